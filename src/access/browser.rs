@@ -1,0 +1,147 @@
+//! Keeps web pages from using the proxy through the browser of someone who can reach it.
+
+use std::{net::IpAddr, str::FromStr};
+
+use http::{HeaderMap, HeaderName, HeaderValue, Method, header, request::Parts};
+
+use super::Denial;
+use crate::settings::written_as_text;
+
+static FETCH_SITE: HeaderName = HeaderName::from_static("sec-fetch-site");
+
+pub struct Browsers {
+    pub hosts: Vec<HostName>,
+    pub origins: Vec<Origin>,
+}
+
+/// Without a port.
+pub struct HostName(String);
+written_as_text!(HostName, "countersign.tools.svc");
+
+/// As a browser writes it.
+pub struct Origin(String);
+written_as_text!(Origin, "http://localhost:3000");
+
+pub fn is_preflight(request: &Parts) -> bool {
+    request.method == Method::OPTIONS
+        && request.headers.contains_key(header::ORIGIN)
+        && request.headers.contains_key(header::ACCESS_CONTROL_REQUEST_METHOD)
+}
+
+impl Browsers {
+    pub(super) fn allowed_origin<'a>(&self, headers: &'a HeaderMap) -> Option<&'a HeaderValue> {
+        if self.origins.is_empty() {
+            return None;
+        }
+        let is_allowed = |given: &HeaderValue| self.origins.iter().any(|origin| origin.0 == *given);
+        headers.get(header::ORIGIN).filter(|_| headers.get_all(header::ORIGIN).iter().all(is_allowed))
+    }
+
+    pub(super) fn check(&self, request: &Parts) -> Result<(), Denial> {
+        let mut from_a_page = false;
+        let mut host_is_foreign = request.uri.host().is_some_and(|host| !self.knows_host(host));
+        for (name, value) in &request.headers {
+            if name == header::HOST {
+                host_is_foreign |= !value.to_str().is_ok_and(|host| self.knows_host(host));
+            } else {
+                // An image or a link sends no `Origin`, but does say that it comes from another site.
+                from_a_page |=
+                    name == header::ORIGIN || (name == FETCH_SITE && value != "none" && value != "same-origin");
+            }
+        }
+        if from_a_page && self.allowed_origin(&request.headers).is_none() {
+            return Err(Denial::Forbidden(
+                "this comes from a web page; to allow it, add its origin to `allowed_origins`",
+            ));
+        }
+        if host_is_foreign {
+            return Err(Denial::Forbidden("this Host could be a web page's; to allow it, add it to `allowed_hosts`"));
+        }
+        Ok(())
+    }
+
+    /// A page can point its own name at this machine, but it cannot own any of these.
+    fn knows_host(&self, host: &str) -> bool {
+        let name = without_port(host);
+        let absolute = name.strip_suffix('.').unwrap_or(name);
+        !name.contains('.')
+            || name.trim_matches(['[', ']']).parse::<IpAddr>().is_ok()
+            || absolute.eq_ignore_ascii_case("localhost")
+            || self.hosts.iter().any(|allowed| allowed.0.eq_ignore_ascii_case(absolute))
+    }
+}
+
+fn without_port(host: &str) -> &str {
+    host.rsplit_once(':').filter(|(_, port)| port.bytes().all(|b| b.is_ascii_digit())).map_or(host, |(name, _)| name)
+}
+
+impl FromStr for HostName {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let name = without_port(text).trim_end_matches('.');
+        let is_name = !name.is_empty() && name.chars().all(|c| c.is_ascii_alphanumeric() || "-._".contains(c));
+        is_name.then(|| Self(name.to_owned())).ok_or("write one host name, with no scheme, path or wildcard")
+    }
+}
+
+impl FromStr for Origin {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let origin = text.trim_end_matches('/').to_ascii_lowercase();
+        let default_port = match origin.split_once("://").filter(|(_, host)| !host.contains(['/', '*', '?', ' '])) {
+            Some(("http", _)) => ":80",
+            Some(("https", _)) => ":443",
+            Some(_) => "",
+            None => return Err("write one origin, such as \"http://localhost:3000\", with no path or wildcard"),
+        };
+        Ok(Self(origin.strip_suffix(default_port).unwrap_or(&origin).to_owned()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::header_map;
+
+    fn admits(lines: &str) -> bool {
+        let (hosts, origins) =
+            (vec!["proxy.internal".parse().unwrap()], vec!["HTTPS://app.test:443/".parse().unwrap()]);
+        let (mut request, ()) = http::Request::new(()).into_parts();
+        request.headers = header_map(lines);
+        Browsers { hosts, origins }.check(&request).is_ok()
+    }
+
+    #[test]
+    fn tools_and_the_address_bar_get_in() {
+        for lines in [
+            "",
+            "host: localhost:8080\nsec-fetch-mode: cors",
+            "host: [::1]:8080\nsec-fetch-site: none",
+            "host: [::ffff:127.0.0.1]",
+            "host: 10.0.0.1",
+            "host: countersign:8080",
+            "host: Proxy.Internal.:80",
+            "origin: https://app.test\nsec-fetch-site: cross-site",
+        ] {
+            assert!(admits(lines), "{lines}");
+        }
+    }
+
+    #[test]
+    fn pages_do_not() {
+        for lines in [
+            "origin: null",
+            "origin: https://app.test.example.com",
+            "origin: http://app.test",
+            "sec-fetch-site: same-site",
+            "host: localhost.example.com",
+            "host: 127.0.0.1.example.com:8080",
+            "host: com.",
+            "host: example.com\norigin: https://app.test",
+        ] {
+            assert!(!admits(lines), "{lines}");
+        }
+    }
+}

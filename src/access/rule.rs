@@ -1,0 +1,105 @@
+use std::str::FromStr;
+
+use http::Method;
+
+use crate::{message::path, settings::written_as_text};
+
+/// A method and a path pattern. Either may be `*`.
+#[derive(Clone, Debug)]
+pub struct Rule {
+    method: Option<Method>,
+    pattern: Vec<Part>,
+}
+
+written_as_text!(Rule, "GET /feedback/**");
+
+#[derive(Clone, Debug)]
+enum Part {
+    Literal(Vec<u8>),
+    One,
+    Any,
+}
+
+impl Rule {
+    /// A path that a server could split in another way matches only under `**`, where the split does not matter.
+    pub fn allows(&self, method: &Method, path: &str) -> bool {
+        self.method.as_ref().is_none_or(|allowed| allowed == method) && !path::may_climb(path) && self.matches(path)
+    }
+
+    fn matches(&self, path: &str) -> bool {
+        let segments: Vec<_> = path::segments(path.strip_suffix('/').unwrap_or(path)).collect();
+        let (mut parts, mut rest) = (self.pattern.as_slice(), segments.as_slice());
+        // Only the latest `**` is ever tried again, which bounds the work by pattern length times path length.
+        let mut retry: Option<(&[Part], &[_])> = None;
+        loop {
+            (parts, rest) = match (parts, rest, retry) {
+                ([], [], _) => return true,
+                ([Part::Any, after @ ..], _, _) => *retry.insert((after, rest)),
+                ([Part::One, after @ ..], [segment, more @ ..], _) if path::is_one_segment(segment) => (after, more),
+                ([Part::Literal(name), after @ ..], [segment, more @ ..], _) if **name == **segment => (after, more),
+                (_, _, Some((after, [_, more @ ..]))) => *retry.insert((after, more)),
+                _ => return false,
+            };
+        }
+    }
+}
+
+impl FromStr for Rule {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        const FORM: &str = "write a method or `*`, then a path, such as \"GET /feedback/**\"";
+        let (method, path) = text.split_once(char::is_whitespace).ok_or(FORM)?;
+        let path = path.trim_start();
+        if !path.starts_with('/') || path.contains(['?', '#', ' ']) || path.contains("//") || path::may_climb(path) {
+            return Err(FORM);
+        }
+        let method = match method {
+            "*" => None,
+            name if name.contains(['*', '|']) => return Err(FORM),
+            name => Some(name.to_ascii_uppercase().parse().map_err(|_| FORM)?),
+        };
+        let part = |segment: &str| match segment {
+            "*" => Ok(Part::One),
+            "**" => Ok(Part::Any),
+            _ if segment.contains('*') => Err("`*` and `**` stand for whole segments, so put a `/` on each side"),
+            _ => Ok(Part::Literal(percent_encoding::percent_decode_str(segment).collect())),
+        };
+        Ok(Self { method, pattern: path.split_terminator('/').skip(1).map(part).collect::<Result<_, _>>()? })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn patterns() {
+        for (pattern, allowed, refused) in [
+            (
+                "/v/**",
+                &["/v", "/v/", "/v/a/b", "/%76/a%2Fb//c"][..],
+                &["/va", "/V/a", "//v/a", "/v%2Fa", "/v/../x"][..],
+            ),
+            ("/v/*", &["/v/a", "/v/a/", "/v/a;x"], &["/v", "/v/", "/v//", "/v/a/b", "/v/a%2fb", "/v/a%252Fb", "/v/;x"]),
+            ("/v/*/x", &["/v/a/x"], &["/v//x", "/v/a%5Cb/x", "/v/a%3F/x", "/v/a%23/x", "/v/a%00/x"]),
+            ("/**/x/*", &["/x/1", "/a/x/x/1"], &["/a/x", "/x/1/2"]),
+            ("/", &["/"], &["/a"]),
+        ] {
+            let rule: Rule = format!("get {pattern}").parse().unwrap();
+            for path in allowed {
+                assert!(rule.allows(&Method::GET, path) && !rule.allows(&Method::POST, path), "{pattern} {path}");
+            }
+            for path in refused {
+                assert!(!rule.allows(&Method::GET, path), "{pattern} {path}");
+            }
+        }
+    }
+
+    #[test]
+    fn rules_that_could_never_match_are_mistakes() {
+        for text in ["/v/**", "GET v", "GET /v*", "GET /a?b", "GET|POST /a", "GET,POST /a", "GET /a//b"] {
+            assert!(text.parse::<Rule>().is_err(), "{text}");
+        }
+    }
+}

@@ -1,0 +1,48 @@
+use super::{Outcome, output, serve};
+use crate::{
+    config::{Listen, Loader},
+    sandbox,
+    server::Server,
+    settings::parse_toml,
+};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Where to listen, as IP:PORT or unix:PATH [default: 127.0.0.1:8080]
+    #[arg(short, long, value_name = "ADDRESS")]
+    listen: Option<Listen>,
+}
+
+pub async fn run(Args { listen }: Args) -> Outcome {
+    // No file and no variable is read, so no real key is used and nothing is stored.
+    let settings = parse_toml(&format!("allow_anonymous = true\n{}", sandbox::start().await?))?;
+    let loader = Loader { built_in: Some(settings), listen, ..Loader::default() };
+    let (config, watched) = loader.load();
+    let server = Server::bind(config?).await?;
+    output::announce(serve::banner(&server) + &suggestions(server.addresses().0));
+    server.run(loader, watched).await;
+    Ok(())
+}
+
+fn suggestions(address: &Listen) -> String {
+    let (curl, url) = match address {
+        Listen::Tcp(_) => ("curl".to_owned(), address.to_string()),
+        Listen::Unix(path) => (format!("curl --unix-socket '{}'", path.display()), "http://localhost".to_owned()),
+    };
+    format!(
+        r#"The upstreams are a built-in sandbox that verifies every signature. In another terminal, try:
+
+  {curl} {url}/usabilla/live/websites/button
+  {curl} {url}/joturl/users/info
+  {curl} {url}/mobiledataanywhere/api/v1/devices
+  {curl} {url}/betterservers/v1/accounts/me/instances
+
+This endpoint allows one request a second. The second call is refused, waits, and ends with `countersign-attempts: 2`:
+
+  {curl} -i {url}/usabilla/live/apps {url}/usabilla/live/apps
+
+Stop with Ctrl-C.
+
+"#
+    )
+}

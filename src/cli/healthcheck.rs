@@ -1,0 +1,7 @@
+use super::{Outcome, client, output};
+use crate::config::Loader;
+
+pub async fn run(loader: &Loader) -> Outcome {
+    client::get(loader, "/-/health").await?;
+    output::print("healthy\n")
+}

@@ -1,0 +1,122 @@
+//! The command line. Each command has one file.
+
+mod check;
+mod client;
+mod completions;
+mod demo;
+mod healthcheck;
+mod output;
+mod schema;
+mod serve;
+mod sign;
+mod status;
+
+use std::{error::Error, io::Write, path::PathBuf, process::ExitCode};
+
+use clap::{Parser, Subcommand};
+use tokio::runtime::Builder;
+use tracing::level_filters::LevelFilter;
+
+use crate::{
+    config::{Listen, Loader},
+    logging,
+};
+
+/// Hashing and spooling use these threads. More would only add memory.
+const MAX_BLOCKING_THREADS: usize = 32;
+
+type Outcome = Result<(), Box<dyn Error>>;
+
+/// A local reverse proxy that signs API requests and rides out rate limits.
+///
+/// Send a plain request to http://localhost:8080/<route>/…, and Countersign adds that vendor's authentication.
+#[derive(Parser)]
+#[command(name = "countersign", version, after_help = "New here? Run `countersign demo`.")]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the proxy
+    Serve(Location),
+    /// Run the proxy in front of a built-in sandbox, with no keys and no network
+    Demo(demo::Args),
+    /// Validate the configuration without listening
+    Check(check::Args),
+    /// Show each step of signing a request, with no network
+    Sign(sign::Args),
+    /// Show the routes of a running proxy
+    Status(Location),
+    /// Exit with 0 if a running proxy is healthy, and with 1 if not
+    Healthcheck(Location),
+    /// Print the JSON Schema of the configuration
+    Schema,
+    /// Print completions for a shell
+    Completions(completions::Args),
+}
+
+#[derive(clap::Args)]
+struct ConfigFile {
+    /// The configuration file [default: $COUNTERSIGN_CONFIG, else ./countersign.toml if present]
+    #[arg(short, long, value_name = "FILE")]
+    config: Option<PathBuf>,
+}
+
+#[derive(clap::Args)]
+struct Location {
+    #[command(flatten)]
+    file: ConfigFile,
+    /// The proxy's address, as IP:PORT or unix:PATH [default: `listen`, else 127.0.0.1:8080]
+    #[arg(short, long, value_name = "ADDRESS")]
+    listen: Option<Listen>,
+}
+
+impl ConfigFile {
+    fn loader(self) -> Loader {
+        Loader::from_process(self.config, None)
+    }
+}
+
+impl Location {
+    fn loader(self) -> Loader {
+        Loader::from_process(self.file.config, self.listen)
+    }
+}
+
+pub fn run() -> ExitCode {
+    let outcome = execute(Cli::parse().command);
+    logging::flush();
+    outcome.map_or_else(
+        |error| {
+            let _ = writeln!(std::io::stderr(), "error: {error}");
+            ExitCode::FAILURE
+        },
+        |()| ExitCode::SUCCESS,
+    )
+}
+
+fn execute(command: Command) -> Outcome {
+    let serves = matches!(command, Command::Serve(_) | Command::Demo(_));
+    logging::start(if serves { LevelFilter::INFO } else { LevelFilter::ERROR });
+    // On one core, a scheduler that can move work between threads is pure cost.
+    let has_cores = std::thread::available_parallelism().is_ok_and(|cores| cores.get() > 1);
+    let mut builder = if serves && has_cores { Builder::new_multi_thread() } else { Builder::new_current_thread() };
+    let runtime = builder.max_blocking_threads(MAX_BLOCKING_THREADS).enable_all().build()?;
+    let outcome = runtime.block_on(async {
+        match command {
+            Command::Serve(location) => serve::run(location.loader()).await,
+            Command::Demo(args) => demo::run(args).await,
+            Command::Check(args) => check::run(args).await,
+            Command::Sign(args) => sign::run(args).await,
+            Command::Status(location) => status::run(&location.loader()).await,
+            Command::Healthcheck(location) => healthcheck::run(&location.loader()).await,
+            Command::Schema => schema::run(),
+            Command::Completions(args) => completions::run(&args),
+        }
+    });
+    // A thread that is stuck on a disk or a name server must not hold up the exit.
+    runtime.shutdown_timeout(std::time::Duration::from_millis(500));
+    outcome
+}

@@ -1,0 +1,5 @@
+use super::{Outcome, output};
+
+pub fn run() -> Outcome {
+    output::print(&(serde_json::to_string_pretty(&crate::config::schema())? + "\n"))
+}

@@ -1,0 +1,117 @@
+mod render;
+
+use std::{error::Error, io::Read, sync::Arc};
+
+use http::{HeaderName, HeaderValue, Method, Uri, header};
+use jiff::Timestamp;
+
+use super::{ConfigFile, Outcome, output};
+use crate::{
+    message::{
+        Body, Request, headers,
+        spool::{Budget, Room, Spool},
+    },
+    proxy::{Proxy, inbound},
+    schemes::{Draft, Scheme, common::draft::Exposure, renewal::Credential},
+    state::State,
+};
+
+#[derive(clap::Args)]
+#[command(
+    after_help = "Example:\n  countersign sign -X POST -d '{\"plan_id\":\"p1\"}' /servers/v1/accounts/me/instances"
+)]
+pub struct Args {
+    #[command(flatten)]
+    file: ConfigFile,
+    /// The method [default: GET, or POST with --data]
+    #[arg(short = 'X', long = "request", value_name = "METHOD", value_parser = parse_method)]
+    method: Option<Method>,
+    /// A header, as 'Name: value'; may be repeated
+    #[arg(short = 'H', long = "header", value_name = "HEADER", value_parser = parse_header)]
+    headers: Vec<(HeaderName, HeaderValue)>,
+    /// The body; @FILE reads a file, and @- standard input
+    #[arg(short, long, value_name = "BODY", allow_hyphen_values = true)]
+    data: Option<String>,
+    /// The time to sign at: 2026-01-02T03:04:05Z, an HTTP date, or Unix seconds [default: now]
+    #[arg(long, value_name = "TIME", value_parser = parse_time)]
+    at: Option<Timestamp>,
+    /// Show passwords that are made from the time and soon expire. Keys are never shown
+    #[arg(long)]
+    show_passwords: bool,
+    /// The path that a caller would send, with the route's prefix and any query
+    #[arg(value_name = "PATH", value_parser = parse_target)]
+    target: Uri,
+}
+
+pub async fn run(args: Args) -> Outcome {
+    let mut config = args.file.loader().load().0?;
+    config.state = State::Memory;
+    let proxy = Proxy::start(config, None).await?;
+
+    let (mut head, ()) = http::Request::new(()).into_parts();
+    head.method = args.method.unwrap_or(if args.data.is_some() { Method::POST } else { Method::GET });
+    (head.uri, head.headers) = (args.target, args.headers.into_iter().collect());
+    let (route, prefix_length) = proxy.route_for(&head)?;
+    let mut request = inbound::prepare(&route.config, &mut head, prefix_length)?;
+    request.headers.remove(header::CONTENT_LENGTH);
+    if let Some(data) = &args.data {
+        request.body = read_body(data, route.config.max_body.0).await?;
+    }
+
+    let (config, now) = (&route.config, args.at.unwrap_or_else(Timestamp::now));
+    let shown = if args.show_passwords { Exposure::Password } else { Exposure::Signature };
+    let explain = |title: &str, signer: &Arc<dyn Scheme>, request: Request, credential: Option<&Credential>| {
+        let mut draft = Draft::new(request, &config.client.address, now, credential);
+        draft.steps = Some(Vec::new());
+        draft.sign(&**signer).map(|signed| render::signing(title, signed, &config.client.address, shown))
+    };
+
+    let mut text = render::summary(config, now);
+    let issuer = config.scheme.issuer();
+    if let Some((signer, path)) = issuer.as_ref().and_then(|issuer| issuer.login_call()) {
+        text += &explain("Login, sent once", &signer, route.own_request(path), None)?;
+    }
+    text += &explain("Request", &config.scheme, request, issuer.as_ref().map(|issuer| issuer.stand_in()).as_ref())?;
+    if issuer.is_some() {
+        text += "\nThis route fetches its credential at run time, so the request above is signed with a stand-in.\n";
+    }
+    output::print(&text)
+}
+
+async fn read_body(data: &str, max_body: u64) -> Result<Body, Box<dyn Error>> {
+    let mut source: Box<dyn Read> = match data.strip_prefix('@') {
+        None => Box::new(data.as_bytes()),
+        Some("-") => Box::new(std::io::stdin()),
+        Some(path) => Box::new(std::fs::File::open(path).map_err(|error| format!("cannot read {path}: {error}"))?),
+    };
+    let room = Room { memory: Budget::new(u64::MAX), disk: Budget::new(u64::MAX) };
+    let (mut spool, mut piece, mut length) = (Spool::new(&room, 0).await?, vec![0; 64 << 10], 0);
+    while let read @ 1.. = source.read(&mut piece)? {
+        length += read as u64;
+        if length > max_body {
+            return Err("the body is over the route's `max_body`".into());
+        }
+        spool.push(piece.get(..read).unwrap_or_default()).await?;
+    }
+    Ok(spool.finish().await?)
+}
+
+fn parse_method(text: &str) -> Result<Method, &'static str> {
+    text.to_ascii_uppercase().parse().map_err(|_| "write a method, such as POST")
+}
+
+fn parse_header(text: &str) -> Result<(HeaderName, HeaderValue), &'static str> {
+    let parsed = text.split_once(':').and_then(|(name, value)| name.parse().ok().zip(value.trim().parse().ok()));
+    parsed.ok_or("write it as 'Name: value'")
+}
+
+fn parse_time(text: &str) -> Result<Timestamp, &'static str> {
+    let in_seconds = || Timestamp::from_second(text.parse().ok()?).ok();
+    let time = text.parse().ok().or_else(|| headers::parse_date(text)).or_else(in_seconds);
+    time.filter(|time| *time >= Timestamp::UNIX_EPOCH).ok_or("write a time such as 2026-01-02T03:04:05Z, with its zone")
+}
+
+fn parse_target(text: &str) -> Result<Uri, &'static str> {
+    let target = text.parse::<Uri>().ok().filter(|uri| uri.path().starts_with('/'));
+    target.ok_or("write a path such as /feedback/live/apps, with spaces as %20")
+}

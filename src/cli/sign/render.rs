@@ -1,0 +1,98 @@
+//! Lays out the steps of a signature and the signed request.
+
+use http::{HeaderName, HeaderValue};
+use jiff::Timestamp;
+
+use crate::{
+    config::RouteConfig,
+    message::{Body, query},
+    schemes::common::draft::{Addition, Exposure, Place, Signed, Step},
+    secret::MASK,
+    upstream::Address,
+};
+
+const MAX_SHOWN: usize = 2048;
+
+pub fn summary(route: &RouteConfig, now: Timestamp) -> String {
+    let (name, scheme, upstream) = (&route.name, route.scheme_name, &route.client.address);
+    format!("Route     {name}\nScheme    {scheme}\nUpstream  {upstream}\nTime      {now:.3}\n")
+}
+
+/// Values above `shown` are masked.
+pub fn signing(
+    title: &str,
+    Signed { mut request, additions, steps }: Signed,
+    upstream: &Address,
+    shown: Exposure,
+) -> String {
+    let mut text: String = steps.iter().zip(1..).map(|(step, number)| self::step(step, number, shown)).collect();
+    let masked: Vec<&Addition> = additions.iter().filter(|addition| addition.exposure > shown).collect();
+
+    request.set_content_length();
+    request.query = request.query.map(|query| mask_parameters(&query, &masked));
+    let mut lines =
+        vec![format!("{} {} HTTP/1.1", request.method, request.target()), format!("Host: {}", upstream.host())];
+    for (name, value) in &request.headers {
+        let added = additions.iter().rfind(|addition| matches!(&addition.place, Place::Header(own) if own == name));
+        let is_masked = added.map_or(value.is_sensitive(), |addition| addition.exposure > shown);
+        lines.push(format!("{}: {}", title_case(name), header_value(value, is_masked)));
+    }
+    if !request.body.is_empty() {
+        lines.extend([String::new(), body(&request.body)]);
+    }
+    text += &format!("\n{title}\n");
+    text.extend(lines.join("\n").lines().map(|line| format!("{}\n", format!("   {line}").trim_end())));
+    text
+}
+
+/// A line end is written out, because a missing or extra one is the commonest fault in a signed string.
+fn step(Step { name, value, exposure }: &Step, number: usize, shown: Exposure) -> String {
+    let value = match exposure {
+        exposure if *exposure <= shown => shortened(value),
+        Exposure::Password => format!("{MASK}  (--show-passwords shows it)"),
+        _ => MASK.to_owned(),
+    };
+    let visible = |c: char| if c.is_control() { c.escape_debug().to_string() } else { c.to_string() };
+    let line = |line: &str| format!("   {}\n", line.chars().map(visible).collect::<String>());
+    let lines =
+        if value.is_empty() { "   (empty)\n".to_owned() } else { value.split_inclusive('\n').map(line).collect() };
+    format!("\n{number}. {name}\n{lines}")
+}
+
+fn shortened(text: &str) -> String {
+    match text.split_at(text.floor_char_boundary(MAX_SHOWN)) {
+        (whole, "") => whole.to_owned(),
+        (start, rest) => format!("{start}… and {} more bytes", rest.len()),
+    }
+}
+
+fn mask_parameters(query: &str, masked: &[&Addition]) -> String {
+    let mask = |pair: &str| {
+        let name = pair.split('=').next().unwrap_or_default();
+        let is_it =
+            |it: &&Addition| matches!(&it.place, Place::Parameter(own) if *own.as_bytes() == *query::decode(name));
+        if masked.iter().any(is_it) { format!("{name}={MASK}") } else { pair.to_owned() }
+    };
+    query.split('&').map(mask).collect::<Vec<_>>().join("&")
+}
+
+fn header_value(value: &HeaderValue, is_masked: bool) -> String {
+    let text = String::from_utf8_lossy(value.as_bytes());
+    let kind = ["Bearer ", "Basic "].into_iter().find(|kind| text.starts_with(kind)).unwrap_or_default();
+    if is_masked { format!("{kind}{MASK}") } else { text.into_owned() }
+}
+
+fn title_case(name: &HeaderName) -> String {
+    let previous = std::iter::once('-').chain(name.as_str().chars());
+    name.as_str()
+        .chars()
+        .zip(previous)
+        .map(|(c, before)| if before == '-' { c.to_ascii_uppercase() } else { c })
+        .collect()
+}
+
+fn body(body: &Body) -> String {
+    let is_printable = |text: &&str| !text.contains(|c: char| c.is_control() && !c.is_ascii_whitespace());
+    let text = if let Body::Memory(bytes) = body { str::from_utf8(bytes).ok().filter(is_printable) } else { None };
+    text.map_or_else(|| format!("({} bytes)", body.len()), shortened)
+}

@@ -1,0 +1,62 @@
+//! The file with the environment laid over it, and which of the two a mistake came from.
+
+use std::path::{Path, PathBuf};
+
+use super::{Config, Loader, environment};
+use crate::settings::{Mistake, Sources, Table, parse_toml};
+
+const HOW_TO_START: &str = r#"no routes are configured. Write a countersign.toml like this one, or name a file with --config:
+
+    [routes.example]
+    upstream = "https://api.example.com"
+    auth = { scheme = "bearer", token = { env = "EXAMPLE_TOKEN" } }
+
+Variables such as COUNTERSIGN_ROUTES__EXAMPLE__UPSTREAM do the same without a file.
+To look around with no keys at all, run `countersign demo`."#;
+
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct ConfigError(String);
+
+pub struct Document {
+    pub table: Table,
+    file: Option<PathBuf>,
+    variables: Vec<environment::Applied>,
+}
+
+impl Document {
+    pub fn read(loader: &Loader, sources: &mut Sources) -> Result<Self, ConfigError> {
+        let mut table = match &loader.file {
+            None => loader.built_in.clone().unwrap_or_default(),
+            Some(file) => {
+                let text = sources.text(file).map_err(ConfigError)?;
+                sources.folder = file.parent().map(Path::to_owned).unwrap_or_default();
+                parse_toml(&text).map_err(|error| ConfigError(format!("{}: {error}", file.display())))?
+            }
+        };
+        let variables = environment::lay_over(&mut table, &loader.environment).map_err(ConfigError)?;
+        Ok(Self { table, file: loader.file.clone(), variables })
+    }
+
+    pub fn check(&self, config: Result<Config, Mistake>) -> Result<Config, ConfigError> {
+        match (config, &self.file) {
+            (Err(mistake), _) => Err(self.blame(&mistake)),
+            (Ok(config), _) if !config.routes.is_empty() => Ok(config),
+            (Ok(_), Some(file)) => Err(ConfigError(format!("{}: {HOW_TO_START}", file.display()))),
+            (Ok(_), None) => Err(ConfigError(HOW_TO_START.into())),
+        }
+    }
+
+    pub fn blame(&self, mistake: &Mistake) -> ConfigError {
+        let is_unknown = mistake.message.starts_with("unknown key");
+        let set_it = |variable: &&environment::Applied| {
+            mistake.key.starts_with(&variable.key) || (is_unknown && variable.key.starts_with(&mistake.key))
+        };
+        let place = match (self.variables.iter().find(set_it), &self.file) {
+            (Some(variable), _) => variable.name.clone(),
+            (None, Some(file)) => file.display().to_string(),
+            (None, None) => "the environment".to_owned(),
+        };
+        ConfigError(format!("{place}: {mistake}"))
+    }
+}

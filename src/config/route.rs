@@ -1,0 +1,136 @@
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
+
+use http::{HeaderName, HeaderValue};
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use crate::{
+    message::{headers, path},
+    schemes::{
+        Scheme,
+        registry::{self, Setup},
+    },
+    secret::Fingerprint,
+    settings::{At, List, Mistake, Size, Source, Sources, Span, Table},
+    throttle::{Limit, Retry},
+    upstream::{Address, Client, Clients, TlsSettings, Transport},
+};
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct RouteSettings {
+    /// The scheme and its keys.
+    #[schemars(schema_with = "registry::schema")]
+    auth: Table,
+    /// The path at which the route is served. The default is `/` and the route's name.
+    prefix: Option<String>,
+    /// The vendor's URL, with an optional base path. Some schemes have a default.
+    upstream: Option<Address>,
+    /// Consent to an http:// upstream beyond loopback.
+    #[serde(default)]
+    allow_http: bool,
+    /// Limits that are never exceeded.
+    #[serde(default)]
+    rate_limit: List<Limit>,
+    #[serde(default)]
+    retry: Retry,
+    /// The longest wait for the head of a reply, and between chunks of a body in either direction.
+    timeout: Option<Span>,
+    connect_timeout: Option<Span>,
+    /// The largest request body.
+    max_body: Option<Size>,
+    /// Headers to set before signing.
+    #[serde(default)]
+    headers: BTreeMap<String, Source>,
+    /// Callers' headers to drop.
+    #[serde(default)]
+    strip_headers: List<String>,
+    /// Forward calls to endpoints that return or reset the credential itself.
+    #[serde(default)]
+    expose_credentials: bool,
+    #[serde(default)]
+    tls: TlsSettings,
+}
+
+pub struct RouteConfig {
+    pub name: String,
+    /// Starts with `/` and does not end with one, so the root is empty.
+    pub prefix: String,
+    pub scheme_name: &'static str,
+    pub scheme: Arc<dyn Scheme>,
+    /// The same wherever the same upstream is called with the same keys.
+    pub account: Fingerprint,
+    pub client: Client,
+    pub rate_limit: Vec<Limit>,
+    pub retry: Retry,
+    pub timeout: Duration,
+    pub max_body: Size,
+    pub headers: Vec<(HeaderName, HeaderValue)>,
+    pub strip_headers: Vec<HeaderName>,
+    pub expose_credentials: bool,
+}
+
+impl RouteSettings {
+    pub fn build(self, name: &str, sources: &mut Sources, clients: &mut Clients) -> Result<RouteConfig, Mistake> {
+        let transport = Transport {
+            tls: self.tls,
+            allow_http: self.allow_http,
+            connect_timeout: self.connect_timeout.unwrap_or(Span::seconds(10)).above_zero().at("connect_timeout")?,
+            timeout: self.timeout.unwrap_or(Span::seconds(60)).above_zero().at("timeout")?,
+        };
+        sources.fingerprint = Fingerprint::default();
+        let (scheme_name, scheme) =
+            registry::build(self.auth, &mut Setup { sources, clients, transport: &transport }).at("auth")?;
+        let upstream = match (self.upstream, scheme.profile().default_upstream) {
+            (Some(upstream), _) => upstream,
+            (None, Some(default)) => default.parse::<Address>().at("upstream")?,
+            (None, None) => {
+                return Err(format!("missing; `{scheme_name}` has no default, so add the vendor's URL")).at("upstream");
+            }
+        };
+        let stripped = |name: &String| name.parse().map_err(|_| "one item is not a valid header name");
+        Ok(RouteConfig {
+            name: name.to_owned(),
+            prefix: prefix(&self.prefix.unwrap_or_else(|| format!("/{name}"))).at("prefix")?,
+            scheme_name,
+            scheme,
+            account: sources.fingerprint.and(upstream.to_string()),
+            client: clients.to("upstream", upstream, &transport, sources)?,
+            rate_limit: self.rate_limit.0,
+            retry: self.retry,
+            timeout: transport.timeout,
+            max_body: self.max_body.unwrap_or(Size(1 << 30)),
+            headers: self.headers.iter().map(|(n, v)| header(n, v, sources)).collect::<Result<_, _>>().at("headers")?,
+            strip_headers: self.strip_headers.0.iter().map(stripped).collect::<Result<_, _>>().at("strip_headers")?,
+            expose_credentials: self.expose_credentials,
+        })
+    }
+}
+
+impl RouteConfig {
+    pub fn shown_prefix(&self) -> &str {
+        if self.prefix.is_empty() { "/" } else { &self.prefix }
+    }
+}
+
+fn prefix(text: &str) -> Result<String, &'static str> {
+    let prefix = text.trim_end_matches('/');
+    let is_plain = |c: char| c.is_alphanumeric() || "/-._~@:+".contains(c);
+    if !text.starts_with('/') || !prefix.chars().all(is_plain) || prefix.contains("//") || path::may_climb(prefix) {
+        Err("set `prefix` to a path such as \"/feedback\", of letters, digits and -._~")
+    } else if prefix == "/-" || prefix.starts_with("/-/") {
+        Err("/-/ is for Countersign's own endpoints; choose another prefix")
+    } else {
+        Ok(prefix.to_owned())
+    }
+}
+
+fn header(name: &str, source: &Source, sources: &mut Sources) -> Result<(HeaderName, HeaderValue), Mistake> {
+    let text = match source {
+        Source::Literal(text) => text.clone(),
+        source => sources.secret(name, source)?,
+    };
+    let mut value: HeaderValue = text.expose().parse().map_err(|_| "take the control character out").at(name)?;
+    value.set_sensitive(!matches!(source, Source::Literal(_)));
+    Ok((headers::settable(name).at(name)?, value))
+}

@@ -1,0 +1,96 @@
+//! Log lines, as text or JSON, on standard error.
+
+mod line;
+mod sink;
+
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use schemars::JsonSchema;
+use serde::Deserialize;
+use tracing::{Event, Level, Subscriber, field::Field};
+use tracing_subscriber::{
+    Layer,
+    filter::{LevelFilter, Targets},
+    layer::{Context, SubscriberExt},
+};
+
+pub use line::Line;
+pub use sink::{dropped_lines, flush};
+
+const OWN_TARGET: &str = env!("CARGO_CRATE_NAME");
+
+static AS_JSON: AtomicBool = AtomicBool::new(false);
+
+#[derive(Clone, Copy, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct LogSettings {
+    pub format: Format,
+    /// Write one line for each request.
+    pub access: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum Format {
+    Text,
+    Json,
+}
+
+impl Default for LogSettings {
+    fn default() -> Self {
+        Self { format: Format::Text, access: true }
+    }
+}
+
+/// Takes the level from `RUST_LOG`. Libraries are never heard, since their debug output can hold credentials.
+pub fn start(default: LevelFilter) {
+    let wanted = std::env::var("RUST_LOG").ok().filter(|text| !text.is_empty()).and_then(|text| text.parse().ok());
+    let own_level = |wanted: Targets| {
+        let named = wanted.iter().find(|(target, _)| *target == OWN_TARGET).map(|(_, level)| level);
+        named.or(wanted.default_level())
+    };
+    let filter = Targets::new().with_target(OWN_TARGET, wanted.and_then(own_level).unwrap_or(default));
+    let _ = tracing::subscriber::set_global_default(tracing_subscriber::registry().with(Lines).with(filter));
+}
+
+pub fn set_format(format: Format) {
+    AS_JSON.store(format == Format::Json, Relaxed);
+}
+
+/// Starts a line that is written without going through `tracing`, for the one that every request pays for.
+pub fn line(level: Level, message: &str) -> Line {
+    Line::new(if AS_JSON.load(Relaxed) { Format::Json } else { Format::Text }, jiff::Timestamp::now(), level, message)
+}
+
+struct Lines;
+
+impl<S: Subscriber> Layer<S> for Lines {
+    fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
+        let mut fields = Fields::default();
+        event.record(&mut fields);
+        let mut line = line(*event.metadata().level(), &fields.message);
+        for (name, value) in &fields.others {
+            line.text(name, value);
+        }
+        line.write();
+    }
+}
+
+#[derive(Default)]
+struct Fields {
+    message: String,
+    others: Vec<(&'static str, String)>,
+}
+
+impl tracing::field::Visit for Fields {
+    fn record_str(&mut self, field: &Field, value: &str) {
+        match field.name() {
+            "message" => value.clone_into(&mut self.message),
+            name => self.others.push((name, value.to_owned())),
+        }
+    }
+
+    fn record_debug(&mut self, field: &Field, value: &dyn std::fmt::Debug) {
+        self.record_str(field, &format!("{value:?}"));
+    }
+}

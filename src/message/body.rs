@@ -1,0 +1,96 @@
+//! A complete request body, which can be hashed and sent any number of times.
+
+use std::{
+    fs::File,
+    io,
+    os::unix::fs::FileExt,
+    sync::{Arc, OnceLock},
+};
+
+use aws_lc_rs::digest::{Context, Digest, SHA256};
+use bytes::Bytes;
+
+use super::spool::Share;
+
+const CHUNK: u64 = 256 << 10;
+
+#[derive(Clone)]
+pub enum Body {
+    Memory(Bytes),
+    File(Arc<Spooled>),
+}
+
+/// An unlinked file, which the system removes however the process ends.
+pub struct Spooled {
+    file: File,
+    share: Share,
+    sha256: OnceLock<Digest>,
+}
+
+impl Default for Body {
+    fn default() -> Self {
+        Self::Memory(Bytes::new())
+    }
+}
+
+impl Body {
+    pub fn len(&self) -> u64 {
+        match self {
+            Self::Memory(bytes) => bytes.len() as u64,
+            Self::File(spooled) => spooled.len(),
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    /// Passes the first `limit` bytes to `consume`, in pieces. This blocks if the body is in a file.
+    pub fn feed(&self, limit: u64, consume: &mut dyn FnMut(&[u8])) -> io::Result<()> {
+        let end = limit.min(self.len());
+        match self {
+            Self::Memory(bytes) => consume(bytes.get(..end as usize).unwrap_or_default()),
+            Self::File(spooled) => {
+                for offset in (0..end).step_by(CHUNK as usize) {
+                    let mut chunk = spooled.chunk_at(offset)?;
+                    chunk.truncate((end - offset).min(CHUNK) as usize);
+                    consume(&chunk);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// This blocks if the body is in a file, the first time only.
+    pub fn sha256(&self) -> io::Result<Digest> {
+        static OF_NOTHING: OnceLock<Digest> = OnceLock::new();
+        let cache = match self {
+            Self::File(spooled) => &spooled.sha256,
+            Self::Memory(bytes) if bytes.is_empty() => &OF_NOTHING,
+            Self::Memory(_) => &OnceLock::new(),
+        };
+        if let Some(digest) = cache.get() {
+            return Ok(*digest);
+        }
+        let mut context = Context::new(&SHA256);
+        self.feed(u64::MAX, &mut |piece| context.update(piece))?;
+        Ok(*cache.get_or_init(|| context.finish()))
+    }
+}
+
+impl Spooled {
+    pub(super) fn new(file: File, share: Share) -> Self {
+        Self { file, share, sha256: OnceLock::new() }
+    }
+
+    pub fn len(&self) -> u64 {
+        self.share.bytes()
+    }
+
+    /// Reads by position, so that an abandoned attempt cannot disturb the next one. This blocks.
+    pub fn chunk_at(&self, offset: u64) -> io::Result<Vec<u8>> {
+        let mut chunk = vec![0; self.len().saturating_sub(offset).min(CHUNK) as usize];
+        self.file.read_exact_at(&mut chunk, offset)?;
+        Ok(chunk)
+    }
+}

@@ -1,0 +1,86 @@
+//! Headers that mean something to a proxy.
+
+use http::{HeaderMap, HeaderName, Method, header};
+use jiff::Timestamp;
+
+use super::query;
+
+/// Whether the header describes one connection, and so stops at a proxy.
+pub fn is_hop_by_hop(name: &HeaderName) -> bool {
+    matches!(
+        name.as_str(),
+        "connection"
+            | "keep-alive"
+            | "proxy-connection"
+            | "proxy-authenticate"
+            | "proxy-authorization"
+            | "te"
+            | "trailer"
+            | "transfer-encoding"
+            | "upgrade"
+            | "http2-settings"
+    )
+}
+
+/// Reads the name of a header that settings want to set.
+pub fn settable(name: &str) -> Result<HeaderName, &'static str> {
+    let name = name.parse().map_err(|_| "this is not a valid header name; use letters, digits and `-`")?;
+    if is_hop_by_hop(&name) || [header::HOST, header::CONTENT_LENGTH, header::EXPECT].contains(&name) {
+        return Err("Countersign sets or drops this header itself, so leave it out");
+    }
+    Ok(name)
+}
+
+/// Drops the hop-by-hop headers, those that `Connection` names, and those that `also` picks.
+pub fn strip(headers: &mut HeaderMap, also: impl Fn(&HeaderName) -> bool) {
+    // One look at the few names present is cheaper than a look-up for each name that might be.
+    let unwanted: Vec<HeaderName> = headers
+        .keys()
+        .filter(|name| is_hop_by_hop(name) || also(name))
+        .cloned()
+        .chain(
+            items(headers, &header::CONNECTION)
+                .filter(|option| !option.eq_ignore_ascii_case("keep-alive"))
+                .filter_map(|option| option.parse().ok()),
+        )
+        .collect();
+    for name in unwanted {
+        headers.remove(name);
+    }
+}
+
+/// The items of a comma-separated header, over all its lines.
+pub fn items<'a>(headers: &'a HeaderMap, name: &HeaderName) -> impl Iterator<Item = &'a str> + use<'a> {
+    let lines = headers.get_all(name).into_iter();
+    lines
+        .flat_map(|line| line.as_bytes().split(|byte| *byte == b','))
+        .filter_map(|item| str::from_utf8(item.trim_ascii()).ok().filter(|item| !item.is_empty()))
+}
+
+pub fn text(headers: &HeaderMap, name: impl header::AsHeaderName) -> Option<&str> {
+    headers.get(name)?.to_str().ok()
+}
+
+pub fn parse_date(text: &str) -> Option<Timestamp> {
+    let strict = httpdate::parse_http_date(text.trim()).ok().and_then(|time| time.try_into().ok());
+    strict.or_else(|| jiff::fmt::rfc2822::DateTimeParser::new().parse_timestamp(text).ok())
+}
+
+/// The sender's clock.
+pub fn date(headers: &HeaderMap) -> Option<Timestamp> {
+    parse_date(text(headers, header::DATE)?)
+}
+
+/// CGI-style servers read `_` in a header's name as `-`.
+pub fn is_spelling_of(name: &HeaderName, wanted: &str) -> bool {
+    let name = name.as_str();
+    name.len() == wanted.len() && name.bytes().zip(wanted.bytes()).all(|(a, b)| a == b || (a, b) == (b'_', b'-'))
+}
+
+/// Methods that a web framework may use in place of the request's own. `None` stands for an unreadable one.
+pub fn method_overrides<'a>(headers: &'a HeaderMap, query: &'a str) -> impl Iterator<Item = Option<Method>> {
+    const NAMES: [&str; 3] = ["x-http-method-override", "x-http-method", "x-method-override"];
+    let in_headers = headers.iter().filter(|(name, _)| NAMES.iter().any(|wanted| is_spelling_of(name, wanted)));
+    let methods = in_headers.map(|(_, value)| value.as_bytes().into()).chain(query::values(query, "_method"));
+    methods.map(|method| Method::from_bytes(&method.to_ascii_uppercase()).ok())
+}

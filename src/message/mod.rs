@@ -1,0 +1,48 @@
+//! The parts of HTTP messages, with no knowledge of routes or vendors.
+
+pub mod body;
+pub mod compression;
+pub mod headers;
+pub mod path;
+pub mod query;
+pub mod spool;
+
+use http::{HeaderMap, Method, header};
+
+pub use body::Body;
+
+/// A request on its way upstream. It is cloned and signed anew for each attempt.
+#[derive(Clone, Default)]
+pub struct Request {
+    pub method: Method,
+    /// As on the wire, with the upstream's base path.
+    pub path: String,
+    /// As on the wire, without the `?`.
+    pub query: Option<String>,
+    pub headers: HeaderMap,
+    pub body: Body,
+}
+
+impl Request {
+    pub fn get(target: &str) -> Self {
+        let (path, query) = target.split_once('?').map_or((target, None), |(path, query)| (path, Some(query)));
+        Self { path: path.to_owned(), query: query.map(str::to_owned), ..Self::default() }
+    }
+
+    pub fn query(&self) -> &str {
+        self.query.as_deref().unwrap_or_default()
+    }
+
+    pub fn set_content_length(&mut self) {
+        if !self.body.is_empty() || matches!(self.method, Method::POST | Method::PUT | Method::PATCH) {
+            self.headers.insert(header::CONTENT_LENGTH, self.body.len().into());
+        }
+    }
+
+    pub fn target(&self) -> String {
+        match &self.query {
+            Some(query) => [&self.path, "?", query].concat(),
+            None => self.path.clone(),
+        }
+    }
+}

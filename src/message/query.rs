@@ -1,0 +1,130 @@
+//! Query strings: reading, editing without disturbing other bytes, and the canonical form.
+
+use std::borrow::Cow;
+
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, PercentEncode, percent_decode, percent_encode};
+
+/// Everything but RFC 3986's unreserved characters.
+pub const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~');
+
+pub fn encode(bytes: &[u8]) -> PercentEncode<'_> {
+    percent_encode(bytes, RESERVED)
+}
+
+/// Decodes a name or a value. `+` is a space.
+pub fn decode(text: &str) -> Cow<'_, [u8]> {
+    if text.contains('+') {
+        percent_decode(text.replace('+', " ").as_bytes()).collect::<Vec<u8>>().into()
+    } else {
+        percent_decode(text.as_bytes()).into()
+    }
+}
+
+fn name_and_value(pair: &str) -> (&str, &str) {
+    pair.split_once('=').unwrap_or((pair, ""))
+}
+
+/// Names and values, still encoded.
+fn pairs(query: &str) -> impl Iterator<Item = (&str, &str)> {
+    query.split('&').filter(|pair| !pair.is_empty()).map(name_and_value)
+}
+
+/// The decoded values of a parameter.
+pub fn values<'a>(query: &'a str, wanted: &'a str) -> impl Iterator<Item = Cow<'a, [u8]>> {
+    pairs(query).filter(move |(name, _)| *decode(name) == *wanted.as_bytes()).map(|(_, value)| decode(value))
+}
+
+/// Drops parameters by decoded name and value. The others keep their bytes and their order.
+pub fn remove(query: &mut Option<String>, unwanted: impl Fn(&[u8], &[u8]) -> bool) {
+    let is_unwanted = |pair: &str| {
+        let (name, value) = name_and_value(pair);
+        unwanted(&decode(name), &decode(value))
+    };
+    if let Some(text) = query.take_if(|text| text.split('&').any(is_unwanted)) {
+        let kept: Vec<&str> = text.split('&').filter(|pair| !is_unwanted(pair)).collect();
+        *query = Some(kept.join("&")).filter(|kept| !kept.is_empty());
+    }
+}
+
+pub fn append(query: &mut String, name: &str, value: &[u8]) {
+    query.reserve(name.len() + value.len() + 2);
+    if !query.is_empty() {
+        query.push('&');
+    }
+    query.extend(encode(name.as_bytes()));
+    query.push('=');
+    query.extend(encode(value));
+}
+
+/// Every name and value in one encoding, sorted by name and then by value.
+pub fn canonical(query: &str) -> String {
+    let mut pairs: Vec<_> = pairs(query).map(|(name, value)| (reencode(name), reencode(value))).collect();
+    pairs.sort_unstable();
+    let mut canonical = String::with_capacity(query.len());
+    for (name, value) in &pairs {
+        canonical.extend([if canonical.is_empty() { "" } else { "&" }, name, "=", value]);
+    }
+    canonical
+}
+
+fn reencode(text: &str) -> Cow<'_, str> {
+    if text.bytes().all(|byte| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'_' | b'.' | b'~')) {
+        text.into()
+    } else {
+        encode(&decode(text)).to_string().into()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::testing::seeded;
+
+    #[test]
+    fn canonical_form() {
+        for (given, wanted) in [
+            ("", ""),
+            ("b=2&a=1&a=0", "a=0&a=1&b=2"),
+            ("flag&&e=", "e=&flag="),
+            ("q=a+b%2bc", "q=a%20b%2Bc"),
+            ("k=%7e*'%ff", "k=~%2A%27%FF"),
+            ("a-b=1&a=2", "a=2&a-b=1"),
+            ("x=a=b&bad=%zz", "bad=%25zz&x=a%3Db"),
+        ] {
+            assert_eq!(canonical(given), wanted);
+        }
+    }
+
+    #[test]
+    fn removal_sees_encoded_names_and_keeps_the_rest() {
+        let mut query = Some("a=%7e+&%5Fsid=1&&_sid&z".to_owned());
+        remove(&mut query, |name, _| name == b"_sid");
+        assert_eq!(query.as_deref(), Some("a=%7e+&&z"));
+    }
+
+    proptest! {
+        #![proptest_config(seeded())]
+
+        #[test]
+        fn canonical_form_is_stable_and_keeps_the_meaning(query in "([a-c+=&*~é]|%[0-9a-fA-Fz]{0,2}){0,24}") {
+            let meaning = |query: &str| {
+                let mut all: Vec<_> = pairs(query).map(|(n, v)| (decode(n).to_vec(), decode(v).to_vec())).collect();
+                all.sort();
+                all
+            };
+            let once = canonical(&query);
+            prop_assert_eq!(&canonical(&once), &once);
+            prop_assert_eq!(meaning(&once), meaning(&query));
+            prop_assert_eq!(canonical(&query.rsplit('&').collect::<Vec<_>>().join("&")), once);
+        }
+
+        #[test]
+        fn an_appended_value_reads_back(name in "\\PC{1,6}", value in any::<Vec<u8>>()) {
+            let mut query = String::new();
+            append(&mut query, &name, &value);
+            prop_assert_eq!(values(&query, &name).collect::<Vec<_>>(), [&value[..]]);
+        }
+    }
+}

@@ -1,0 +1,183 @@
+//! Keeps an upload as it arrives: in memory while it is small, then in a file, within limits on the total.
+
+use std::{
+    io,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+};
+
+use bytes::Bytes;
+use tokio::{fs::File, io::AsyncWriteExt};
+
+use super::body::{Body, Spooled};
+
+/// The largest body that stays in memory.
+pub const MAX_IN_MEMORY: u64 = 1 << 20;
+
+#[derive(Debug, thiserror::Error)]
+pub enum SpoolError {
+    #[error("uploads in progress fill `limits.spooled`; try again shortly, or raise that limit")]
+    Full,
+    #[error("cannot keep the upload in the temporary folder: {0}; free some space, or point TMPDIR elsewhere")]
+    Disk(#[from] io::Error),
+}
+
+/// An amount that all requests draw on.
+pub struct Budget {
+    limit: u64,
+    used: AtomicU64,
+}
+
+impl Budget {
+    pub fn new(limit: u64) -> Arc<Self> {
+        Arc::new(Self { limit, used: AtomicU64::new(0) })
+    }
+
+    pub fn take(self: &Arc<Self>, amount: u64) -> Option<Share> {
+        let mut share = self.empty_share();
+        share.grow(amount).then_some(share)
+    }
+
+    pub fn used(&self) -> u64 {
+        self.used.load(Relaxed)
+    }
+
+    fn empty_share(self: &Arc<Self>) -> Share {
+        Share { budget: self.clone(), amount: 0 }
+    }
+}
+
+/// Part of a [`Budget`], returned on drop.
+pub struct Share {
+    budget: Arc<Budget>,
+    amount: u64,
+}
+
+impl Share {
+    pub(super) fn bytes(&self) -> u64 {
+        self.amount
+    }
+
+    fn grow(&mut self, amount: u64) -> bool {
+        let fitting = |used: u64| used.checked_add(amount).filter(|total| *total <= self.budget.limit);
+        let fits = self.budget.used.fetch_update(Relaxed, Relaxed, fitting).is_ok();
+        if fits {
+            self.amount += amount;
+        }
+        fits
+    }
+}
+
+impl Drop for Share {
+    fn drop(&mut self) {
+        self.budget.used.fetch_sub(self.amount, Relaxed);
+    }
+}
+
+/// The room that all uploads have together.
+pub struct Room {
+    pub memory: Arc<Budget>,
+    pub disk: Arc<Budget>,
+}
+
+pub struct Spool<'a> {
+    room: &'a Room,
+    place: Place,
+}
+
+enum Place {
+    Memory(Buffer),
+    File(Box<File>, Share),
+}
+
+struct Buffer(Vec<u8>, Share);
+
+impl AsRef<[u8]> for Buffer {
+    fn as_ref(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+impl<'a> Spool<'a> {
+    /// `announced` is the upload's `Content-Length`, or 0.
+    pub async fn new(room: &'a Room, announced: u64) -> Result<Self, SpoolError> {
+        let place = if announced <= MAX_IN_MEMORY {
+            Place::Memory(Buffer(Vec::with_capacity(announced as usize), room.memory.empty_share()))
+        } else {
+            // Only a look: a caller must send the bytes to hold the room.
+            room.disk.take(announced).ok_or(SpoolError::Full)?;
+            Self::file_with(room, &[]).await?
+        };
+        Ok(Self { room, place })
+    }
+
+    pub async fn push(&mut self, bytes: &[u8]) -> Result<(), SpoolError> {
+        if let Place::Memory(Buffer(kept, share)) = &mut self.place {
+            if (kept.len() + bytes.len()) as u64 <= MAX_IN_MEMORY && share.grow(bytes.len() as u64) {
+                kept.extend_from_slice(bytes);
+            } else {
+                self.place = Self::file_with(self.room, kept).await?;
+            }
+        }
+        match &mut self.place {
+            Place::File(file, share) => write(file, share, bytes).await,
+            Place::Memory(_) => Ok(()),
+        }
+    }
+
+    pub async fn finish(self) -> Result<Body, SpoolError> {
+        Ok(match self.place {
+            Place::Memory(buffer) => Body::Memory(Bytes::from_owner(buffer)),
+            Place::File(mut file, share) => {
+                // The last write's error shows only here.
+                file.flush().await?;
+                Body::File(Arc::new(Spooled::new(file.into_std().await, share)))
+            }
+        })
+    }
+
+    async fn file_with(room: &Room, start: &[u8]) -> Result<Place, SpoolError> {
+        let file = tokio::task::spawn_blocking(tempfile::tempfile).await.map_err(io::Error::other)??;
+        let (mut file, mut share) = (Box::new(File::from_std(file)), room.disk.empty_share());
+        file.set_max_buf_size(128 << 10);
+        write(&mut file, &mut share, start).await?;
+        Ok(Place::File(file, share))
+    }
+}
+
+async fn write(file: &mut File, share: &mut Share, bytes: &[u8]) -> Result<(), SpoolError> {
+    if share.grow(bytes.len() as u64) { Ok(file.write_all(bytes).await?) } else { Err(SpoolError::Full) }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_body_moves_to_disk_when_memory_is_short_and_gives_its_room_back() {
+        let room = Room { memory: Budget::new(4), disk: Budget::new(8) };
+        let mut spool = Spool::new(&room, 0).await.unwrap();
+        spool.push(b"abc").await.unwrap();
+        assert_eq!((room.memory.used(), room.disk.used()), (3, 0));
+        spool.push(b"def").await.unwrap();
+        assert!(matches!(spool.push(b"ghi").await, Err(SpoolError::Full)));
+
+        let (body, mut read) = (spool.finish().await.unwrap(), Vec::new());
+        body.feed(5, &mut |piece| read.extend(piece)).unwrap();
+        assert_eq!((&read[..], room.memory.used(), room.disk.used()), (&b"abcde"[..], 0, 6));
+        drop(body);
+        assert_eq!(room.disk.used(), 0);
+    }
+
+    #[tokio::test]
+    #[cfg(target_os = "linux")]
+    async fn a_full_disk_is_an_error_even_on_the_last_write() {
+        let room = Room { memory: Budget::new(0), disk: Budget::new(8) };
+        let full = File::options().write(true).open("/dev/full").await.unwrap();
+        let mut spool = Spool { room: &room, place: Place::File(Box::new(full), room.disk.empty_share()) };
+        spool.push(b"abc").await.unwrap();
+        assert!(spool.finish().await.err().unwrap().to_string().contains("No space left"));
+    }
+}

@@ -1,0 +1,203 @@
+//! The attempts of one request:
+//!
+//! ```text
+//! ┌ get credential → wait for a slot → sign → send → classify ┐
+//! └───────────────────────── try again ◄──────────────────────┘
+//! ```
+
+use std::{sync::Arc, time::Duration};
+
+use http::Method;
+use tokio::time::Instant;
+
+use super::{
+    Problem,
+    own_calls::{self, LoginLine},
+    route::{Answer, Route},
+};
+use crate::{
+    message::{Request, headers},
+    schemes::{
+        Scheme, Verdict,
+        renewal::{Keeper, Lease},
+    },
+    upstream::SendError,
+};
+
+/// The effort spent on a request so far.
+pub struct Effort {
+    pub arrival: Instant,
+    pub attempts: u32,
+    /// In the queue and between attempts. `max_wait` limits this.
+    pub waited: Duration,
+}
+
+pub struct Exchange<'a> {
+    route: &'a Arc<Route>,
+    signer: &'a Arc<dyn Scheme>,
+    keeper: Option<&'a Arc<Keeper>>,
+    request: &'a Request,
+    effort: &'a mut Effort,
+    repaired: Repairs,
+}
+
+/// Each cause is repaired once, so that a vendor which always refuses is not asked again and again.
+#[derive(Default)]
+struct Repairs {
+    clock: bool,
+    minute: bool,
+    credential: bool,
+}
+
+type Attempt = Result<Answer, SendError>;
+
+impl Effort {
+    pub fn since(arrival: Instant) -> Self {
+        Self { arrival, attempts: 0, waited: Duration::ZERO }
+    }
+}
+
+impl<'a> Exchange<'a> {
+    pub fn new(route: &'a Arc<Route>, request: &'a Request, effort: &'a mut Effort) -> Self {
+        let (signer, keeper) = (&route.config.scheme, route.keeper.as_ref());
+        Self { route, signer, keeper, request, effort, repaired: Repairs::default() }
+    }
+
+    /// For a login, which is signed in its own way and needs no credential.
+    pub fn signed_by(self, signer: &'a Arc<dyn Scheme>) -> Self {
+        Self { signer, keeper: None, ..self }
+    }
+
+    pub async fn run(&mut self) -> Result<Answer, Problem> {
+        let (route, mut last) = (self.route, None::<Box<Attempt>>);
+        loop {
+            let mut lease = match self.keeper {
+                Some(keeper) => Some(keeper.lease(|| LoginLine::boxed(route, self.effort.arrival)).await?),
+                None => None,
+            };
+            let slot = match (route.learned.throttle.slot(self.effort.arrival, self.patience()).await, last.take()) {
+                (Ok(slot), _) => slot,
+                (Err(_), Some(last)) => return self.finish(*last),
+                (Err(denied), None) => return Err(denied.into()),
+            };
+            if !slot.waited.is_zero() {
+                self.effort.waited += slot.waited;
+                lease = self.keeper.and_then(|keeper| keeper.held()).or(lease);
+            }
+
+            self.effort.attempts += 1;
+            let attempt = match route.attempt(self.signer, self.request, lease.as_ref(), slot).await? {
+                Ok(answer) if answer.verdict == Verdict::Final => return self.finish(Ok(answer)),
+                attempt => last.insert(Box::new(attempt)),
+            };
+            // Boxed, so that the common path does not carry the state of every repair.
+            if !Box::pin(self.get_ready_again(attempt, lease.as_ref())).await
+                && let Some(last) = last
+            {
+                return self.finish(*last);
+            }
+        }
+    }
+
+    fn finish(&self, attempt: Attempt) -> Result<Answer, Problem> {
+        if let (Some(keeper), true, Ok(Answer { verdict: Verdict::Final, .. })) =
+            (self.keeper, self.repaired.credential, &attempt)
+        {
+            keeper.renewal_helped(true);
+        }
+        attempt.map_err(|error| Problem::upstream(&error, &self.route.config.client.address))
+    }
+
+    fn patience(&self) -> Duration {
+        self.route.config.retry.max_wait.0.saturating_sub(self.effort.waited)
+    }
+
+    /// Repairs and waits as the outcome calls for. Tells whether to send the request again.
+    async fn get_ready_again(&mut self, attempt: &mut Attempt, lease: Option<&Arc<Lease>>) -> bool {
+        let Some(delay) = self.remedy(attempt, lease).await else { return false };
+        if self.effort.attempts >= self.route.config.retry.attempts.get() || delay > self.patience() {
+            return false;
+        }
+        tracing::debug!(route = self.route.config.name, attempts = self.effort.attempts, ?delay, "trying again");
+        let resume_at = Instant::now() + delay;
+        if let Ok(answer) = attempt {
+            // This may be the last reply, and the vendor will not hold its connection open meanwhile.
+            answer.reply.read_ahead().await;
+        }
+        if !delay.is_zero() {
+            self.effort.waited += delay;
+            tokio::time::sleep_until(resume_at).await;
+        }
+        true
+    }
+
+    /// The delay before the next attempt, or `None` if there must be none.
+    async fn remedy(&mut self, attempt: &Attempt, lease: Option<&Arc<Lease>>) -> Option<Duration> {
+        let backoff = self.route.config.retry.delay(self.effort.attempts);
+        let answer = match attempt {
+            Ok(answer) => answer,
+            Err(SendError::Unreachable(_)) => return Some(backoff),
+            Err(SendError::ConnectTimedOut(spent)) => {
+                // That was waiting too, or a host that drops packets would hold the caller far beyond `max_wait`.
+                self.effort.waited += *spent;
+                return Some(backoff);
+            }
+            Err(SendError::Lost(_)) => return self.is_safe_to_repeat().then_some(backoff),
+            Err(SendError::Tls(_) | SendError::TimedOut(_) | SendError::Malformed) => return None,
+        };
+        let repaired = match answer.verdict {
+            Verdict::Final => false,
+            // A wait that the vendor named is the whole route's pause, and is served in the queue.
+            Verdict::RateLimited if answer.asked.is_some() => true,
+            Verdict::RateLimited => return Some(backoff),
+            Verdict::Unavailable => return self.is_safe_to_repeat().then(|| answer.asked.unwrap_or(backoff)),
+            Verdict::Refused => self.repair_clock(answer).await,
+            Verdict::Expired => self.renew(lease),
+            Verdict::RefusedOrExpired => self.repair_any(answer, lease).await,
+            Verdict::Unclear(path) => {
+                own_calls::credential_fails(self.route, answer, lease?, path, self.turn()).await
+                    && self.repair_any(answer, lease).await
+            }
+        };
+        repaired.then_some(Duration::ZERO)
+    }
+
+    fn is_safe_to_repeat(&self) -> bool {
+        matches!(self.request.method, Method::GET | Method::HEAD | Method::OPTIONS)
+            && self.signer.profile().reads_are_safe
+            && headers::method_overrides(&self.request.headers, self.request.query()).next().is_none()
+    }
+
+    /// The cheap explanations come first, since a login is the one thing to be sparing with.
+    async fn repair_any(&mut self, answer: &Answer, lease: Option<&Arc<Lease>>) -> bool {
+        self.repair_clock(answer).await || self.outlived_its_minute(answer) || self.renew(lease)
+    }
+
+    async fn repair_clock(&mut self, answer: &Answer) -> bool {
+        let was_off = !self.repaired.clock && own_calls::clock_was_off(self.route, answer, self.turn()).await;
+        self.repaired.clock |= was_off;
+        was_off
+    }
+
+    fn outlived_its_minute(&mut self, answer: &Answer) -> bool {
+        let minute = |time: jiff::Timestamp| time.as_second().div_euclid(60);
+        let later = [Some(self.route.learned.clock.read().time), headers::date(&answer.reply.head.headers)];
+        let turned = later.into_iter().flatten().any(|time| minute(time) != minute(answer.signed.time));
+        turned && !std::mem::replace(&mut self.repaired.minute, true)
+    }
+
+    fn renew(&mut self, lease: Option<&Arc<Lease>>) -> bool {
+        let (Some(keeper), Some(lease)) = (self.keeper, lease) else { return false };
+        // A stored session may have been dead before this request adopted it, which says nothing about a new one.
+        if self.repaired.credential && !lease.is_adopted {
+            keeper.renewal_helped(false);
+            return false;
+        }
+        self.repaired.credential = keeper.reject(lease);
+        self.repaired.credential
+    }
+
+    fn turn(&self) -> (Instant, Duration) {
+        (self.effort.arrival, self.patience())
+    }
+}

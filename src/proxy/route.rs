@@ -1,0 +1,180 @@
+//! A route at run time: its settings, and what it has learned about its vendor.
+
+use std::{collections::HashMap, sync::Arc, time::Duration};
+
+use jiff::Timestamp;
+use tokio::time::Instant;
+
+use super::{
+    Problem,
+    clock::{Clock, Reading},
+    inquiry::Inquiry,
+    metrics::{Metrics, RouteMetrics},
+};
+use crate::{
+    config::RouteConfig,
+    message::Request,
+    schemes::{
+        Draft, Heard, Scheme, SignError, Verdict,
+        common::draft::{Addition, Signed},
+        renewal::{Keeper, Lease},
+    },
+    secret::Fingerprint,
+    state::{SessionStore, State},
+    throttle::{Outcome, Slot, Throttle, hints},
+    upstream::{Reply, SendError},
+};
+
+/// Hashing more than this would hold up the other requests on the thread.
+const MAX_SIGNED_INLINE: u64 = 128 << 10;
+
+pub struct Route {
+    pub config: RouteConfig,
+    pub(super) learned: Arc<Learned>,
+    pub(super) keeper: Option<Arc<Keeper>>,
+    pub(super) metrics: RouteMetrics,
+}
+
+/// This outlives a reload that keeps the route's name and upstream.
+#[derive(Default)]
+pub(super) struct Learned {
+    pub throttle: Throttle,
+    pub clock: Clock,
+    pub time_inquiry: Inquiry,
+    pub credential_inquiry: Inquiry,
+}
+
+/// A vendor's reply to one attempt.
+pub(super) struct Answer {
+    pub reply: Reply,
+    pub verdict: Verdict,
+    /// The wait that the vendor named.
+    pub asked: Option<Duration>,
+    pub signed: Reading,
+    /// What signing put into the request, which the caller must not get back.
+    pub additions: Vec<Addition>,
+}
+
+impl Route {
+    /// One attempt: sign, send, classify. The outer error is one that no other attempt could mend.
+    pub(super) async fn attempt(
+        self: &Arc<Self>,
+        signer: &Arc<dyn Scheme>,
+        request: &Request,
+        lease: Option<&Arc<Lease>>,
+        slot: Slot,
+    ) -> Result<Result<Answer, SendError>, Problem> {
+        let Learned { throttle, clock, .. } = &*self.learned;
+        let signed = clock.read();
+        let Signed { request: outgoing, additions, .. } = match self.sign(signer, request, lease, signed.time).await {
+            Ok(signed) => signed,
+            Err(error) => {
+                throttle.settle(slot, Outcome::Unsent, &self.config.retry).await;
+                return Err(error.into());
+            }
+        };
+        let mut reply = match self.config.client.send(outgoing).await {
+            Ok(reply) => reply,
+            Err(error) => {
+                // A request that may have arrived stays counted, as its slot stands.
+                if !error.may_have_arrived() {
+                    throttle.settle(slot, Outcome::Unsent, &self.config.retry).await;
+                }
+                return Ok(Err(error));
+            }
+        };
+
+        let verdict = if signer.reads_content(reply.head.status) {
+            Box::pin(reply.read_ahead()).await;
+            signer.judge(&heard(request, &reply, &reply.content()))
+        } else {
+            signer.judge(&heard(request, &reply, &[]))
+        };
+        let (headers, sent_at, now) = (&reply.head.headers, reply.sent_at, &|| clock.read().time);
+        let asked = match verdict {
+            Verdict::RateLimited => hints::after_refusal(headers, now),
+            Verdict::Unavailable => hints::retry_after(headers, now),
+            _ => None,
+        };
+        let outcome = match verdict {
+            Verdict::RateLimited => Outcome::Refused { sent_at, asked },
+            _ => Outcome::Accepted { sent_at, refill: hints::until_refill(headers, now) },
+        };
+        throttle.settle(slot, outcome, &self.config.retry).await;
+        Ok(Ok(Answer { reply, verdict, asked, signed, additions }))
+    }
+
+    async fn sign(
+        self: &Arc<Self>,
+        signer: &Arc<dyn Scheme>,
+        request: &Request,
+        lease: Option<&Arc<Lease>>,
+        now: Timestamp,
+    ) -> Result<Signed, SignError> {
+        let sign = move |route: &Self, signer: &dyn Scheme, request, lease: Option<&Arc<Lease>>| {
+            Draft::new(request, &route.config.client.address, now, lease.map(|it| &it.credential)).sign(signer)
+        };
+        if matches!(&request.body, crate::message::Body::Memory(_)) && request.body.len() <= MAX_SIGNED_INLINE {
+            return sign(self, &**signer, request.clone(), lease);
+        }
+        let (route, signer, request, lease) = (self.clone(), signer.clone(), request.clone(), lease.cloned());
+        let signing = tokio::task::spawn_blocking(move || sign(&route, &*signer, request, lease.as_ref()));
+        signing.await.map_err(std::io::Error::other)?
+    }
+
+    /// A single attempt on Countersign's own account, with the start of its reply read.
+    pub(super) async fn ask(
+        self: &Arc<Self>,
+        signer: &Arc<dyn Scheme>,
+        path: &str,
+        lease: Option<&Arc<Lease>>,
+        turn: (Instant, Duration),
+    ) -> Option<Answer> {
+        let slot = self.learned.throttle.slot(turn.0, turn.1).await.ok()?;
+        let mut answer = self.attempt(signer, &self.own_request(path), lease, slot).await.ok()?.ok()?;
+        answer.reply.read_ahead().await;
+        Some(answer)
+    }
+
+    pub fn own_request(&self, target: &str) -> Request {
+        let headers = self.config.headers.iter().cloned().collect();
+        Request { headers, ..Request::get(&self.config.client.address.path_to(target)) }
+    }
+}
+
+fn heard<'a>(request: &'a Request, reply: &'a Reply, content: &'a [u8]) -> Heard<'a> {
+    Heard { request, status: reply.head.status, headers: &reply.head.headers, content }
+}
+
+/// What the routes of a new configuration inherit, from the previous one and from each other.
+pub(super) struct Heritage<'a> {
+    routes: HashMap<&'a str, &'a Route>,
+    keepers: HashMap<Fingerprint, Arc<Keeper>>,
+}
+
+impl<'a> Heritage<'a> {
+    pub fn new(previous: &'a [Arc<Route>], state_is_the_same: bool) -> Self {
+        let with_keeper = |route: &Arc<Route>| Some((login_account(&route.config)?, route.keeper.clone()?));
+        Self {
+            routes: previous.iter().map(|route| (route.config.name.as_str(), &**route)).collect(),
+            keepers: previous.iter().filter(|_| state_is_the_same).filter_map(with_keeper).collect(),
+        }
+    }
+
+    pub fn route(&mut self, config: RouteConfig, state: &State, metrics: &Metrics) -> Arc<Route> {
+        let origin = |config: &RouteConfig| config.client.address.origin();
+        let previous = self.routes.get(config.name.as_str()).filter(|old| origin(&old.config) == origin(&config));
+        let learned = previous.map(|old| old.learned.clone()).unwrap_or_default();
+        learned.throttle.configure(config.rate_limit.clone(), state.ledger(config.account));
+
+        let keeper = config.scheme.issuer().zip(login_account(&config)).map(|(issuer, account)| {
+            let store = if issuer.may_be_stored() { state.sessions(account) } else { SessionStore::Nowhere };
+            self.keepers.entry(account).or_insert_with(|| Keeper::new(issuer, store)).clone()
+        });
+        Arc::new(Route { metrics: metrics.for_route(&config.name), config, learned, keeper })
+    }
+}
+
+fn login_account(config: &RouteConfig) -> Option<Fingerprint> {
+    Some(config.scheme.issuer()?.account().and(config.client.address.to_string()))
+}

@@ -1,0 +1,68 @@
+//! Reads a caller's body to its end before anything is sent, so that a cut upload never reaches the vendor.
+
+use std::time::Duration;
+
+use http::{header, request::Parts};
+use http_body_util::BodyExt;
+use hyper::body::{Body as _, Incoming};
+use tokio::time::timeout;
+
+use super::{Code, Problem};
+use crate::{
+    config::RouteConfig,
+    message::{
+        Body,
+        spool::{Room, Spool},
+    },
+    settings::Span,
+};
+
+const MAX_DISCARD: Duration = Duration::from_secs(5);
+
+pub struct Upload {
+    body: Incoming,
+    /// The caller sends nothing until the body is first read.
+    awaits_go_ahead: bool,
+}
+
+impl Upload {
+    pub fn new(body: Incoming, head: &Parts) -> Self {
+        Self { awaits_go_ahead: !body.is_end_stream() && head.headers.contains_key(header::EXPECT), body }
+    }
+
+    pub async fn read(&mut self, route: &RouteConfig, room: &Room) -> Result<Body, Problem> {
+        if self.body.is_end_stream() { Ok(Body::default()) } else { Box::pin(self.spool(route, room)).await }
+    }
+
+    async fn spool(&mut self, route: &RouteConfig, room: &Room) -> Result<Body, Problem> {
+        let within_limit = |length: u64| {
+            let detail = || format!("the body is over this route's limit of {}; `max_body` sets it", route.max_body);
+            if length > route.max_body.0 { Err(Problem::new(Code::BodyTooLarge, detail())) } else { Ok(length) }
+        };
+        let stalled = |_| {
+            let detail =
+                format!("the upload stalled for {}, and nothing was forwarded; send it again", Span(route.timeout));
+            Problem::new(Code::RequestTimeout, detail)
+        };
+        let broken =
+            |_| Problem::new(Code::InvalidRequest, "the upload broke off or is malformed; nothing was forwarded");
+
+        let mut spool = Spool::new(room, within_limit(self.body.size_hint().lower())?).await?;
+        let mut length = 0;
+        self.awaits_go_ahead = false;
+        while let Some(frame) = timeout(route.timeout, self.body.frame()).await.map_err(stalled)? {
+            if let Some(data) = frame.map_err(broken)?.data_ref() {
+                length = within_limit(length + data.len() as u64)?;
+                spool.push(data).await?;
+            }
+        }
+        Ok(spool.finish().await?)
+    }
+
+    /// Many clients read no reply until they have sent everything, and would see a reset in place of the refusal.
+    pub fn discard(mut self) {
+        if !self.body.is_end_stream() && !self.awaits_go_ahead {
+            tokio::spawn(timeout(MAX_DISCARD, async move { while let Some(Ok(_)) = self.body.frame().await {} }));
+        }
+    }
+}

@@ -1,0 +1,32 @@
+//! What several schemes are made of.
+
+pub mod canonical;
+pub mod draft;
+#[cfg(test)]
+pub mod rig;
+pub mod time;
+
+use aws_lc_rs::hmac;
+use base64::{Engine, engine::general_purpose::STANDARD};
+
+pub fn hmac_key(secret: impl AsRef<[u8]>) -> hmac::Key {
+    hmac::Key::new(hmac::HMAC_SHA256, secret.as_ref())
+}
+
+/// The `Authorization` value of RFC 7617.
+pub fn basic(username: &str, password: &str) -> String {
+    let mut value = "Basic ".to_owned();
+    STANDARD.encode_string([username, ":", password].concat(), &mut value);
+    value
+}
+
+/// Lower-case hexadecimal.
+pub fn hex(bytes: impl AsRef<[u8]>) -> String {
+    let mut digits = vec![0; bytes.as_ref().len() * 2];
+    hex::encode_to_slice(bytes, &mut digits).ok().and_then(|()| String::from_utf8(digits).ok()).unwrap_or_default()
+}
+
+/// Whether `content` holds `words`, in any letter case.
+pub fn mentions(content: &[u8], words: &str) -> bool {
+    words.is_empty() || content.windows(words.len()).any(|window| window.eq_ignore_ascii_case(words.as_bytes()))
+}

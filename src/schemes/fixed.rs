@@ -1,0 +1,110 @@
+//! Credentials that are the same in every request: `bearer`, `basic`, `header` and `query`.
+
+use std::sync::Arc;
+
+use http::{HeaderName, header};
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use super::{
+    Draft, Scheme, SignError,
+    common::{basic, draft::Exposure},
+    registry::{Auth, Built, Setup},
+};
+use crate::{
+    message::headers,
+    secret::Secret,
+    settings::{At, Source},
+};
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Bearer {
+    token: Source,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Basic {
+    username: Source,
+    /// It may be "", for vendors that take the key as the user name.
+    password: Source,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Header {
+    name: String,
+    value: Source,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Query {
+    name: String,
+    value: Source,
+}
+
+enum Fixed {
+    Header(HeaderName, Secret),
+    Parameter(String, Secret),
+}
+
+impl Auth for Bearer {
+    fn build(self, setup: &mut Setup) -> Built {
+        let value = format!("Bearer {}", setup.secret("token", &self.token)?.expose());
+        Ok(Arc::new(Fixed::Header(header::AUTHORIZATION, Secret::new(value))))
+    }
+}
+
+impl Auth for Basic {
+    fn build(self, setup: &mut Setup) -> Built {
+        let username = setup.username(&self.username)?;
+        let password = match &self.password {
+            Source::Literal(password) if password.expose().is_empty() => password.clone(),
+            source => setup.secret("password", source)?,
+        };
+        Ok(Arc::new(Fixed::Header(header::AUTHORIZATION, Secret::new(basic(&username, password.expose())))))
+    }
+}
+
+impl Auth for Header {
+    fn build(self, setup: &mut Setup) -> Built {
+        Ok(Arc::new(Fixed::Header(headers::settable(&self.name).at("name")?, setup.secret("value", &self.value)?)))
+    }
+}
+
+impl Auth for Query {
+    fn build(self, setup: &mut Setup) -> Built {
+        if self.name.is_empty() {
+            return Err("give the parameter's name").at("name");
+        }
+        Ok(Arc::new(Fixed::Parameter(self.name, setup.secret("value", &self.value)?)))
+    }
+}
+
+impl Scheme for Fixed {
+    fn sign(&self, draft: &mut Draft) -> Result<(), SignError> {
+        match self {
+            Self::Header(name, value) => draft.set_header(name.clone(), value.expose().to_owned(), Exposure::Secret)?,
+            Self::Parameter(name, value) => {
+                draft.set_parameter(name.clone(), value.expose().to_owned(), Exposure::Secret)
+            }
+        }
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::schemes::common::rig::*;
+
+    #[test]
+    fn each_form_replaces_what_the_caller_sent() {
+        let signed = |auth| sign(&scheme(auth), request("GET /x?key=mine&a=%7e", "x-key: mine", ""));
+        assert_eq!(signed("scheme='Bearer'\ntoken='t'").header("authorization"), "Bearer t");
+        assert_eq!(signed("scheme='basic'\nusername='u'\npassword=''").header("authorization"), "Basic dTo=");
+        assert_eq!(signed("scheme='header'\nname='X-Key'\nvalue='v'").header("x-key"), "v");
+        assert_eq!(signed("scheme='query'\nname='key'\nvalue='a&b c'").request.target(), "/x?a=%7e&key=a%26b%20c");
+    }
+}

@@ -1,0 +1,210 @@
+//! JotUrl: a session from a login, proved in each call by a hash of the minute. Or a bearer token.
+
+mod envelope;
+mod format;
+mod login;
+
+use std::sync::Arc;
+
+use aws_lc_rs::hmac;
+use http::{HeaderName, StatusCode, header};
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use self::login::Login;
+use super::{
+    Draft, Heard, Profile, Scheme, SignError, Verdict,
+    common::{draft::Exposure, hex, hmac_key, time},
+    registry::{Auth, Built, Setup},
+    renewal::Issuer,
+};
+use crate::{
+    message::{path::Forgiving, query},
+    secret::{Fingerprint, MASK, Secret},
+    settings::Source,
+};
+
+const SESSION_HEADER: HeaderName = HeaderName::from_static("sid");
+const HASH_HEADER: HeaderName = HeaderName::from_static("h");
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Settings {
+    username: Option<Source>,
+    public_key: Option<Source>,
+    private_key: Option<Source>,
+    /// Where the session and its hash go.
+    send_in: Option<SendIn>,
+    /// A bearer token, in place of all the other keys.
+    token: Option<Source>,
+}
+
+#[derive(Clone, Copy, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+enum SendIn {
+    Query,
+    Headers,
+}
+
+enum JotUrl {
+    Session(Arc<Login>, SendIn),
+    Token(Secret),
+}
+
+impl Auth for Settings {
+    fn build(self, setup: &mut Setup) -> Built {
+        Ok(Arc::new(match &self {
+            Self { token: Some(token), username: None, public_key: None, private_key: None, send_in: None } => {
+                JotUrl::Token(setup.secret("token", token)?)
+            }
+            Self { token: Some(_), .. } => {
+                return Err("give `token` alone, or else `username`, `public_key` and `private_key`".into());
+            }
+            Self { token: None, .. } => {
+                let username = setup.required("username", self.username.as_ref())?.expose().to_owned();
+                let public_key = setup.required("public_key", self.public_key.as_ref())?;
+                let private_key = setup.required("private_key", self.private_key.as_ref())?;
+                let account = Fingerprint::of(&username).and(public_key.expose()).and(private_key.expose());
+                let login = Login { username, public_key, key: hmac_key(private_key.expose()), account };
+                JotUrl::Session(Arc::new(login), self.send_in.unwrap_or(SendIn::Query))
+            }
+        }))
+    }
+}
+
+/// `name` is what `sign` calls `value`, which it does not show.
+fn hash(draft: &mut Draft, key: &hmac::Key, name: &str, value: &str) -> String {
+    let minute = time::to_the_minute(draft.now);
+    let hash = hex(hmac::sign(key, [value, ":", &minute].concat().as_bytes()));
+    draft.note(name, Exposure::Public, || format!("{MASK}:{minute}"));
+    draft.note("hash = hex(HMAC-SHA256(private_key, message))", Exposure::Password, || hash.clone());
+    hash
+}
+
+impl Scheme for JotUrl {
+    fn issuer(&self) -> Option<Arc<dyn Issuer>> {
+        match self {
+            Self::Session(login, _) => Some(login.clone()),
+            Self::Token(_) => None,
+        }
+    }
+
+    fn sign(&self, draft: &mut Draft) -> Result<(), SignError> {
+        query::remove(&mut draft.request.query, |name, _| name == b"_sid" || name == b"_h");
+        draft.request.headers.remove(SESSION_HEADER);
+        draft.request.headers.remove(HASH_HEADER);
+        let (login, send_in) = match self {
+            Self::Session(login, send_in) => (login, send_in),
+            Self::Token(token) => {
+                return draft.set_header(header::AUTHORIZATION, ["Bearer ", token.expose()].concat(), Exposure::Secret);
+            }
+        };
+        let session = draft.token()?;
+        let hash = hash(draft, &login.key, "message = session id:minute", session);
+        match send_in {
+            SendIn::Query => {
+                draft.set_parameter("_sid", session.to_owned(), Exposure::Secret);
+                draft.set_parameter("_h", hash, Exposure::Password);
+            }
+            SendIn::Headers => {
+                draft.set_header(SESSION_HEADER, session.to_owned(), Exposure::Secret)?;
+                draft.set_header(HASH_HEADER, hash, Exposure::Password)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn reads_content(&self, status: StatusCode) -> bool {
+        status == StatusCode::INTERNAL_SERVER_ERROR && matches!(self, Self::Session(..))
+    }
+
+    fn judge(&self, reply: &Heard) -> Verdict {
+        if !self.reads_content(reply.status) {
+            return verdict_of(reply.status);
+        }
+        match envelope::status_text(reply.content).filter(|_| !format::is_plain(reply.request)) {
+            Some(text) if text.eq_ignore_ascii_case("INVALID session") => Verdict::RefusedOrExpired,
+            None if format::may_carry_no_status(reply.request) => Verdict::Unclear("/users/info"),
+            _ => Verdict::Final,
+        }
+    }
+
+    fn reveals_credentials(&self, path: &str) -> bool {
+        Forgiving::new(path)
+            .segments()
+            .windows(2)
+            .any(|pair| matches!(pair, [b"apis", b"keys" | b"tokens"] | [b"users", b"tokens" | b"login" | b"logout"]))
+    }
+
+    fn profile(&self) -> Profile<'_> {
+        PROFILE
+    }
+}
+
+const PROFILE: Profile = Profile {
+    default_upstream: Some("https://joturl.com/a/i1"),
+    // A GET can write, as `/urls/shorten` does.
+    reads_are_safe: false,
+    time_endpoint: Some("/timestamp"),
+    harmless_call: Some("/apis/limits"),
+    read_limits: envelope::limits,
+};
+
+/// The API's only 403 is its rate limit.
+fn verdict_of(status: StatusCode) -> Verdict {
+    if status == StatusCode::FORBIDDEN { Verdict::RateLimited } else { Verdict::of_status(status) }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{
+        message::Request,
+        schemes::{common::rig::*, renewal::Credential},
+    };
+
+    fn joturl() -> Arc<dyn Scheme> {
+        scheme(
+            "scheme='joturl'\nusername='a+b@example.com'\npublic_key='ae7b4635320411fe'\nprivate_key='9283c835ef5e21d3'",
+        )
+    }
+
+    #[test]
+    fn vectors_from_the_reference() {
+        let (now, upstream) = ("2018-11-30T20:04:59Z".parse().unwrap(), "https://joturl.com".parse().unwrap());
+        let (login, path) = joturl().issuer().unwrap().login_call().unwrap();
+        assert_eq!(
+            sign_at(&login, "https://joturl.com", now, Request::get(path)).request.target(),
+            "/users/login?username=a%2Bb%40example.com\
+             &password=e78a507e8e031a02c5c81a2eacb5bd6c1f846a99af7c5d0f339f006dc44384aa"
+        );
+        let session = Credential::Token(Secret::new("93bed02bf74e191294e22da6272a18a8"));
+        let signed = Draft::new(Request::get("/x?_h=mine&a=1"), &upstream, now, Some(&session)).sign(&*joturl());
+        assert_eq!(
+            signed.unwrap().request.target(),
+            "/x?a=1&_sid=93bed02bf74e191294e22da6272a18a8\
+             &_h=c9afd295a66bdfd68b2ee5a6c1031ff343d17691d56af17504127cf22d5a9d5b"
+        );
+    }
+
+    #[test]
+    fn replies() {
+        let (expired, unclear) = (r#"{"status":{"text":"INVALID session"}}"#, Verdict::Unclear("/users/info"));
+        let form = "content-type: application/x-www-form-urlencoded";
+        let multipart = "--b\r\nContent-Disposition: form-data; name=\"format\"\r\n\r\nplain\r\n--b--";
+        for (request, status, content, wanted) in [
+            (Request::get("/"), 403, "", Verdict::RateLimited),
+            (Request::get("/"), 500, expired, Verdict::RefusedOrExpired),
+            (Request::get("/"), 200, expired, Verdict::Final),
+            (Request::get("/"), 500, r#"{"status":{"text":"INVALID alias"}}"#, Verdict::Final),
+            (Request::get("/"), 500, "<html>Server error</html>", Verdict::Final),
+            (Request::get("/?format=plain"), 500, "", unclear),
+            (Request::get("/?format=plain"), 500, expired, unclear),
+            (request("POST /", form, "a=1&format=plain"), 500, "", unclear),
+            (request("POST /", "content-type: multipart/form-data; boundary=b", multipart), 500, "", unclear),
+            (request("HEAD /", "", ""), 500, "", unclear),
+        ] {
+            assert_eq!(judge(&joturl(), &request, status, "", content), wanted, "{} {content}", request.target());
+        }
+    }
+}

@@ -1,0 +1,115 @@
+//! Mobile Data Anywhere: Basic authentication, with a password made from the time or with a plain one.
+
+use std::sync::Arc;
+
+use aws_lc_rs::hmac;
+use base64::{Engine, engine::general_purpose::STANDARD};
+use http::{HeaderName, header};
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use super::{
+    Draft, Heard, Profile, Scheme, SignError, Verdict,
+    common::{basic, draft::Exposure, hmac_key},
+    registry::{Auth, Built, Setup},
+};
+use crate::{secret::Secret, settings::Source};
+
+/// The reference gives the second name, which looks like its server framework's spelling of the first.
+const TIMESTAMP_HEADERS: [HeaderName; 2] =
+    [HeaderName::from_static("x-api-timestamp"), HeaderName::from_static("http-x-api-timestamp")];
+const REFERENCE_AUTHORIZATION: HeaderName = HeaderName::from_static("http-authorization");
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Settings {
+    username: Source,
+    /// For time-based passwords. Give this or `password`.
+    api_secret: Option<Source>,
+    password: Option<Source>,
+}
+
+struct MobileDataAnywhere {
+    username: String,
+    password: Password,
+}
+
+enum Password {
+    TimeBased(Box<hmac::Key>),
+    Plain(Secret),
+}
+
+impl Auth for Settings {
+    fn build(self, setup: &mut Setup) -> Built {
+        let username = setup.username(&self.username)?;
+        let password = match (&self.api_secret, &self.password) {
+            (Some(secret), None) => Password::TimeBased(hmac_key(setup.secret("api_secret", secret)?.expose()).into()),
+            (None, Some(password)) => Password::Plain(setup.secret("password", password)?),
+            _ => return Err("give exactly one of `api_secret` and `password`".into()),
+        };
+        Ok(Arc::new(MobileDataAnywhere { username, password }))
+    }
+}
+
+impl Scheme for MobileDataAnywhere {
+    fn sign(&self, draft: &mut Draft) -> Result<(), SignError> {
+        for name in TIMESTAMP_HEADERS.iter().chain([&REFERENCE_AUTHORIZATION]) {
+            draft.request.headers.remove(name);
+        }
+        let key = match &self.password {
+            Password::TimeBased(key) => key,
+            Password::Plain(password) => {
+                let authorization = basic(&self.username, password.expose());
+                return draft.set_header(header::AUTHORIZATION, authorization, Exposure::Secret);
+            }
+        };
+        let timestamp = draft.now.as_second().to_string();
+        let message = ["name:", &self.username, ";timestamp:", &timestamp, ";"].concat();
+        let password = STANDARD.encode(hmac::sign(key, message.as_bytes()));
+        draft.note("message", Exposure::Public, || message);
+        draft.note("password = base64(HMAC-SHA256(api_secret, message))", Exposure::Password, || password.clone());
+        for name in TIMESTAMP_HEADERS {
+            draft.set_header(name, timestamp.clone(), Exposure::Public)?;
+        }
+        draft.set_header(header::AUTHORIZATION, basic(&self.username, &password), Exposure::Password)
+    }
+
+    fn judge(&self, reply: &Heard) -> Verdict {
+        match self.password {
+            Password::TimeBased(_) => Verdict::of_signed_status(reply.status),
+            Password::Plain(_) => Verdict::of_status(reply.status),
+        }
+    }
+
+    fn profile(&self) -> Profile<'_> {
+        Profile {
+            default_upstream: Some("https://mobiledataanywhere.com"),
+            time_endpoint: Some("/api/v1/time"),
+            harmless_call: Some("/api/v1/devices/count"),
+            ..Profile::default()
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use jiff::Timestamp;
+
+    use super::*;
+    use crate::{message::Request, schemes::common::rig::*};
+
+    #[test]
+    fn vector_from_the_reference() {
+        let scheme = scheme("scheme = 'mobiledataanywhere'\nusername = 'username'\napi_secret = 'some-api-secret'");
+        let signed = sign_at(&scheme, "https://a", Timestamp::constant(123456789, 0), Request::get("/"));
+        assert_eq!(signed.header("authorization"), basic("username", "gFUxSuDp1AexwedepvxGPOixhk4jsiinClqYGrjqkNc="));
+        assert_eq!([signed.header("x-api-timestamp"), signed.header("http-x-api-timestamp")], ["123456789"; 2]);
+    }
+
+    #[test]
+    fn a_plain_password_goes_without_a_timestamp() {
+        let scheme = scheme("scheme = 'mobiledataanywhere'\nusername = 'test'\npassword = '123£'");
+        let signed = sign(&scheme, request("GET /", "x-api-timestamp: 1", ""));
+        assert_eq!((signed.header("authorization"), signed.request.headers.len()), ("Basic dGVzdDoxMjPCow==", 1));
+    }
+}

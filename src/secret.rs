@@ -1,0 +1,74 @@
+//! A value that cannot be printed, and a digest that stands for secrets without revealing them.
+
+use std::fmt;
+
+use aws_lc_rs::digest::{Context, SHA256};
+use secrecy::{ExposeSecret, SecretString};
+
+/// What output shows in place of a secret. Its length says nothing about the secret's.
+pub const MASK: &str = "********";
+
+/// Text that is wiped on drop, and leaves only through [`Secret::expose`].
+#[derive(Clone)]
+pub struct Secret(SecretString);
+
+impl Secret {
+    pub fn new(text: impl Into<String>) -> Self {
+        Self(text.into().into())
+    }
+
+    pub fn expose(&self) -> &str {
+        self.0.expose_secret()
+    }
+}
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(MASK)
+    }
+}
+
+/// Tells whether two lists of values are the same.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Fingerprint([u8; 16]);
+
+impl Fingerprint {
+    pub fn of(value: impl AsRef<[u8]>) -> Self {
+        Self::default().and(value)
+    }
+
+    /// Stored sessions and Redis keys are named by this calculation, so it cannot change.
+    pub fn and(self, value: impl AsRef<[u8]>) -> Self {
+        let mut context = Context::new(&SHA256);
+        context.update(&self.0);
+        context.update(value.as_ref());
+        Self(context.finish().as_ref().first_chunk().copied().unwrap_or_default())
+    }
+}
+
+impl AsRef<[u8]> for Fingerprint {
+    fn as_ref(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+impl fmt::Display for Fingerprint {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&hex::encode(self.0))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn debug_output_shows_no_part_of_a_secret() {
+        assert_eq!(format!("{:?}", Some(Secret::new("hunter2"))), "Some(********)");
+    }
+
+    #[test]
+    fn fingerprints_keep_values_apart() {
+        assert_ne!(Fingerprint::of("ab").and("c"), Fingerprint::of("a").and("bc"));
+    }
+}

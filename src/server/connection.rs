@@ -1,0 +1,126 @@
+//! Serves one caller's connection, in HTTP/1.0, HTTP/1.1 or cleartext HTTP/2.
+
+use std::{convert::Infallible, pin::pin, sync::Arc, time::Duration};
+
+use http::{Request, Response};
+use http_body_util::Either;
+use hyper::{body::Incoming, service::service_fn};
+use hyper_util::{
+    rt::{TokioExecutor, TokioIo, TokioTimer},
+    server::conn::auto,
+};
+use tokio::{
+    io::{AsyncRead, AsyncWrite, AsyncWriteExt},
+    sync::watch,
+    time::{Instant, MissedTickBehavior, interval_at, timeout},
+};
+
+use super::{
+    App, Port, endpoints,
+    watchdog::{Activity, Finding, TICK, Watched},
+};
+use crate::{
+    message::spool::Budget,
+    proxy::{Code, Holding, Outgoing, Problem, Record},
+    upstream::MAX_BUFFER,
+};
+
+const MAX_STREAMS: u32 = 256;
+
+/// How many connections over the limit are told so at one time, and for how long. Others are just closed.
+const MAX_REFUSING: u64 = 64;
+const REFUSAL_TIME: Duration = Duration::from_secs(1);
+
+pub trait Stream: AsyncRead + AsyncWrite + Unpin + Send + 'static {}
+impl<S: AsyncRead + AsyncWrite + Unpin + Send + 'static> Stream for S {}
+
+pub struct Door {
+    app: Arc<App>,
+    port: Port,
+    connections: Arc<Budget>,
+    refusals: Arc<Budget>,
+}
+
+impl Door {
+    pub fn new(app: Arc<App>, port: Port, max_connections: u32) -> Self {
+        Self { app, port, connections: Budget::new(max_connections.into()), refusals: Budget::new(MAX_REFUSING) }
+    }
+
+    pub fn let_in(&self, stream: impl Stream) {
+        if let Some(seat) = self.connections.take(1) {
+            // The admin port goes on answering probes during the drain, and does not hold it up.
+            let draining = (self.port == Port::Main).then(|| self.app.draining.subscribe());
+            tokio::spawn(serve(stream, self.app.clone(), self.port, draining, seat));
+        } else if let Some(seat) = self.refusals.take(1) {
+            tokio::spawn(timeout(REFUSAL_TIME, refuse(stream, seat)));
+        }
+    }
+}
+
+async fn refuse<Seat>(mut stream: impl Stream, _seat: Seat) -> std::io::Result<u64> {
+    let detail = "too many connections are open; try again shortly, or raise `limits.connections`";
+    stream.write_all(&Problem::new(Code::Overloaded, detail).into_bytes()).await?;
+    stream.shutdown().await?;
+    // Closing with the request unread would reset the connection, and lose the reply.
+    tokio::io::copy(&mut stream, &mut tokio::io::sink()).await
+}
+
+async fn serve<Seat>(
+    stream: impl Stream,
+    app: Arc<App>,
+    port: Port,
+    mut draining: Option<watch::Receiver<bool>>,
+    _seat: Seat,
+) {
+    let activity = Activity::new(app.limits.header_timeout.0);
+    let service = service_fn(|request: Request<Incoming>| {
+        let (busy, app) = (activity.begin_request(request.version()), app.clone());
+        async move { Ok::<_, Infallible>(answer(&app, port, request).await.map(|body| Holding::new(body, busy))) }
+    });
+    let mut builder = auto::Builder::new(TokioExecutor::new());
+    builder.http1().max_buf_size(MAX_BUFFER).header_read_timeout(None);
+    builder
+        .http2()
+        .timer(TokioTimer::new())
+        .keep_alive_interval(Duration::from_secs(30))
+        .max_concurrent_streams(MAX_STREAMS)
+        .max_header_list_size(MAX_BUFFER as u32);
+
+    let mut connection = pin!(builder.serve_connection(TokioIo::new(Watched::new(stream, activity.clone())), service));
+    let mut ticks = interval_at(Instant::now() + TICK, TICK);
+    ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    let mut shutdown = pin!(async {
+        match &mut draining {
+            Some(draining) => drop(draining.wait_for(|draining| *draining).await),
+            None => std::future::pending().await,
+        }
+    });
+    let mut is_shutting_down = false;
+    loop {
+        tokio::select! {
+            biased;
+            _ = &mut connection => return,
+            _ = ticks.tick() => match activity.tick() {
+                Finding::Fine => {}
+                Finding::Idle => connection.as_mut().graceful_shutdown(),
+                Finding::Stuck => return,
+            },
+            () = &mut shutdown, if !is_shutting_down => {
+                is_shutting_down = true;
+                connection.as_mut().graceful_shutdown();
+            }
+        }
+    }
+}
+
+async fn answer(
+    app: &App,
+    port: Port,
+    request: Request<Incoming>,
+) -> Response<Either<Outgoing, Holding<Outgoing, Record>>> {
+    if port == Port::Admin || request.uri().path().starts_with("/-/") {
+        Box::pin(endpoints::answer(app, port, request.into_parts().0)).await.map(Either::Left)
+    } else {
+        app.proxy.load_full().handle(request).await.map(Either::Right)
+    }
+}

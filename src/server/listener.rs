@@ -1,0 +1,94 @@
+use std::{
+    fs::{self, Permissions},
+    io,
+    os::unix::fs::{FileTypeExt, PermissionsExt},
+    path::Path,
+    sync::Arc,
+    time::Duration,
+};
+
+use tokio::net::{TcpListener, TcpSocket, UnixListener, UnixStream};
+
+use super::{App, Port, connection::Door};
+use crate::config::Listen;
+
+const BACKLOG: u32 = 4096;
+
+/// The owner and the group may connect.
+const SOCKET_MODE: u32 = 0o660;
+const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(50);
+const WARN_EVERY: u32 = 200;
+
+pub struct Listener {
+    pub address: Listen,
+    socket: Socket,
+}
+
+enum Socket {
+    Tcp(TcpListener),
+    Unix(UnixListener),
+}
+
+impl Listener {
+    pub async fn bind(address: &Listen) -> io::Result<Self> {
+        let bound = match address {
+            Listen::Tcp(address) => bind_tcp(*address),
+            Listen::Unix(path) => {
+                bind_unix(path).await.map(|it| Self { address: address.clone(), socket: Socket::Unix(it) })
+            }
+        };
+        bound.map_err(|error| {
+            io::Error::other(format!("cannot listen on {address}: {error}; choose another with --listen"))
+        })
+    }
+
+    /// Never returns.
+    pub(super) async fn accept(self, app: Arc<App>, port: Port, max_connections: u32) {
+        let (door, mut failures) = (Door::new(app, port, max_connections), 0_u32);
+        loop {
+            let accepted = match &self.socket {
+                Socket::Tcp(listener) => listener.accept().await.map(|(stream, _)| {
+                    let _ = stream.set_nodelay(true);
+                    door.let_in(stream);
+                }),
+                Socket::Unix(listener) => listener.accept().await.map(|(stream, _)| door.let_in(stream)),
+            };
+            // Out of descriptors, most likely. Callers wait in the backlog until some are free.
+            if let Err(error) = accepted {
+                if failures.is_multiple_of(WARN_EVERY) {
+                    tracing::warn!(%error, "cannot accept connections for now");
+                }
+                failures = failures.wrapping_add(1);
+                tokio::time::sleep(PAUSE_AFTER_ERROR).await;
+            }
+        }
+    }
+}
+
+impl Drop for Listener {
+    fn drop(&mut self) {
+        if let Listen::Unix(path) = &self.address {
+            let _ = fs::remove_file(path);
+        }
+    }
+}
+
+fn bind_tcp(address: std::net::SocketAddr) -> io::Result<Listener> {
+    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    socket.set_reuseaddr(true)?;
+    socket.bind(address)?;
+    let listener = socket.listen(BACKLOG)?;
+    Ok(Listener { address: Listen::Tcp(listener.local_addr()?), socket: Socket::Tcp(listener) })
+}
+
+async fn bind_unix(path: &Path) -> io::Result<UnixListener> {
+    // Only a socket that nobody listens on is removed: never another kind of file, nor a live process's socket.
+    if fs::symlink_metadata(path).is_ok_and(|file| file.file_type().is_socket())
+        && UnixStream::connect(path).await.is_err_and(|error| error.kind() == io::ErrorKind::ConnectionRefused)
+    {
+        fs::remove_file(path)?;
+    }
+    let listener = UnixListener::bind(path)?;
+    fs::set_permissions(path, Permissions::from_mode(SOCKET_MODE))?;
+    Ok(listener)
+}

@@ -1,0 +1,73 @@
+//! Reloads on SIGHUP, and when the configuration or a file that it names changes.
+
+use std::{sync::Arc, time::Duration};
+
+use tokio::{signal::unix::Signal, task::spawn_blocking, time::sleep};
+
+use super::App;
+use crate::{
+    config::{Config, Listeners, Loader},
+    logging,
+    proxy::Proxy,
+    settings::Watched,
+};
+
+const LOOK_EVERY: Duration = Duration::from_secs(1);
+
+/// A changed file must stay the same for this long, or it may be half written.
+const SETTLE: Duration = Duration::from_millis(200);
+
+pub async fn watch(app: Arc<App>, loader: Loader, listeners: Listeners, mut watched: Watched, mut hangup: Signal) {
+    // The port stays open as it is, so it is that address which the new settings must be safe for.
+    let loader = Arc::new(Loader { listen: Some(listeners.main.clone()), ..loader });
+    loop {
+        tokio::select! {
+            _ = hangup.recv() => {}
+            () = changed(&watched) => {}
+        }
+        let loader = loader.clone();
+        let Ok((loaded, read)) = spawn_blocking(move || loader.load()).await else { continue };
+        watched = read;
+        let outcome = match loaded {
+            Ok(config) => apply(&app, config, &listeners).await,
+            Err(error) => Err(error.to_string()),
+        };
+        app.proxy.load().count_reload(outcome.is_ok());
+        match outcome {
+            Ok(routes) => tracing::info!(routes, "reloaded the configuration"),
+            Err(error) => tracing::error!(error, "the reload failed, so the old configuration stays"),
+        }
+    }
+}
+
+async fn changed(watched: &Watched) {
+    let reread = async || {
+        let watched = watched.clone();
+        spawn_blocking(move || watched.reread()).await.ok()
+    };
+    loop {
+        sleep(LOOK_EVERY).await;
+        let now = reread().await;
+        if now.as_ref() != Some(watched) {
+            sleep(SETTLE).await;
+            if reread().await == now {
+                return;
+            }
+        }
+    }
+}
+
+/// Requests in flight finish under the configuration that they began with.
+async fn apply(app: &App, config: Config, listeners: &Listeners) -> Result<usize, String> {
+    if config.listeners.written != listeners.written
+        || config.listeners.admin != listeners.admin
+        || config.limits != app.limits
+    {
+        tracing::warn!("changes to `listen`, `admin_listen` and `limits` take effect at the next start");
+    }
+    let (format, routes) = (config.log.format, config.routes.len());
+    let proxy = Proxy::start(config, Some(&app.proxy.load_full())).await.map_err(|error| error.to_string())?;
+    app.proxy.store(Arc::new(proxy));
+    logging::set_format(format);
+    Ok(routes)
+}

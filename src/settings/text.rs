@@ -1,0 +1,54 @@
+//! Text files as editors save them.
+
+use super::Table;
+
+/// Decodes UTF-8 or UTF-16, without its byte-order mark.
+pub fn decode(bytes: &[u8]) -> Result<String, &'static str> {
+    let text = match bytes {
+        [0xFF, 0xFE, rest @ ..] => utf16(rest, u16::from_le_bytes),
+        [0xFE, 0xFF, rest @ ..] => utf16(rest, u16::from_be_bytes),
+        [1..=0x7F, 0, ..] => utf16(bytes, u16::from_le_bytes),
+        [0, 1..=0x7F, ..] => utf16(bytes, u16::from_be_bytes),
+        _ => String::from_utf8(bytes.to_vec()).ok(),
+    };
+    let text = text.filter(|text| !text.contains('\0')).ok_or("it is not UTF-8 or UTF-16 text; save it as UTF-8")?;
+    Ok(text.trim_start_matches('\u{feff}').to_owned())
+}
+
+fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Option<String> {
+    let (pairs, []) = bytes.as_chunks() else { return None };
+    char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<_, _>>().ok()
+}
+
+/// The parser's own report quotes the faulty line, which may hold a secret. This one gives its position.
+pub fn parse_toml(text: &str) -> Result<Table, String> {
+    toml::from_str(text).map_err(|error| {
+        let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or(text);
+        let line = before.split('\n').count();
+        let column = before.chars().rev().take_while(|c| *c != '\n').count() + 1;
+        format!("line {line}, column {column}: not valid TOML: {}", error.message())
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_common_encoding_gives_the_same_text() {
+        for text in ["\u{feff}a = \"é\"", "a = \"é\""] {
+            let little: Vec<u8> = text.encode_utf16().flat_map(u16::to_le_bytes).collect();
+            let big: Vec<u8> = text.encode_utf16().flat_map(u16::to_be_bytes).collect();
+            for bytes in [text.as_bytes(), &little, &big] {
+                assert_eq!(decode(bytes).unwrap(), "a = \"é\"");
+            }
+        }
+        assert!(decode(b"caf\xe9").is_err());
+    }
+
+    #[test]
+    fn a_syntax_error_gives_the_position_and_not_the_line() {
+        let message = parse_toml("a = 1\ntoken = hunter2").unwrap_err();
+        assert!(message.starts_with("line 2, column 9") && !message.contains("hunter2"), "{message}");
+    }
+}

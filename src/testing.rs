@@ -1,0 +1,19 @@
+//! Helpers for unit tests.
+
+use http::HeaderMap;
+use jiff::Timestamp;
+use proptest::test_runner::{Config, RngSeed};
+
+pub fn seeded() -> Config {
+    Config { rng_seed: RngSeed::Fixed(7), failure_persistence: None, ..Config::default() }
+}
+
+/// The instant of most test vectors.
+pub fn vector_time() -> Timestamp {
+    "2026-01-02T03:04:05Z".parse().unwrap()
+}
+
+pub fn header_map(lines: &str) -> HeaderMap {
+    let pairs = lines.lines().map(|line| line.split_once(": ").unwrap());
+    pairs.map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap())).collect()
+}

@@ -1,0 +1,136 @@
+use std::{fmt, net::IpAddr, str::FromStr};
+
+use http::{
+    HeaderValue, Uri, header,
+    uri::{Authority, Scheme},
+};
+
+use super::SendError;
+use crate::{message::path, settings::written_as_text};
+
+/// An HTTP or HTTPS host, with an optional base path.
+#[derive(Clone, Debug)]
+pub struct Address {
+    scheme: Scheme,
+    /// In lower case, and without the scheme's default port.
+    authority: Authority,
+    host_header: HeaderValue,
+    /// Empty, or a path with no `/` at its end.
+    base: String,
+}
+
+written_as_text!(Address, "https://api.example.com");
+
+impl Address {
+    /// Splits a URL into its host, with no base path, and its target.
+    pub fn split(url: &str) -> Result<(Self, String), &'static str> {
+        const FORM: &str = "write a full URL, such as \"https://api.example.com\"";
+        let uri: Uri = url.parse().map_err(|_| FORM)?;
+        let (scheme, default_port) = match uri.scheme_str().map(str::to_ascii_lowercase).as_deref() {
+            Some("https") => (Scheme::HTTPS, ":443"),
+            Some("http") => (Scheme::HTTP, ":80"),
+            _ => return Err(FORM),
+        };
+        let written = uri.authority().filter(|authority| !authority.host().is_empty()).ok_or(FORM)?;
+        if written.as_str().contains('@') {
+            return Err("take the user name and password out of the URL, and put them in `auth`");
+        }
+        if written.as_str() != written.host() && written.port_u16().is_none_or(|port| port == 0) {
+            return Err("the port must be a number from 1 to 65535");
+        }
+        let host = written.as_str().trim_end_matches(default_port).to_ascii_lowercase();
+        let (authority, host_header) = (host.parse().map_err(|_| FORM)?, host.parse().map_err(|_| FORM)?);
+        let target = uri.query().map_or_else(|| uri.path().to_owned(), |query| format!("{}?{query}", uri.path()));
+        Ok((Self { scheme, authority, host_header, base: String::new() }, target))
+    }
+
+    pub fn is_https(&self) -> bool {
+        self.scheme == Scheme::HTTPS
+    }
+
+    pub fn scheme(&self) -> &str {
+        self.scheme.as_str()
+    }
+
+    pub fn is_loopback(&self) -> bool {
+        let ip = self.hostname().trim_matches(['[', ']']).parse::<IpAddr>();
+        self.hostname() == "localhost" || ip.is_ok_and(|ip| ip.to_canonical().is_loopback())
+    }
+
+    /// The `Host` that is sent: with the port, unless that is the default.
+    pub fn host(&self) -> &str {
+        self.authority.as_str()
+    }
+
+    pub fn hostname(&self) -> &str {
+        self.authority.host()
+    }
+
+    pub fn origin(&self) -> String {
+        format!("{}://{}", self.scheme, self.authority)
+    }
+
+    pub fn base(&self) -> &str {
+        &self.base
+    }
+
+    /// `rest` under the base path.
+    pub fn path_to(&self, rest: &str) -> String {
+        if self.base.is_empty() && rest.is_empty() { "/".to_owned() } else { [&self.base, rest].concat() }
+    }
+
+    /// Names the host where the protocol wants it: in the target for HTTP/2, in a header before that.
+    pub(super) fn aim<B>(&self, request: &mut http::Request<B>, http2: bool) -> Result<(), SendError> {
+        let mut parts = std::mem::take(request.uri_mut()).into_parts();
+        parts.scheme = http2.then(|| self.scheme.clone());
+        parts.authority = http2.then(|| self.authority.clone());
+        *request.uri_mut() = Uri::from_parts(parts).map_err(|_| SendError::Malformed)?;
+        if http2 {
+            request.headers_mut().remove(header::HOST);
+        } else {
+            request.headers_mut().insert(header::HOST, self.host_header.clone());
+        }
+        Ok(())
+    }
+}
+
+impl FromStr for Address {
+    type Err = &'static str;
+
+    fn from_str(url: &str) -> Result<Self, Self::Err> {
+        let (address, base) = Self::split(url)?;
+        if url.contains(['?', '#']) || path::may_climb(&base) {
+            return Err("write only a host and a base path, with no query, fragment or dot segment");
+        }
+        Ok(Self { base: base.trim_end_matches('/').to_owned(), ..address })
+    }
+}
+
+impl fmt::Display for Address {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}{}", self.origin(), self.base)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn one_host_has_one_spelling() {
+        for (given, wanted) in [
+            ("HTTPS://API.Example.com:443/v1/", "https://api.example.com/v1"),
+            ("https://example.com:80", "https://example.com:80"),
+            ("http://[::1]:8080/", "http://[::1]:8080"),
+        ] {
+            assert_eq!(given.parse::<Address>().unwrap().to_string(), wanted);
+        }
+    }
+
+    #[test]
+    fn what_is_not_a_plain_address_is_refused() {
+        for given in ["example.com", "ftp://a", "https://u:p@a", "https://a?x", "https://a:99999", "https://a/../b"] {
+            assert!(given.parse::<Address>().is_err(), "{given}");
+        }
+    }
+}

@@ -1,0 +1,116 @@
+//! Sending a request to a vendor: connections, TLS and the outbound proxy.
+
+mod address;
+mod connect;
+mod error;
+mod pool;
+mod reply;
+mod tls;
+mod upload;
+
+use std::{collections::HashMap, sync::Arc, time::Duration};
+
+use http::Uri;
+use tokio::time::{Instant, timeout_at};
+
+pub use address::Address;
+pub use error::SendError;
+pub use reply::{Reply, ReplyBody};
+pub use tls::TlsSettings;
+
+use self::{connect::Connector, pool::Pool, upload::Upload};
+use crate::{
+    message::Request,
+    secret::Fingerprint,
+    settings::{At, Mistake, Sources},
+};
+
+/// The most that a connection buffers, which also limits the head of a message.
+pub const MAX_BUFFER: usize = 64 << 10;
+
+/// A route's settings for reaching other hosts.
+pub struct Transport {
+    pub tls: TlsSettings,
+    pub allow_http: bool,
+    pub connect_timeout: Duration,
+    pub timeout: Duration,
+}
+
+/// Makes clients. Those that reach one host in the same way share their connections.
+#[derive(Default)]
+pub struct Clients {
+    pools: HashMap<Fingerprint, Arc<Pool>>,
+}
+
+impl Clients {
+    /// `key` is the setting that holds the address.
+    pub fn to(&mut self, key: &str, address: Address, how: &Transport, from: &mut Sources) -> Result<Client, Mistake> {
+        if !(address.is_https() || address.is_loopback() || how.allow_http) {
+            let remedy = "http:// would show the credential to the network; use https://, or set `allow_http = true`";
+            return Err(remedy).at(key);
+        }
+        let files = how.tls.read(from).at("tls")?;
+        let identity = files.fingerprint().and(address.origin()).and(how.connect_timeout.as_nanos().to_be_bytes());
+        let pool = match self.pools.get(&identity) {
+            Some(pool) => pool.clone(),
+            None => Pool::new(Connector::new(&address, &files, from)?, how.connect_timeout),
+        };
+        self.pools.insert(identity, pool.clone());
+        Ok(Client { address, pool, timeout: how.timeout })
+    }
+}
+
+pub struct Client {
+    pub address: Address,
+    pool: Arc<Pool>,
+    timeout: Duration,
+}
+
+impl Client {
+    /// Sends the request once, and waits for the head of the reply.
+    pub async fn send(&self, request: Request) -> Result<Reply, SendError> {
+        let mut request = self.framed(request)?;
+        loop {
+            let mut connection = match self.pool.idle() {
+                Some(connection) => connection,
+                // Boxed, so that the common path does not carry a TLS handshake's state.
+                None => Box::pin(self.pool.connect()).await?,
+            };
+            self.address.aim(&mut request, connection.is_http2())?;
+            let (sent_at, progress) = (Instant::now(), request.body().progress());
+
+            let mut deadline = sent_at + self.timeout;
+            let mut sending = std::pin::pin!(connection.send(request));
+            let outcome = loop {
+                if let Ok(outcome) = timeout_at(deadline, &mut sending).await {
+                    break outcome;
+                }
+                // A long upload is not a slow reply.
+                deadline = progress.as_ref().map_or(sent_at, |progress| *progress.lock()) + self.timeout;
+                if deadline <= Instant::now() {
+                    return Err(SendError::TimedOut(self.timeout));
+                }
+            };
+
+            let mut error = match outcome {
+                Ok(response) => return Ok(Reply::new(response, sent_at, connection, self.timeout)),
+                Err(error) => error,
+            };
+            request = match error.take_message() {
+                // The idle connection had closed, and not a byte was written. The pool is finite, so this ends.
+                Some(unsent) if connection.was_idle() => unsent,
+                Some(_) => return Err(SendError::connecting(&error.into_error())),
+                None => return Err(SendError::sending(&error.into_error())),
+            };
+        }
+    }
+
+    fn framed(&self, mut request: Request) -> Result<http::Request<Upload>, SendError> {
+        let target = Uri::try_from(request.target()).map_err(|_| SendError::Malformed)?;
+        request.set_content_length();
+        let Request { method, headers, body, .. } = request;
+        let mut framed = http::Request::new(Upload::new(body));
+        (*framed.method_mut(), *framed.uri_mut(), *framed.headers_mut()) = (method, target, headers);
+        Ok(framed)
+    }
+}

@@ -1,0 +1,72 @@
+//! A kept body, as hyper sends it.
+
+use std::{
+    io,
+    pin::Pin,
+    sync::Arc,
+    task::{Context, Poll, ready},
+};
+
+use bytes::Bytes;
+use hyper::body::{Frame, SizeHint};
+use parking_lot::Mutex;
+use tokio::{task::JoinHandle, time::Instant};
+
+use crate::message::Body;
+
+/// When the connection last took a piece of the body.
+pub type Progress = Arc<Mutex<Instant>>;
+
+pub struct Upload {
+    body: Body,
+    sent: u64,
+    reading: Option<JoinHandle<io::Result<Vec<u8>>>>,
+    progress: Option<Progress>,
+}
+
+impl Upload {
+    pub fn new(body: Body) -> Self {
+        let progress = matches!(body, Body::File(_)).then(|| Arc::new(Mutex::new(Instant::now())));
+        Self { body, sent: 0, reading: None, progress }
+    }
+
+    pub fn progress(&self) -> Option<Progress> {
+        self.progress.clone()
+    }
+}
+
+impl hyper::body::Body for Upload {
+    type Data = Bytes;
+    type Error = io::Error;
+
+    fn poll_frame(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<io::Result<Frame<Bytes>>>> {
+        let this = self.get_mut();
+        if this.is_end_stream() {
+            return Poll::Ready(None);
+        }
+        let piece = match &this.body {
+            Body::Memory(bytes) => bytes.clone(),
+            Body::File(file) => {
+                let (file, offset) = (file.clone(), this.sent);
+                let reading =
+                    this.reading.get_or_insert_with(|| tokio::task::spawn_blocking(move || file.chunk_at(offset)));
+                let read = ready!(Pin::new(reading).poll(cx));
+                this.reading = None;
+                read.map_err(io::Error::other)??.into()
+            }
+        };
+        this.sent += piece.len() as u64;
+        if let Some(progress) = &this.progress {
+            *progress.lock() = Instant::now();
+        }
+        Poll::Ready(Some(Ok(Frame::data(piece))))
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.sent >= self.body.len()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        SizeHint::with_exact(self.body.len().saturating_sub(self.sent))
+    }
+}
