@@ -95,7 +95,7 @@ impl RouteSettings {
             scheme_name,
             scheme,
             account: sources.fingerprint.and(upstream.to_string()),
-            client: clients.to("upstream", upstream, &transport, sources)?,
+            client: clients.to(transport.permit(upstream).at("upstream")?, &transport, sources)?,
             rate_limit: self.rate_limit.0,
             retry: self.retry,
             timeout: transport.timeout,

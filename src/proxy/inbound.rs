@@ -7,10 +7,16 @@ use crate::{
     access::TOKEN_HEADER,
     config::RouteConfig,
     message::{Body, Request, headers, path},
+    upstream::MAX_BUFFER,
 };
 
 /// Refuses what no route could forward.
 pub(super) fn check(head: &Parts) -> Result<(), Problem> {
+    // hyper stops reading a head only somewhere beyond this, depending on how its buffer grew.
+    let size: usize = head.headers.iter().map(|(name, value)| name.as_str().len() + value.len()).sum();
+    if size + head.uri.path_and_query().map_or(0, |target| target.as_str().len()) > MAX_BUFFER {
+        return Err(Problem::new(Code::HeadTooLarge, "the target and the headers are over 64 KiB; send less in them"));
+    }
     let unsupported = |detail| Err(Problem::new(Code::Unsupported, detail));
     match head.method {
         Method::CONNECT => return unsupported("this is no forward proxy; send the request to /<route>/… directly"),

@@ -64,6 +64,6 @@ mod tests {
             sleep(Duration::from_millis(100)).await;
             assert!(!inquiry.ask(Instant::now(), question(false)).await);
         }
-        assert_eq!(asked.get(), 7);
+        assert_eq!(asked.get(), 6);
     }
 }

@@ -19,6 +19,7 @@ const MAX_LISTED_ROUTES: usize = 12;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Code {
     InvalidRequest,
+    HeadTooLarge,
     Unauthenticated,
     Forbidden,
     CredentialEndpoint,
@@ -44,6 +45,7 @@ impl Code {
         use StatusCode as S;
         match self {
             Self::InvalidRequest => (S::BAD_REQUEST, "invalid_request", "http_request_error"),
+            Self::HeadTooLarge => (S::REQUEST_HEADER_FIELDS_TOO_LARGE, "invalid_request", "http_request_error"),
             Self::Unauthenticated => (S::UNAUTHORIZED, "unauthenticated", "http_request_denied"),
             Self::Forbidden => (S::FORBIDDEN, "forbidden", "http_request_denied"),
             Self::CredentialEndpoint => (S::FORBIDDEN, "credential_endpoint", "http_request_denied"),
@@ -183,7 +185,8 @@ impl From<SignError> for Problem {
     fn from(error: SignError) -> Self {
         let code = match error {
             SignError::Invalid(_) => Code::InvalidRequest,
-            SignError::Body(_) => Code::Overloaded,
+            SignError::TooLarge(_) => Code::BodyTooLarge,
+            SignError::System(_) => Code::Overloaded,
         };
         Self::new(code, error.to_string())
     }

@@ -14,7 +14,10 @@ use super::route::Answer;
 use crate::{
     config::RouteConfig,
     message::{headers, query},
-    schemes::common::draft::{Addition, Exposure, Place},
+    schemes::common::{
+        self,
+        draft::{Addition, Exposure, Place},
+    },
     upstream::{Address, ReplyBody},
 };
 
@@ -93,17 +96,14 @@ fn without_parameters(link: &str, additions: &[Addition]) -> String {
     kept.map_or_else(|| format!("{before}{after}"), |kept| format!("{before}?{kept}{after}"))
 }
 
-/// Replaces each confidential value, whether it is written plainly or encoded for a query once or twice.
+/// Replaces each confidential value that signing added.
 pub fn redact(mut text: String, additions: &[Addition]) -> String {
     for addition in additions.iter().filter(|addition| addition.exposure > Exposure::Public) {
         let value = String::from_utf8_lossy(&addition.value);
         // A header's last word is the token or signature, which may be echoed without the rest.
         let last_word = value.rsplit(' ').next().filter(|_| matches!(addition.place, Place::Header(_)));
         for secret in [&*value].into_iter().chain(last_word).filter(|secret| secret.len() >= SHORTEST_REDACTED) {
-            let once = query::encode(secret.as_bytes()).to_string();
-            for spelling in [&query::encode(once.as_bytes()).to_string(), &once, secret] {
-                text = text.replace(spelling, "redacted");
-            }
+            text = common::redact(text, secret);
         }
     }
     text

@@ -1,10 +1,13 @@
 //! Ways to authenticate. Each has one file or folder, and one line in `registry.rs`.
 
+mod aws;
 mod betterservers;
 pub mod common;
 mod fixed;
 mod joturl;
 mod mobiledataanywhere;
+mod oauth2;
+mod recipe;
 pub mod registry;
 pub mod renewal;
 mod usabilla;
@@ -75,7 +78,6 @@ impl Default for Profile<'_> {
 pub struct Heard<'a> {
     pub request: &'a Request,
     pub status: StatusCode,
-    #[allow(dead_code)]
     pub headers: &'a HeaderMap,
     /// The start of the body, unpacked. Empty unless [`Scheme::reads_content`].
     pub content: &'a [u8],

@@ -6,7 +6,7 @@ use schemars::{JsonSchema, Schema, SchemaGenerator};
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
-use super::{Scheme, betterservers, fixed, joturl, mobiledataanywhere, usabilla};
+use super::{Scheme, aws, betterservers, fixed, joturl, mobiledataanywhere, oauth2, recipe, usabilla};
 use crate::{
     secret::Secret,
     settings::{At, Mistake, Source, Sources, Table, extract, suggest},
@@ -22,6 +22,14 @@ const KINDS: &[Kind] = &[
     Kind::of::<fixed::Basic>("basic"),
     Kind::of::<fixed::Header>("header"),
     Kind::of::<fixed::Query>("query"),
+    Kind::of::<aws::Settings>("aws-sigv4"),
+    Kind::of::<oauth2::Settings>("oauth2"),
+    Kind::Code { name: "recipe", build: recipe::build, schema: recipe::schema },
+    Kind::Preset { name: "duo", recipe: include_str!("recipe/presets/duo.toml") },
+    Kind::Preset { name: "akamai-edgegrid", recipe: include_str!("recipe/presets/akamai-edgegrid.toml") },
+    Kind::Preset { name: "veracode", recipe: include_str!("recipe/presets/veracode.toml") },
+    Kind::Preset { name: "binance", recipe: include_str!("recipe/presets/binance.toml") },
+    Kind::Preset { name: "okx", recipe: include_str!("recipe/presets/okx.toml") },
 ];
 
 pub type Built = Result<Arc<dyn Scheme>, Mistake>;
@@ -60,37 +68,48 @@ impl Setup<'_, '_> {
     }
 }
 
-struct Kind {
-    name: &'static str,
-    build: fn(&Table, &mut Setup) -> Built,
-    schema: fn(&mut SchemaGenerator) -> Schema,
+enum Kind {
+    Code { name: &'static str, build: fn(&Table, &mut Setup) -> Built, schema: fn(&mut SchemaGenerator) -> Schema },
+    Preset { name: &'static str, recipe: &'static str },
 }
 
 impl Kind {
     const fn of<A: Auth>(name: &'static str) -> Self {
-        Self { name, build: |table, setup| extract::<A>(table)?.build(setup), schema: A::json_schema }
+        Self::Code { name, build: |table, setup| extract::<A>(table)?.build(setup), schema: A::json_schema }
+    }
+
+    fn name(&self) -> &'static str {
+        let (Self::Code { name, .. } | Self::Preset { name, .. }) = self;
+        name
     }
 }
 
 /// Gives the scheme's name as well.
 pub fn build(mut auth: Table, setup: &mut Setup) -> Result<(&'static str, Arc<dyn Scheme>), Mistake> {
-    let names: Vec<&str> = KINDS.iter().map(|kind| kind.name).collect();
+    let names: Vec<&str> = KINDS.iter().map(Kind::name).collect();
     let Some(Value::String(name)) = auth.remove("scheme") else {
         return Err(match auth.keys().find(|key| strsim::damerau_levenshtein(key, "scheme") <= 2) {
             Some(misspelt) => Mistake::unknown_key(misspelt, &["scheme"]),
             None => Mistake::new(format!("set `scheme` to one of: {}", names.join(", "))).at("scheme"),
         });
     };
-    let kind = KINDS.iter().find(|kind| kind.name.eq_ignore_ascii_case(name.trim()));
+    let kind = KINDS.iter().find(|kind| kind.name().eq_ignore_ascii_case(name.trim()));
     let kind = kind.ok_or_else(|| format!("unknown scheme; {}", suggest(&name, &names))).at("scheme")?;
-    Ok((kind.name, (kind.build)(&auth, setup)?))
+    let scheme = match kind {
+        Kind::Code { build, .. } => build(&auth, setup),
+        Kind::Preset { recipe, .. } => recipe::build_preset(recipe, &auth, setup),
+    };
+    Ok((kind.name(), scheme?))
 }
 
 pub fn schema(generator: &mut SchemaGenerator) -> Schema {
     let with_name = |kind: &Kind| {
-        let mut schema = (kind.schema)(generator);
+        let mut schema = match kind {
+            Kind::Code { schema, .. } => schema(generator),
+            Kind::Preset { recipe, .. } => recipe::preset_schema(recipe, generator),
+        };
         if let Value::Object(keys) = schema.ensure_object().entry("properties").or_insert(json!({})) {
-            keys.insert("scheme".into(), json!({ "const": kind.name }));
+            keys.insert("scheme".into(), json!({ "const": kind.name() }));
         }
         schema
     };

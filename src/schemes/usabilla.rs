@@ -52,7 +52,7 @@ impl Scheme for Usabilla {
             method: request.method.as_str(),
             path: &request.path,
             query: request.query(),
-            headers: &[("date", date.as_bytes()), ("host", draft.upstream.host().as_bytes())],
+            headers: &[("date", date.as_bytes().into()), ("host", draft.upstream.host().as_bytes().into())],
             payload_hash: &hex(request.body.sha256()?),
         }
         .write();

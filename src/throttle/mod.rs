@@ -45,6 +45,8 @@ struct Schedule {
     window: Window,
     pace: Option<Pace>,
     queue: Queue,
+    /// Callers who are counted already, and stay in the queue until the ledger has answered.
+    asking: usize,
     ledger: Option<Arc<Ledger>>,
     /// Until then, the replicas together have used up a limit.
     ledger_full_until: Option<Instant>,
@@ -89,11 +91,18 @@ pub struct Snapshot {
 }
 
 /// A caller that hangs up drops this, and so leaves the queue.
-struct Place<'a>(&'a Throttle, Ticket);
+struct Place<'a> {
+    throttle: &'a Throttle,
+    ticket: Ticket,
+    is_counted: bool,
+}
 
 impl Drop for Place<'_> {
     fn drop(&mut self) {
-        self.0.update(|schedule| schedule.queue.leave(self.1));
+        self.throttle.update(|schedule| {
+            schedule.queue.leave(self.ticket);
+            schedule.asking -= usize::from(self.is_counted);
+        });
     }
 }
 
@@ -137,17 +146,21 @@ impl Throttle {
 
     async fn local_slot(&self, arrival: Instant, deadline: Instant) -> Result<(Slot, Place<'_>), Denied> {
         let (ticket, bell) = self.update(|schedule| schedule.queue.join(arrival)).ok_or(Denied::QueueFull)?;
-        let place = Place(self, ticket);
+        let mut place = Place { throttle: self, ticket, is_counted: false };
         loop {
             let now = Instant::now();
             let look_again = {
                 let mut schedule = self.schedule.lock();
                 let ahead = schedule.queue.ahead_of(ticket);
-                match schedule.turn(now, ahead) {
+                let uncounted = ahead.saturating_sub(schedule.asking);
+                match schedule.turn(now, uncounted) {
                     turn if turn > deadline.max(now) => return Err(Denied::TooLong(turn - now)),
                     _ if ahead > 0 => deadline.max(now + TRANSIT),
                     turn if turn > now => turn,
-                    _ => return Ok((self.new_slot(schedule.count_request(now)), place)),
+                    _ => {
+                        (place.is_counted, schedule.asking) = (true, schedule.asking + 1);
+                        return Ok((self.new_slot(schedule.count_request(now)), place));
+                    }
                 }
             };
             let _ = timeout_at(look_again, bell.notified()).await;

@@ -17,7 +17,7 @@ const RELEASE_STEP: f64 = 5.0;
 /// A pace this fast no longer holds anything back.
 const LIFTED_RATE: f64 = 10_000.0;
 
-/// One measurement lowers the rate by this factor at most, so that a stray refusal does little harm.
+/// One measurement lowers the rate by this factor at most, unless outages are long, so a stray refusal does little harm.
 const STEEPEST_CUT: f64 = 4.0;
 
 /// A round, the unit of growth, is as long as recent outages, which hint at the vendor's window.
@@ -76,7 +76,7 @@ impl Pace {
     }
 
     fn grown_rate(&self) -> Option<f64> {
-        self.learned_rate.map(|rate| rate * (1.0 + 0.04 * self.rounds + (self.rounds / 6.0).powi(6)))
+        self.learned_rate.map(|rate| rate * growth(self.rounds))
     }
 
     fn interval(&self) -> Duration {
@@ -123,7 +123,8 @@ impl Pace {
             self.rounds += (gap / self.round_seconds).min(LEAST_REQUESTS_PER_ROUND.recip());
         }
         self.last_accepted = now;
-        self.release_rate += self.learned_rate.map_or(RELEASE_STEP, |rate| RELEASE_STEP.max(rate / 20.0));
+        let step = self.learned_rate.map_or(0.0, |rate| rate / 10.0).max(RELEASE_STEP);
+        self.release_rate = LIFTED_RATE.min(self.release_rate + step);
     }
 
     /// For a fresh request. `asked` is the wait that the vendor named.
@@ -140,7 +141,12 @@ impl Pace {
     fn learn(&mut self) {
         if let Some(Sample { accepted, imposed }) = self.sample.replace(Sample::default()) {
             let measured = accepted / imposed.as_secs_f64().max(0.001);
-            let lowest = self.learned_rate.unwrap_or(RELEASE_RATE) / STEEPEST_CUT;
+            // That average includes the pause and the slow start, so it errs low. The pace of a round ago errs high.
+            let sustained =
+                self.learned_rate.filter(|_| self.rounds >= 2.0).map(|rate| rate * growth(self.rounds - 1.0));
+            let measured =
+                sustained.map_or(measured, |sustained| (measured * sustained).sqrt().clamp(measured, 1.5 * measured));
+            let lowest = self.learned_rate.unwrap_or(RELEASE_RATE) / STEEPEST_CUT.max(self.round_seconds);
             self.learned_rate = Some(measured.max(lowest).max(1.0 / 3600.0));
         }
         self.rounds = 0.0;
@@ -153,4 +159,8 @@ impl Pace {
         }
         (self.paused_until, self.next_send, self.release_rate) = (until, until, RELEASE_RATE);
     }
+}
+
+fn growth(rounds: f64) -> f64 {
+    1.0 + 0.04 * rounds + (rounds / 6.0).powi(6)
 }

@@ -36,6 +36,14 @@ pub struct Transport {
     pub timeout: Duration,
 }
 
+impl Transport {
+    pub fn permit(&self, address: Address) -> Result<Address, &'static str> {
+        let is_safe = address.is_https() || address.is_loopback() || self.allow_http;
+        let remedy = "http:// would show the credential to the network; use https://, or set `allow_http = true`";
+        if is_safe { Ok(address) } else { Err(remedy) }
+    }
+}
+
 /// Makes clients. Those that reach one host in the same way share their connections.
 #[derive(Default)]
 pub struct Clients {
@@ -43,12 +51,7 @@ pub struct Clients {
 }
 
 impl Clients {
-    /// `key` is the setting that holds the address.
-    pub fn to(&mut self, key: &str, address: Address, how: &Transport, from: &mut Sources) -> Result<Client, Mistake> {
-        if !(address.is_https() || address.is_loopback() || how.allow_http) {
-            let remedy = "http:// would show the credential to the network; use https://, or set `allow_http = true`";
-            return Err(remedy).at(key);
-        }
+    pub fn to(&mut self, address: Address, how: &Transport, from: &mut Sources) -> Result<Client, Mistake> {
         let files = how.tls.read(from).at("tls")?;
         let identity = files.fingerprint().and(address.origin()).and(how.connect_timeout.as_nanos().to_be_bytes());
         let pool = match self.pools.get(&identity) {

@@ -35,6 +35,9 @@ pub struct Args {
     /// The time to sign at: 2026-01-02T03:04:05Z, an HTTP date, or Unix seconds [default: now]
     #[arg(long, value_name = "TIME", value_parser = parse_time)]
     at: Option<Timestamp>,
+    /// The nonce for a recipe, as 32 hex digits or a UUID [default: random]
+    #[arg(long, value_parser = parse_nonce)]
+    nonce: Option<[u8; 16]>,
     /// Show passwords that are made from the time and soon expire. Keys are never shown
     #[arg(long)]
     show_passwords: bool,
@@ -62,7 +65,7 @@ pub async fn run(args: Args) -> Outcome {
     let shown = if args.show_passwords { Exposure::Password } else { Exposure::Signature };
     let explain = |title: &str, signer: &Arc<dyn Scheme>, request: Request, credential: Option<&Credential>| {
         let mut draft = Draft::new(request, &config.client.address, now, credential);
-        draft.steps = Some(Vec::new());
+        (draft.steps, draft.nonce) = (Some(Vec::new()), args.nonce);
         draft.sign(&**signer).map(|signed| render::signing(title, signed, &config.client.address, shown))
     };
 
@@ -114,4 +117,8 @@ fn parse_time(text: &str) -> Result<Timestamp, &'static str> {
 fn parse_target(text: &str) -> Result<Uri, &'static str> {
     let target = text.parse::<Uri>().ok().filter(|uri| uri.path().starts_with('/'));
     target.ok_or("write a path such as /feedback/live/apps, with spaces as %20")
+}
+
+fn parse_nonce(text: &str) -> Result<[u8; 16], &'static str> {
+    hex::FromHex::from_hex(text.replace('-', "")).map_err(|_| "write 32 hex digits")
 }

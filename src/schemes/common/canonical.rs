@@ -1,6 +1,6 @@
 //! Canonical-request signing, in the family of AWS Signature Version 4.
 
-use std::sync::Arc;
+use std::{borrow::Cow, sync::Arc};
 
 use arc_swap::ArcSwapOption;
 use aws_lc_rs::{
@@ -21,7 +21,7 @@ pub struct CanonicalRequest<'a> {
     pub path: &'a str,
     pub query: &'a str,
     /// Sorted by name.
-    pub headers: &'a [(&'a str, &'a [u8])],
+    pub headers: &'a [(&'a str, Cow<'a, [u8]>)],
     pub payload_hash: &'a str,
 }
 

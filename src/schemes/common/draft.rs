@@ -17,8 +17,10 @@ pub enum SignError {
     /// The request cannot be signed as it is.
     #[error("{0}")]
     Invalid(String),
-    #[error("cannot read the kept upload: {0}")]
-    Body(#[from] io::Error),
+    #[error("{0}")]
+    TooLarge(String),
+    #[error("cannot sign for now: {0}")]
+    System(#[from] io::Error),
 }
 
 /// Who may see a value.
@@ -58,6 +60,8 @@ pub struct Draft<'a> {
     pub credential: Option<&'a Credential>,
     /// `Some` to have the steps recorded.
     pub steps: Option<Vec<Step>>,
+    /// Drawn on first use, unless it is set.
+    pub nonce: Option<[u8; 16]>,
     additions: Vec<Addition>,
 }
 
@@ -69,7 +73,7 @@ pub struct Signed {
 
 impl<'a> Draft<'a> {
     pub fn new(request: Request, upstream: &'a Address, now: Timestamp, credential: Option<&'a Credential>) -> Self {
-        Self { request, upstream, now, credential, steps: None, additions: Vec::new() }
+        Self { request, upstream, now, credential, steps: None, nonce: None, additions: Vec::new() }
     }
 
     /// This blocks if the body is in a file.
@@ -83,6 +87,14 @@ impl<'a> Draft<'a> {
             let value = if exposure == Exposure::Secret { String::new() } else { value() };
             steps.push(Step { name: name.to_owned(), value, exposure });
         }
+    }
+
+    pub fn nonce(&mut self) -> io::Result<[u8; 16]> {
+        let mut fresh = [0; 16];
+        if self.nonce.is_none() {
+            aws_lc_rs::rand::fill(&mut fresh).map_err(|_| io::Error::other("the system has no randomness"))?;
+        }
+        Ok(*self.nonce.get_or_insert(fresh))
     }
 
     /// The session id or access token that the scheme's issuer gave.

@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use jiff::Timestamp;
 
-use super::draft::{Draft, Signed};
+use super::draft::{Draft, SignError, Signed};
 use crate::{
     message::{Body, Request},
     schemes::{
@@ -46,6 +46,10 @@ pub fn sign_at(scheme: &Arc<dyn Scheme>, upstream: &str, now: Timestamp, request
 /// Signs for the scheme's default upstream, at the vectors' time.
 pub fn sign(scheme: &Arc<dyn Scheme>, request: Request) -> Signed {
     sign_at(scheme, scheme.profile().default_upstream.unwrap_or("https://example.com"), vector_time(), request)
+}
+
+pub fn try_sign(scheme: &Arc<dyn Scheme>, request: Request) -> Result<Signed, SignError> {
+    Draft::new(request, &"https://example.com".parse().unwrap(), vector_time(), None).sign(&**scheme)
 }
 
 pub fn judge(scheme: &Arc<dyn Scheme>, request: &Request, status: u16, headers: &str, content: &str) -> Verdict {

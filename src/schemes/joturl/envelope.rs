@@ -8,6 +8,8 @@ use serde::{
 };
 use serde_json::Value;
 
+use crate::schemes::common::between;
+
 /// The status text of a reply in `json`, `jsonp`, `xml` or `txt`, which may be cut short.
 pub fn status_text(content: &[u8]) -> Option<String> {
     let content = String::from_utf8_lossy(content);
@@ -61,10 +63,6 @@ fn in_xml(content: &str) -> Option<String> {
     };
     let text = between(between(outside_result, "<status>", "</status>")?, "<text>", "</text>")?;
     Some(between(text, "<![CDATA[", "]]>").unwrap_or(text).to_owned())
-}
-
-fn between<'a>(text: &'a str, open: &str, close: &str) -> Option<&'a str> {
-    Some(text.split_once(open)?.1.split_once(close)?.0)
 }
 
 fn in_txt(content: &str) -> Option<String> {

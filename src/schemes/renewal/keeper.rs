@@ -206,6 +206,7 @@ impl Lease {
     fn session(&self) -> Option<Session> {
         match &self.credential {
             Credential::Token(id) => Some(Session { id: id.clone(), obtained_at: self.obtained_at }),
+            Credential::Keys(_) => None,
         }
     }
 }

@@ -20,6 +20,15 @@ pub type Pending<'a, T> = Pin<Box<dyn Future<Output = Result<T, LoginError>> + S
 #[derive(Clone, Debug)]
 pub enum Credential {
     Token(Secret),
+    #[cfg_attr(not(feature = "aws-chain"), expect(dead_code, reason = "only the AWS chain fetches keys"))]
+    Keys(Keys),
+}
+
+#[derive(Clone, Debug)]
+pub struct Keys {
+    pub id: String,
+    pub secret: Secret,
+    pub token: Option<Secret>,
 }
 
 pub struct Issued {

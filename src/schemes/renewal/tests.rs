@@ -58,6 +58,7 @@ async fn lease(keeper: &Arc<Keeper>) -> Result<Arc<Lease>, LoginError> {
 async fn token(keeper: &Arc<Keeper>) -> String {
     match &lease(keeper).await.unwrap().credential {
         Credential::Token(token) => token.expose().to_owned(),
+        Credential::Keys(_) => unreachable!(),
     }
 }
 

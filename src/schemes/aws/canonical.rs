@@ -1,0 +1,56 @@
+//! AWS's canonical forms of a path and of headers.
+
+use std::borrow::Cow;
+
+use http::{HeaderMap, header};
+use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, percent_encode};
+
+use crate::message::{Request, query::RESERVED};
+
+const IN_PATH: &AsciiSet = &RESERVED.remove(b'/');
+
+/// Rewrites the parts of the target that AWS could read in more than one way.
+pub fn settle_target(request: &mut Request, is_s3: bool) {
+    // S3 signs the object's key, so it gets the one spelling of that key. Others get only what URLs require.
+    let decoded: Cow<[u8]> =
+        if is_s3 { percent_decode_str(&request.path).into() } else { request.path.as_bytes().into() };
+    let path: Cow<str> = percent_encode(&decoded, if is_s3 { IN_PATH } else { CONTROLS }).into();
+    if path != request.path {
+        request.path = path.into_owned();
+    }
+    if let Some(query) = request.query.as_mut().filter(|query| query.contains('+')) {
+        *query = query.replace('+', "%20");
+    }
+}
+
+/// Every service but S3 merges doubled slashes, and encodes the already encoded path again.
+pub fn path(sent: &str, is_s3: bool) -> Cow<'_, str> {
+    if is_s3 {
+        return sent.into();
+    }
+    let mut path: Cow<str> = percent_encode(sent.as_bytes(), IN_PATH).into();
+    while path.contains("//") {
+        path = path.replace("//", "/").into();
+    }
+    path
+}
+
+/// `host`, `content-type` and `x-amz-*`. Any other header may be changed on the way.
+pub fn headers<'a>(headers: &'a HeaderMap, host: &'a str) -> Vec<(&'a str, Cow<'a, [u8]>)> {
+    let mut signed = Vec::with_capacity(6);
+    signed.push(("host", host.as_bytes().into()));
+    for name in headers.keys().filter(|name| *name == header::CONTENT_TYPE || name.as_str().starts_with("x-amz-")) {
+        let values = headers.get_all(name).into_iter().map(|value| folded(value.as_bytes()));
+        signed.extend(values.reduce(|all, value| [&*all, &*value].join(&b',').into()).map(|all| (name.as_str(), all)));
+    }
+    signed.sort_unstable();
+    signed
+}
+
+/// Trimmed, with each run of white space as one space.
+pub fn folded(value: &[u8]) -> Cow<'_, [u8]> {
+    if !value.iter().any(u8::is_ascii_whitespace) {
+        return value.into();
+    }
+    value.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty()).collect::<Vec<_>>().join(&b' ').into()
+}

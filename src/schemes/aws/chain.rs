@@ -1,0 +1,97 @@
+//! Keys from the AWS SDKs' usual places: the environment, profiles, web identity, the container and the instance.
+
+use std::{
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
+
+use aws_config::{BehaviorVersion, Region, sts::AssumeRoleProvider};
+use aws_credential_types::{
+    Credentials,
+    provider::{ProvideCredentials, error::CredentialsError},
+};
+use aws_smithy_http_client::tls::{Provider, rustls_provider::CryptoMode};
+
+use crate::{
+    schemes::renewal::{Credential, Issued, Issuer, Keys, LoginError, Pending, Vendor},
+    secret::{Fingerprint, MASK, Secret},
+    settings::Mistake,
+};
+
+const TIMEOUT: Duration = Duration::from_secs(20);
+
+/// Keys with no end, such as a profile's, are read again this often in case they were rotated.
+const REREAD_AFTER: Duration = Duration::from_mins(15);
+
+#[derive(Clone)]
+struct Chain {
+    region: Region,
+    role: Option<String>,
+}
+
+/// Looks nothing up until the first request.
+pub fn issuer(region: &str, role: Option<String>) -> Result<Arc<dyn Issuer>, Mistake> {
+    if role.as_ref().is_some_and(|role| !role.starts_with("arn:")) {
+        return Err(Mistake::new("write an ARN, such as \"arn:aws:iam::123456789012:role/reader\"").at("role_arn"));
+    }
+    Ok(Arc::new(Chain { region: Region::new(region.to_owned()), role }))
+}
+
+impl Chain {
+    /// Built anew each time, since the providers cache the profile files.
+    async fn find(self) -> Result<Credentials, CredentialsError> {
+        let https =
+            aws_smithy_http_client::Builder::new().tls_provider(Provider::Rustls(CryptoMode::AwsLc)).build_https();
+        let config =
+            aws_config::defaults(BehaviorVersion::latest()).region(self.region).http_client(https).load().await;
+        match (self.role, config.credentials_provider()) {
+            (Some(role), _) => {
+                let assumed = AssumeRoleProvider::builder(role).session_name("countersign").configure(&config);
+                assumed.build().await.provide_credentials().await
+            }
+            (None, Some(provider)) => provider.provide_credentials().await,
+            (None, None) => Err(CredentialsError::not_loaded_no_source()),
+        }
+    }
+}
+
+impl Issuer for Chain {
+    fn account(&self) -> Fingerprint {
+        Fingerprint::of(self.region.as_ref()).and(self.role.as_deref().unwrap_or_default())
+    }
+
+    fn issue<'a>(&'a self, _: &'a dyn Vendor) -> Pending<'a, Issued> {
+        Box::pin(async {
+            // On a thread of its own, because the providers read files and certificates with blocking calls.
+            let (chain, runtime) = (self.clone(), tokio::runtime::Handle::current());
+            let finding =
+                tokio::task::spawn_blocking(move || runtime.block_on(tokio::time::timeout(TIMEOUT, chain.find())));
+            let Ok(Ok(found)) = finding.await else {
+                return Err(LoginError::Unavailable("the AWS credential chain timed out".into()));
+            };
+            let found = found.map_err(|error| LoginError::Unavailable(explain(&error).into()))?;
+            let left = |end: SystemTime| end.duration_since(SystemTime::now()).unwrap_or_default();
+            let keys = Keys {
+                id: found.access_key_id().to_owned(),
+                secret: Secret::new(found.secret_access_key()),
+                token: found.session_token().map(Secret::new),
+            };
+            Ok(Issued { credential: Credential::Keys(keys), lifetime: Some(found.expiry().map_or(REREAD_AFTER, left)) })
+        })
+    }
+
+    fn stand_in(&self) -> Credential {
+        Credential::Keys(Keys { id: MASK.into(), secret: Secret::new(MASK), token: None })
+    }
+}
+
+/// The error's own causes can quote a profile's line or a process's output, so they are left out.
+fn explain(error: &CredentialsError) -> &'static str {
+    match error {
+        CredentialsError::CredentialsNotLoaded(_) => {
+            "the AWS credential chain found no keys in the environment, a profile, the container or the instance"
+        }
+        CredentialsError::InvalidConfiguration(_) => "an AWS profile, variable or role is invalid",
+        _ => "an AWS credential provider or STS failed; `aws sts get-caller-identity` shows why",
+    }
+}

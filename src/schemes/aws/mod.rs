@@ -1,0 +1,200 @@
+//! AWS Signature Version 4.
+
+mod canonical;
+#[cfg(feature = "aws-chain")]
+mod chain;
+mod dialect;
+#[cfg(test)]
+mod tests;
+
+use std::sync::Arc;
+
+use http::{HeaderName, StatusCode, header};
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use super::{
+    Draft, Heard, Scheme, SignError, Verdict,
+    common::{
+        canonical::{CanonicalRequest, Signer},
+        draft::Exposure,
+        hex, time,
+    },
+    registry::{Auth, Built, Setup},
+    renewal::{Credential, Issuer, Keys},
+};
+use crate::{
+    message::{Request, headers, query},
+    secret::MASK,
+    settings::{At, Mistake, Source},
+};
+
+const DATE: HeaderName = HeaderName::from_static("x-amz-date");
+const SECURITY_TOKEN: HeaderName = HeaderName::from_static("x-amz-security-token");
+const CONTENT_SHA256: HeaderName = HeaderName::from_static("x-amz-content-sha256");
+const UNSIGNED: &str = "UNSIGNED-PAYLOAD";
+const UNSIGNED_CHUNKS: &str = "STREAMING-UNSIGNED-PAYLOAD-TRAILER";
+
+/// What a URL that an SDK presigned holds, after `X-Amz-`.
+const PRESIGNED: [&str; 7] =
+    ["Algorithm", "Credential", "Date", "Expires", "SignedHeaders", "Signature", "Security-Token"];
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Settings {
+    /// The service's signing name, such as `s3`, `aps` or `execute-api`.
+    service: String,
+    region: String,
+    access_key_id: Option<Source>,
+    secret_access_key: Option<Source>,
+    session_token: Option<Source>,
+    /// Find keys as the AWS SDKs do, in place of the three above.
+    credentials: Option<Finding>,
+    /// A role to assume with the keys that the chain finds.
+    role_arn: Option<Source>,
+    /// Leave the body out of the signature.
+    #[serde(default)]
+    unsigned_payload: bool,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+enum Finding {
+    Chain,
+}
+
+struct Aws {
+    keys: KeySource,
+    signer: Signer,
+    is_s3: bool,
+    always_sends_hash: bool,
+    unsigned_payload: bool,
+}
+
+enum KeySource {
+    Given(Keys),
+    Fetched(Arc<dyn Issuer>),
+}
+
+impl Auth for Settings {
+    fn build(self, setup: &mut Setup) -> Built {
+        let (service, region) = (scope_part(&self.service).at("service")?, scope_part(&self.region).at("region")?);
+        let has_keys = self.access_key_id.is_some() || self.secret_access_key.is_some() || self.session_token.is_some();
+        let keys = match (&self.credentials, has_keys) {
+            (Some(Finding::Chain), false) => {
+                let role = self.role_arn.as_ref().map(|role| setup.identifier("role_arn", role)).transpose()?;
+                KeySource::Fetched(chain(&region, role)?)
+            }
+            (None, true) if self.role_arn.is_some() => {
+                return Err("this needs `credentials = \"chain\"`").at("role_arn");
+            }
+            (None, true) => KeySource::Given(Keys {
+                id: setup.required("access_key_id", self.access_key_id.as_ref())?.expose().to_owned(),
+                secret: setup.required("secret_access_key", self.secret_access_key.as_ref())?,
+                token: self.session_token.as_ref().map(|token| setup.secret("session_token", token)).transpose()?,
+            }),
+            _ => return Err("give either `access_key_id` and `secret_access_key`, or `credentials = \"chain\"`".into()),
+        };
+        let is_s3 = matches!(service.as_str(), "s3" | "s3-object-lambda" | "s3-outposts" | "s3express");
+        Ok(Arc::new(Aws {
+            keys,
+            signer: Signer::new("AWS4", format!("{region}/{service}/aws4_request")),
+            is_s3,
+            always_sends_hash: is_s3 || self.unsigned_payload || matches!(service.as_str(), "aoss" | "glacier"),
+            unsigned_payload: self.unsigned_payload,
+        }))
+    }
+}
+
+#[cfg(feature = "aws-chain")]
+use chain::issuer as chain;
+
+#[cfg(not(feature = "aws-chain"))]
+fn chain(_: &str, _: Option<String>) -> Result<Arc<dyn Issuer>, Mistake> {
+    Err("this binary was built without the `aws-chain` feature; give the keys instead").at("credentials")
+}
+
+fn scope_part(text: &str) -> Result<String, Mistake> {
+    let is_name = !text.is_empty() && text.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c));
+    is_name.then(|| text.to_ascii_lowercase()).ok_or_else(|| "write a name such as \"s3\" or \"eu-west-1\"".into())
+}
+
+impl Aws {
+    fn payload_hash(&self, request: &Request) -> Result<String, SignError> {
+        let claimed = headers::text(&request.headers, CONTENT_SHA256).unwrap_or_default();
+        let is_chunked = headers::items(&request.headers, &header::CONTENT_ENCODING)
+            .any(|it| it.eq_ignore_ascii_case("aws-chunked"));
+        if claimed == UNSIGNED_CHUNKS {
+            // These chunks carry no signatures, so they are as good under our keys as under the caller's.
+            Ok(UNSIGNED_CHUNKS.into())
+        } else if is_chunked || claimed.starts_with("STREAMING-") {
+            Err(SignError::Invalid(
+                "the chunks of this aws-chunked upload are signed with the caller's keys; turn chunked encoding or \
+                 payload signing off in the SDK (in Java, `chunkedEncodingEnabled(false)`)"
+                    .into(),
+            ))
+        } else if self.unsigned_payload {
+            Ok(UNSIGNED.into())
+        } else {
+            Ok(hex(request.body.sha256()?))
+        }
+    }
+}
+
+impl Scheme for Aws {
+    fn issuer(&self) -> Option<Arc<dyn Issuer>> {
+        if let KeySource::Fetched(issuer) = &self.keys { Some(issuer.clone()) } else { None }
+    }
+
+    fn sign(&self, draft: &mut Draft) -> Result<(), SignError> {
+        let ((KeySource::Given(keys), _) | (_, Some(Credential::Keys(keys)))) = (&self.keys, draft.credential) else {
+            return Err(SignError::Invalid("there are no keys to sign with".into()));
+        };
+        let (stamp, payload_hash) = (time::compact(draft.now), self.payload_hash(&draft.request)?);
+        drop_old_signature(&mut draft.request);
+        draft.set_header(DATE, stamp.clone(), Exposure::Public)?;
+        if self.always_sends_hash || draft.request.headers.contains_key(CONTENT_SHA256) {
+            draft.set_header(CONTENT_SHA256, payload_hash.clone(), Exposure::Public)?;
+        }
+        if let Some(token) = &keys.token {
+            draft.set_header(SECURITY_TOKEN, token.expose().to_owned(), Exposure::Secret)?;
+        }
+
+        let request = &mut draft.request;
+        canonical::settle_target(request, self.is_s3);
+        let canonical = CanonicalRequest {
+            method: request.method.as_str(),
+            path: &canonical::path(&request.path, self.is_s3),
+            query: &query::canonical(request.query()),
+            headers: &canonical::headers(&request.headers, draft.upstream.host()),
+            payload_hash: &payload_hash,
+        }
+        .write();
+        let authorization = self.signer.authorize(draft, &canonical, &stamp, &keys.id, &keys.secret);
+        if let (Some(steps), Some(token)) = (&mut draft.steps, &keys.token) {
+            let line = |value: &str| format!("{SECURITY_TOKEN}:{value}\n");
+            let token = String::from_utf8_lossy(&canonical::folded(token.expose().as_bytes())).into_owned();
+            steps.iter_mut().for_each(|step| step.value = step.value.replace(&line(&token), &line(MASK)));
+        }
+        draft.set_header(header::AUTHORIZATION, authorization, Exposure::Signature)
+    }
+
+    fn reads_content(&self, status: StatusCode) -> bool {
+        matches!(status.as_u16(), 400 | 401 | 403 | 503)
+    }
+
+    fn judge(&self, reply: &Heard) -> Verdict {
+        dialect::judge(reply)
+    }
+}
+
+/// An SDK needs keys, so callers give it dummies, and it signs with those.
+fn drop_old_signature(request: &mut Request) {
+    request.headers.remove(SECURITY_TOKEN);
+    query::remove(&mut request.query, |name, _| {
+        name.split_at_checked(6).is_some_and(|(prefix, rest)| {
+            prefix.eq_ignore_ascii_case(b"X-Amz-")
+                && PRESIGNED.iter().any(|it| rest.eq_ignore_ascii_case(it.as_bytes()))
+        })
+    });
+}

@@ -1,0 +1,74 @@
+//! A recipe as it is written.
+
+use std::{collections::BTreeMap, str::FromStr};
+
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use super::replies::Rule;
+use crate::settings::written_as_text;
+
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+#[schemars(rename = "Recipe")]
+pub struct Text {
+    /// The default upstream.
+    pub upstream: Option<String>,
+    /// Keys of `auth` that `sign` may show.
+    pub identifiers: Vec<String>,
+    /// Keys of `auth` that are never shown.
+    pub secrets: Vec<String>,
+    /// Whether GET, HEAD and OPTIONS may be repeated after an unclear failure. The default is true.
+    pub safe_reads: Option<bool>,
+    /// Tells the vendor's time without authentication.
+    pub time_endpoint: Option<Endpoint>,
+    /// What `check --online` GETs.
+    pub harmless_call: Option<Endpoint>,
+    /// Paths that return or reset the credential.
+    pub credential_endpoints: Vec<Endpoint>,
+    pub rewrite: Rewrites,
+    /// Named expressions, in any order.
+    pub steps: BTreeMap<String, String>,
+    /// Headers to set, each to an expression.
+    pub headers: BTreeMap<String, String>,
+    /// Query parameters to append, in order.
+    pub parameters: Vec<Parameter>,
+    /// What the vendor's replies mean. The first rule that matches decides.
+    pub replies: Vec<Rule>,
+}
+
+/// Expressions that replace parts of the request before the steps see it.
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Rewrites {
+    pub path: Option<String>,
+    pub query: Option<String>,
+    pub content_type: Option<String>,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Parameter {
+    pub name: String,
+    /// An expression.
+    pub value: String,
+}
+
+/// A target under the upstream's base path.
+pub struct Endpoint(pub String);
+written_as_text!(Endpoint, "/v1/time");
+
+impl Text {
+    pub fn keys(&self) -> impl Iterator<Item = &str> {
+        self.identifiers.iter().chain(&self.secrets).map(String::as_str)
+    }
+}
+
+impl FromStr for Endpoint {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let is_target = text.starts_with('/') && text.parse::<http::Uri>().is_ok();
+        is_target.then(|| Self(text.to_owned())).ok_or("write a path that starts with `/`")
+    }
+}
