@@ -1,0 +1,136 @@
+//! TLS, HTTP/2, the outbound proxy and the pool.
+
+use std::{
+    io::{self, BufReader, Write},
+    net::{TcpListener, TcpStream},
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::SeqCst},
+        mpsc,
+    },
+    thread,
+};
+
+use bytes::Bytes;
+use http_body_util::{BodyExt, Full};
+use hyper_util::rt::{TokioExecutor, TokioIo};
+
+use crate::support::*;
+
+fn https(config: rustls::ServerConfig) -> Mock {
+    Mock::start(Box::new(|_| reply(200, "", "ok")), Some(config.into()))
+}
+
+fn trusting(authority: &Authority, config: &str) -> Home {
+    let (home, (certificate, key)) = (Home::with(config), authority.issue("client", 2100));
+    home.write("ca.pem", &authority.pem());
+    home.write("c.pem", &certificate.pem());
+    home.write("c.key", &key.serialize_pem());
+    home
+}
+
+#[test]
+fn a_tls_failure_is_final_and_says_what_was_wrong() {
+    let (authority, trust) = (Authority::new(), "tls.ca_file = 'ca.pem'");
+    for (server, tls, wanted) in [
+        (authority.server("127.0.0.1", 2100, false), "", "unknown issuer"),
+        (authority.server("127.0.0.1", 2001, false), trust, "expired"),
+        (authority.server("other.test", 2100, false), trust, "not valid for name"),
+        (authority.server("127.0.0.1", 2100, true), trust, "client certificate"),
+    ] {
+        let reply = trusting(&authority, &route("v", &https(server).url, BEARER, tls)).serve().get("/v/x");
+        assert_eq!((reply.problem(), reply.tried().1), ("502 upstream_unreachable".into(), 1), "{}", reply.text());
+        assert!(reply.text().contains(wanted), "{}", reply.text());
+    }
+}
+
+#[test]
+fn the_systems_roots_and_a_client_certificate_are_used() {
+    let authority = Authority::new();
+    let vendor = https(authority.server("127.0.0.1", 2100, true));
+    let home =
+        trusting(&authority, &route("v", &vendor.url, BEARER, "tls = { client_cert = 'c.pem', client_key = 'c.key' }"));
+    let proxy = home.spawn(home.serve_command().env("SSL_CERT_FILE", "ca.pem"));
+    assert_eq!([proxy.get("/v/x").status(), proxy.get("/v/x").status()], [200; 2]);
+    assert_eq!(vendor.connections(), 1);
+}
+
+/// Tunnels every CONNECT to `vendor`, whatever host it names, and reports it.
+fn tunnel_to(vendor: &Mock) -> (String, mpsc::Receiver<Message>) {
+    let (listener, (report, reports)) = (TcpListener::bind("127.0.0.1:0").unwrap(), mpsc::channel());
+    let (url, vendor) = (format!("http://u:p@{}", listener.local_addr().unwrap()), vendor.url.replace("https://", ""));
+    thread::spawn(move || {
+        for mut near in listener.incoming().flatten() {
+            report.send(Message::read_head(&mut BufReader::new(&near)).unwrap()).unwrap();
+            let far = TcpStream::connect(&vendor).unwrap();
+            near.write_all(b"HTTP/1.1 200 OK\r\n\r\n").unwrap();
+            for (from, to) in [(near.try_clone().unwrap(), far.try_clone().unwrap()), (far, near)] {
+                thread::spawn(move || io::copy(&mut &from, &mut &to));
+            }
+        }
+    });
+    (url, reports)
+}
+
+#[test]
+fn https_proxy_is_used_except_for_loopback() {
+    let authority = Authority::new();
+    let [far, near] = ["vendor.test", "127.0.0.1"].map(|name| https(authority.server(name, 2100, false)));
+    let (url, tunnels) = tunnel_to(&far);
+    let routes = [("far", "https://vendor.test"), ("near", &near.url)];
+    let home =
+        trusting(&authority, &routes.map(|(name, url)| route(name, url, BEARER, "tls.ca_file = 'ca.pem'")).concat());
+    let proxy = home.spawn(home.serve_command().env("HTTPS_PROXY", url).env("NO_PROXY", "other.test"));
+    assert_eq!([proxy.get("/far/x").status(), proxy.get("/near/x").status()], [200; 2]);
+
+    let [tunnel] = &tunnels.try_iter().collect::<Vec<_>>()[..] else { panic!("one tunnel") };
+    assert_eq!((tunnel.target(), tunnel.header("proxy-authorization")), ("vendor.test:443", Some("Basic dTpw")));
+    assert_eq!((far.last().header("host"), far.last().header("proxy-authorization")), (Some("vendor.test"), None));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn http2_is_spoken_on_both_sides_over_one_connection() {
+    let (authority, connections) = (Authority::new(), Arc::new(AtomicUsize::new(0)));
+    let mut tls = authority.server("127.0.0.1", 2100, false);
+    tls.alpn_protocols = vec![b"h2".to_vec()];
+    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let (url, counted) = (format!("https://{}", listener.local_addr().unwrap()), connections.clone());
+    tokio::spawn(async move {
+        while let Ok((stream, _)) = listener.accept().await {
+            counted.fetch_add(1, SeqCst);
+            let stream = tokio_rustls::TlsAcceptor::from(Arc::new(tls.clone())).accept(stream).await.unwrap();
+            let echo = hyper::service::service_fn(async |request: http::Request<hyper::body::Incoming>| {
+                let line = format!("{} {:?}", request.uri(), request.headers().get("host"));
+                let length = request.collect().await?.to_bytes().len();
+                hyper::Result::Ok(http::Response::new(Full::new(Bytes::from(format!("{line} {length}")))))
+            });
+            tokio::spawn(
+                hyper::server::conn::http2::Builder::new(TokioExecutor::new())
+                    .serve_connection(TokioIo::new(stream), echo),
+            );
+        }
+    });
+    let proxy = trusting(&authority, &route("v", &url, BEARER, "tls.ca_file = 'ca.pem'")).serve();
+
+    let stream = TokioIo::new(tokio::net::TcpStream::connect(&proxy.address).await.unwrap());
+    let (mut sender, connection) = hyper::client::conn::http2::handshake(TokioExecutor::new(), stream).await.unwrap();
+    tokio::spawn(connection);
+    let post =
+        |length| http::Request::post("http://localhost/v/x?a").body(Full::new(Bytes::from(vec![0; length]))).unwrap();
+    for (length, reply) in [0, 1, 100_000, 3_000_000].map(|length| (length, sender.send_request(post(length)))) {
+        assert_eq!(reply.await.unwrap().collect().await.unwrap().to_bytes(), format!("{url}/x?a None {length}"));
+    }
+    assert_eq!(proxy.get("/v/x").text(), format!("{url}/x None 0"));
+    assert_eq!(connections.load(SeqCst), 1);
+}
+
+#[test]
+fn a_connection_that_the_vendor_closed_while_idle_costs_nothing() {
+    let (vendor, proxy) = pair(BEARER, "retry.attempts = 1");
+    vendor.script([reply(200, "", "ok").cut(0)]);
+    for _ in 0..2 {
+        assert_eq!(proxy.send("POST /v/x", "", b"1").tried(), (200, 1));
+        pause(300);
+    }
+    assert_eq!(vendor.connections(), 2);
+}

@@ -1,0 +1,23 @@
+//! Drives the real binary over real sockets, against servers on loopback.
+#![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::indexing_slicing, clippy::string_slice)]
+
+mod access;
+mod aws;
+mod backoff;
+mod clocks;
+mod commands;
+mod connections;
+mod forwarding;
+mod limits;
+mod oauth2;
+mod operations;
+mod recipes;
+mod replicas;
+mod sessions;
+mod soak;
+mod support;
+
+#[test]
+fn a_short_soak_loses_and_repeats_nothing() {
+    soak::run(std::time::Duration::from_secs(4), 7);
+}

@@ -1,0 +1,68 @@
+mod client;
+mod joturl;
+mod mock;
+mod process;
+mod redis;
+mod tls;
+mod wire;
+
+use std::{
+    net::TcpListener,
+    thread,
+    time::{Duration, Instant},
+};
+
+pub use self::{client::*, joturl::*, mock::*, process::*, redis::*, tls::*, wire::*};
+
+pub const BEARER: &str = "{ scheme = 'bearer', token = 'vendor-token-91c2' }";
+pub const USABILLA: &str = "{ scheme = 'usabilla', access_key = 'access-key', secret_key = 'private-key' }";
+
+/// A route with short delays. `more` are further lines of its table.
+pub fn route(name: &str, upstream: &str, auth: &str, more: &str) -> String {
+    format!("[routes.{name}]\nupstream = '{upstream}'\nauth = {auth}\nretry.base_delay = '10ms'\n{more}\n")
+}
+
+/// A server that answers 200, and a proxy that serves it at /v.
+pub fn pair(auth: &str, more: &str) -> (Mock, Proxy) {
+    let vendor = Mock::ok();
+    let proxy = Proxy::start(&route("v", &vendor.url, auth, more));
+    (vendor, proxy)
+}
+
+/// The deadline is generous: it ends a hang, and measures nothing.
+#[track_caller]
+pub fn eventually(what: &str, mut check: impl FnMut() -> bool) {
+    let deadline = Instant::now() + Duration::from_secs(30);
+    while !check() {
+        assert!(Instant::now() < deadline, "never happened: {what}");
+        pause(20);
+    }
+}
+
+pub fn together<T: Send>(count: usize, work: impl Fn(usize) -> T + Sync) -> Vec<T> {
+    thread::scope(|scope| {
+        let work = &work;
+        let threads: Vec<_> = (0..count).map(|index| scope.spawn(move || work(index))).collect();
+        threads.into_iter().map(|thread| thread.join().unwrap()).collect()
+    })
+}
+
+pub fn pause(millis: u64) {
+    thread::sleep(Duration::from_millis(millis));
+}
+
+pub fn free_port() -> u16 {
+    TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
+}
+
+/// A URL that refuses connections for as long as the socket, which is bound and not listening, is kept.
+pub fn closed_port() -> (String, socket2::Socket) {
+    let socket = socket2::Socket::new(socket2::Domain::IPV4, socket2::Type::STREAM, None).unwrap();
+    socket.bind(&std::net::SocketAddr::from(([127, 0, 0, 1], 0)).into()).unwrap();
+    (format!("http://{}", socket.local_addr().unwrap().as_socket().unwrap()), socket)
+}
+
+pub fn hmac_hex(key: &str, message: &[u8]) -> String {
+    use aws_lc_rs::hmac;
+    hex::encode(hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, key.as_bytes()), message))
+}
