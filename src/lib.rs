@@ -7,6 +7,8 @@
 mod access;
 mod cli;
 mod config;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod logging;
 mod message;
 mod proxy;

@@ -2,7 +2,7 @@
 
 mod browser;
 mod caller;
-mod rule;
+pub mod rule;
 
 use std::sync::Arc;
 

@@ -29,10 +29,8 @@ pub async fn run(Args { file, online }: Args) -> Outcome {
 
 async fn call_vendors(mut config: Config) -> Outcome {
     for route in &mut config.routes {
-        // Repairs of the clock and the session need no wait, and so still happen.
+        // Someone is waiting for the report. Repairs of the clock and the session need no wait, and so still happen.
         route.retry.attempts = NonZeroU32::MIN.saturating_add(3);
-        route.retry.base_delay = Span(LONGEST_TIMEOUT);
-        route.retry.max_delay = Span(LONGEST_TIMEOUT);
         route.retry.max_wait = Span::seconds(3);
     }
     let (proxy, mut failed) = (Proxy::start(config, None).await?, Vec::new());

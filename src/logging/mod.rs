@@ -33,6 +33,7 @@ pub struct LogSettings {
 #[serde(rename_all = "lowercase")]
 pub enum Format {
     Text,
+    #[serde(alias = "JSON")]
     Json,
 }
 

@@ -34,7 +34,8 @@ impl Request {
     }
 
     pub fn set_content_length(&mut self) {
-        if !self.body.is_empty() || matches!(self.method, Method::POST | Method::PUT | Method::PATCH) {
+        let expects_a_body = matches!(self.method, Method::POST | Method::PUT | Method::PATCH);
+        if expects_a_body || !self.body.is_empty() || self.headers.contains_key(header::CONTENT_LENGTH) {
             self.headers.insert(header::CONTENT_LENGTH, self.body.len().into());
         }
     }

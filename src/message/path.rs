@@ -17,7 +17,15 @@ pub fn may_climb(path: &str) -> bool {
 
 /// The segments of a path, each decoded once. Routes and caller rules share this reading.
 pub fn segments(path: &str) -> impl Iterator<Item = Cow<'_, [u8]>> {
-    path.split('/').skip(1).map(|segment| percent_decode(segment.as_bytes()).into())
+    written_segments(path).map(decode)
+}
+
+pub fn written_segments(path: &str) -> impl Iterator<Item = &[u8]> {
+    path.as_bytes().split(|byte| *byte == b'/').skip(1)
+}
+
+pub fn decode(bytes: &[u8]) -> Cow<'_, [u8]> {
+    percent_decode(bytes).into()
 }
 
 /// Whether every server reads this segment as exactly one.
@@ -45,7 +53,7 @@ impl Forgiving {
 fn decode_fully(path: &[u8]) -> Option<Cow<'_, [u8]>> {
     let mut path = Cow::Borrowed(path);
     for _ in 0..=MAX_DECODINGS {
-        match percent_decode(&path).into() {
+        match decode(&path) {
             Cow::Borrowed(_) => return Some(path),
             Cow::Owned(decoded) => path = Cow::Owned(decoded),
         }

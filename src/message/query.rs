@@ -21,7 +21,9 @@ pub fn decode(text: &str) -> Cow<'_, [u8]> {
 }
 
 fn name_and_value(pair: &str) -> (&str, &str) {
-    pair.split_once('=').unwrap_or((pair, ""))
+    // Pairs are short, and a plain scan starts faster than `split_once` does.
+    let (name, rest) = pair.split_at(pair.bytes().position(|byte| byte == b'=').unwrap_or(pair.len()));
+    (name, rest.get(1..).unwrap_or_default())
 }
 
 /// Names and values, still encoded.

@@ -4,11 +4,12 @@
 //! admit caller → match route → check target → read body → exchange with the vendor → reply
 //! ```
 
-mod clock;
+pub mod clock;
 mod cors;
 mod exchange;
 pub mod inbound;
 mod inquiry;
+mod links;
 mod metrics;
 mod own_calls;
 pub mod probe;

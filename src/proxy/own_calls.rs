@@ -8,7 +8,7 @@ use tokio::time::Instant;
 use super::{
     Code, clock,
     exchange::{Effort, Exchange},
-    reply,
+    links,
     route::{Answer, Route},
 };
 use crate::{
@@ -45,7 +45,7 @@ impl Vendor for LoginLine {
             answer.reply.read_ahead().await;
             let content = String::from_utf8_lossy(&answer.reply.content()).into_owned();
             // The vendor's reason for a refusal goes to callers.
-            Ok((answer.reply.head.status, reply::redact(content, &answer.additions).into_bytes()))
+            Ok((answer.reply.head.status, links::redact(content, &answer.additions).into_bytes()))
         })
     }
 

@@ -37,8 +37,8 @@ impl Table {
     pub fn find(&self, path: &str) -> Option<(&Arc<Route>, usize)> {
         let (mut node, mut length) = (&self.root, 0);
         let mut found = node.route.as_ref().map(|route| (route, length));
-        for (segment, written) in path::segments(path).zip(path.split('/').skip(1)) {
-            let Some(child) = node.children.get(&*segment) else { break };
+        for written in path::written_segments(path) {
+            let Some(child) = node.children.get(&*path::decode(written)) else { break };
             (node, length) = (child, length + 1 + written.len());
             found = node.route.as_ref().map(|route| (route, length)).or(found);
         }

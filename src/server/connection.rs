@@ -78,7 +78,8 @@ async fn serve<Seat>(
         async move { Ok::<_, Infallible>(answer(&app, port, request).await.map(|body| Holding::new(body, busy))) }
     });
     let mut builder = auto::Builder::new(TokioExecutor::new());
-    builder.http1().max_buf_size(MAX_BUFFER).header_read_timeout(None);
+    // Copying a head and a body together costs less than a vectored write.
+    builder.http1().writev(false).max_buf_size(MAX_BUFFER).header_read_timeout(None);
     builder
         .http2()
         .timer(TokioTimer::new())

@@ -36,7 +36,7 @@ pub fn after_refusal(headers: &HeaderMap, now: Now) -> Option<Duration> {
 
 /// The wait until a quota resets, if the reply says that nothing of it remains.
 pub fn until_refill(headers: &HeaderMap, now: Now) -> Option<Duration> {
-    let mentions_a_quota = |name: &HeaderName| name.as_str().trim_start_matches("x-").starts_with("rate");
+    let mentions_a_quota = |name: &HeaderName| name.as_str().starts_with("x-rate") || name.as_str().starts_with("rate");
     if !headers.keys().any(mentions_a_quota) {
         return None;
     }

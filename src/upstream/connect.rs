@@ -100,7 +100,7 @@ async fn speak_http1(stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'stati
     // Title case, because some servers compare header names exactly.
     let mut builder = http1::Builder::new();
     let (sender, connection) =
-        builder.title_case_headers(true).max_buf_size(MAX_BUFFER).handshake(TokioIo::new(stream)).await?;
+        builder.title_case_headers(true).writev(false).max_buf_size(MAX_BUFFER).handshake(TokioIo::new(stream)).await?;
     tokio::spawn(connection);
     Ok(Sender::Http1(sender))
 }
@@ -118,4 +118,23 @@ async fn speak_http2(stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'stati
         .await?;
     tokio::spawn(connection);
     Ok(Sender::Http2(sender))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_proxy_names_the_exceptions() {
+        let proxy_for = |host: &str, proxy: &str| {
+            let variables = [("https_proxy", proxy), ("NO_PROXY", "direct.test, 192.0.2.0/24")];
+            let environment = variables.map(|(name, value)| (name.to_owned(), value.into())).into();
+            outbound_proxy(&format!("https://{host}").parse().unwrap(), &Sources::new(&environment))
+                .map(|it| it.is_some())
+        };
+        for (host, is_proxied) in [("vendor.test", true), ("api.direct.test", false), ("192.0.2.7", false)] {
+            assert_eq!(proxy_for(host, "proxy.test:3128"), Ok(is_proxied), "{host}");
+        }
+        assert!(proxy_for("vendor.test", "socks5://proxy.test").is_err());
+    }
 }

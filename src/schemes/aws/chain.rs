@@ -10,7 +10,6 @@ use aws_credential_types::{
     Credentials,
     provider::{ProvideCredentials, error::CredentialsError},
 };
-use aws_smithy_http_client::tls::{Provider, rustls_provider::CryptoMode};
 
 use crate::{
     schemes::renewal::{Credential, Issued, Issuer, Keys, LoginError, Pending, Vendor},
@@ -40,10 +39,7 @@ pub fn issuer(region: &str, role: Option<String>) -> Result<Arc<dyn Issuer>, Mis
 impl Chain {
     /// Built anew each time, since the providers cache the profile files.
     async fn find(self) -> Result<Credentials, CredentialsError> {
-        let https =
-            aws_smithy_http_client::Builder::new().tls_provider(Provider::Rustls(CryptoMode::AwsLc)).build_https();
-        let config =
-            aws_config::defaults(BehaviorVersion::latest()).region(self.region).http_client(https).load().await;
+        let config = aws_config::defaults(BehaviorVersion::latest()).region(self.region).load().await;
         match (self.role, config.credentials_provider()) {
             (Some(role), _) => {
                 let assumed = AssumeRoleProvider::builder(role).session_name("countersign").configure(&config);

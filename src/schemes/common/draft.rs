@@ -73,7 +73,7 @@ pub struct Signed {
 
 impl<'a> Draft<'a> {
     pub fn new(request: Request, upstream: &'a Address, now: Timestamp, credential: Option<&'a Credential>) -> Self {
-        Self { request, upstream, now, credential, steps: None, nonce: None, additions: Vec::new() }
+        Self { request, upstream, now, credential, steps: None, nonce: None, additions: Vec::with_capacity(2) }
     }
 
     /// This blocks if the body is in a file.

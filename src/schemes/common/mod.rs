@@ -9,6 +9,8 @@ pub mod time;
 use aws_lc_rs::hmac;
 use base64::{Engine, engine::general_purpose::STANDARD};
 
+pub use const_hex::encode as hex;
+
 use crate::message::query;
 
 pub fn hmac_key(secret: impl AsRef<[u8]>) -> hmac::Key {
@@ -20,12 +22,6 @@ pub fn basic(username: &str, password: &str) -> String {
     let mut value = "Basic ".to_owned();
     STANDARD.encode_string([username, ":", password].concat(), &mut value);
     value
-}
-
-/// Lower-case hexadecimal.
-pub fn hex(bytes: impl AsRef<[u8]>) -> String {
-    let mut digits = vec![0; bytes.as_ref().len() * 2];
-    hex::encode_to_slice(bytes, &mut digits).ok().and_then(|()| String::from_utf8(digits).ok()).unwrap_or_default()
 }
 
 /// Whether `content` holds `words`, in any letter case.

@@ -8,6 +8,7 @@ use super::{
     expression::Expression,
     inputs::{INPUTS, Input, Names},
     masking,
+    step::Step,
     syntax::Text,
 };
 use crate::{
@@ -34,14 +35,6 @@ pub enum Rewrite {
     ContentType,
 }
 
-pub struct Step {
-    pub name: String,
-    /// What `sign` heads the step with.
-    pub title: String,
-    pub slot: usize,
-    pub expression: Expression,
-}
-
 impl Program {
     /// `keys` are the values of [`Text::keys`].
     pub fn compile(text: &Text, keys: Vec<Value>) -> Result<Self, Mistake> {
@@ -56,14 +49,12 @@ impl Program {
         }
 
         let mut names = Names::new(text.keys().zip(keys));
-        let step = |(name, source): (&String, &String)| {
-            let expression = Expression::compile(["steps", name], source, &known)?;
-            let title = format!("{name} = {}", source.split_whitespace().collect::<Vec<_>>().join(" "));
-            Ok(Step { name: name.clone(), title, slot: names.slot(name), expression })
-        };
+        let step = |(name, source): (&String, &String)| Step::compile(name, source, &known, names.slot(name));
         let mut steps = in_order(text.steps.iter().map(step).collect::<Result<_, Mistake>>()?)?;
         let mut outputs = outputs(text, &known)?;
         masking::classify(&text.secrets, &mut steps, &mut outputs);
+
+        Step::remember_derived_keys(&mut steps);
 
         let mut inputs_of = |expressions: Vec<&Expression>| -> Vec<(usize, &'static Input)> {
             let used = INPUTS.iter().filter(|input| expressions.iter().any(|it| it.uses(input.name)));

@@ -34,7 +34,7 @@ macro_rules! filters {
 
 filters! {
     "sha1" => |value: &Value| hash(&digest::SHA1_FOR_LEGACY_USE_ONLY, value),
-    "sha256" => |value: &Value| hash(&digest::SHA256, value),
+    "sha256" => sha256,
     "sha512" => |value: &Value| hash(&digest::SHA512, value),
     "hmac_sha1" => |value: &Value, key: &Value| mac(hmac::HMAC_SHA1_FOR_LEGACY_USE_ONLY, value, key),
     "hmac_sha256" => |value: &Value, key: &Value| mac(hmac::HMAC_SHA256, value, key),
@@ -61,6 +61,13 @@ filters! {
     "sort" => builtin::sort,
 }
 
+fn sha256(value: &Value) -> Result<Value, Error> {
+    match value.downcast_object_ref().and_then(Raw::as_body).and_then(|body| body.sha256().ok()) {
+        Some(digest) => Ok(Raw::of_bytes(digest.as_ref())),
+        None => hash(&digest::SHA256, value),
+    }
+}
+
 fn hash(algorithm: &'static digest::Algorithm, value: &Value) -> Result<Value, Error> {
     let mut context = digest::Context::new(algorithm);
     raw::feed(value, &mut |piece| context.update(piece))?;
@@ -75,7 +82,7 @@ fn mac(algorithm: hmac::Algorithm, value: &Value, key: &Value) -> Result<Value, 
 
 // The decoders' own errors quote the faulty character, which may be part of a secret.
 fn from_hex(value: &Value) -> Result<Value, Error> {
-    hex::decode(raw::bytes(value)?)
+    const_hex::decode(raw::bytes(value)?)
         .map(Raw::of_bytes)
         .map_err(|_| invalid("`from_hex` got text that is not hex; check the keys"))
 }
@@ -103,7 +110,11 @@ fn join(list: &Value, separator: Option<&str>) -> Result<Value, Error> {
     flatten(list, &mut items)?;
     let separator = separator.unwrap_or_default();
     if items.iter().all(|item| item.downcast_object_ref::<Raw>().is_none()) {
-        return Ok(items.iter().map(raw::text).collect::<Result<Vec<_>, _>>()?.join(separator).into());
+        let mut joined = String::with_capacity(256);
+        for (index, item) in items.iter().enumerate() {
+            joined.extend([if index > 0 { separator } else { "" }, &raw::text(item)?]);
+        }
+        return Ok(joined.into());
     }
     let (mut joined, separator) = (Raw::default(), Value::from(separator));
     for (index, item) in items.iter().enumerate() {

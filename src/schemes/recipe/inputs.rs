@@ -105,6 +105,13 @@ impl Scope {
         Ok(Arc::new(scope))
     }
 
+    pub fn get(&self, name: &str) -> Option<Value> {
+        match self.names.meanings.get(name)? {
+            Meaning::Key(value) => Some(value.clone()),
+            Meaning::Slot(slot) => self.slots.get(*slot)?.get().cloned(),
+        }
+    }
+
     pub fn set(&self, slot: usize, value: Value) {
         if let Some(slot) = self.slots.get(slot) {
             slot.get_or_init(|| value);
@@ -118,10 +125,7 @@ impl Object for Scope {
     }
 
     fn get_value_by_str(self: &Arc<Self>, name: &str) -> Option<Value> {
-        match self.names.meanings.get(name)? {
-            Meaning::Key(value) => Some(value.clone()),
-            Meaning::Slot(slot) => self.slots.get(*slot)?.get().cloned(),
-        }
+        self.get(name)
     }
 }
 

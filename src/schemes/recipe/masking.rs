@@ -5,7 +5,7 @@
 
 use std::collections::BTreeSet;
 
-use super::{compile::Step, expression::Expression};
+use super::{expression::Expression, step::Step};
 use crate::schemes::common::draft::{Exposure, Place};
 
 /// `steps` are in order.

@@ -7,6 +7,7 @@ mod inputs;
 mod masking;
 mod raw;
 mod replies;
+mod step;
 mod syntax;
 #[cfg(test)]
 mod tests;
@@ -139,7 +140,7 @@ impl Scheme for Recipe {
         }
         let scope = Scope::new(names, inputs, draft)?;
         for step in steps {
-            let value = step.expression.value(&scope)?;
+            let value = step.value(&scope)?;
             draft.note(&step.title, step.expression.exposure, || raw::display(&value));
             scope.set(step.slot, value);
         }

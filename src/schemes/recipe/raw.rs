@@ -43,8 +43,9 @@ impl Raw {
         match value.downcast_object_ref::<Self>() {
             Some(other) => self.0.extend(other.0.iter().cloned()),
             None => {
-                let text = text(value)?.into_owned();
-                self.0.push((Body::Memory(text.clone().into()), text.len() as u64));
+                let text = Body::Memory(text(value)?.into_owned().into());
+                let length = text.len();
+                self.0.push((text, length));
             }
         }
         Ok(())
@@ -55,6 +56,11 @@ impl Raw {
             *length = limit.min(*length);
             limit -= *length;
         }
+    }
+
+    /// A body that is all here and untouched, whose SHA-256 may be known already.
+    pub fn as_body(&self) -> Option<&Body> {
+        if let [(body, length)] = self.0.as_slice() { (body.len() == *length).then_some(body) } else { None }
     }
 
     fn len(&self) -> u64 {
@@ -123,9 +129,20 @@ pub fn bytes(value: &Value) -> Result<Cow<'_, [u8]>, Error> {
     if value.downcast_object_ref().is_some_and(|Raw(pieces)| pieces.iter().any(|(_, length)| *length > MAX_IN_MEMORY)) {
         return Err(invalid("too large").with_source(TooLarge));
     }
+    if let Some([(Body::Memory(bytes), length)]) = value.downcast_object_ref().map(|Raw(pieces)| pieces.as_slice()) {
+        return Ok(bytes.get(..*length as usize).unwrap_or_default().into());
+    }
     let mut bytes = Vec::new();
     feed(value, &mut |piece| bytes.extend_from_slice(piece))?;
     Ok(bytes.into())
+}
+
+/// Stricter than minijinja's `==`, which compares objects by how they print.
+pub fn is_same(one: &Value, other: &Value) -> bool {
+    match (one.downcast_object_ref::<Raw>(), other.downcast_object_ref::<Raw>()) {
+        (Some(one), Some(other)) => std::ptr::eq(one, other),
+        _ => matches!(one.kind(), ValueKind::String | ValueKind::Number) && one.kind() == other.kind() && one == other,
+    }
 }
 
 /// For `sign`.

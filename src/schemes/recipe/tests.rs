@@ -37,7 +37,7 @@ fn presets_match_their_vendors_sdks() {
             let line = format!("{} {}", text(&case["method"]), text(&case["target"]));
             let body = text(&case["body"]).repeat(case["repeat"].as_u64().unwrap() as usize);
             let mut draft = Draft::new(request(&line, "x-duo-b: 2\nx-duo-a: 1", body), &upstream, now, None);
-            draft.nonce = hex::decode(text(&vectors["nonce"])).unwrap().try_into().ok();
+            draft.nonce = const_hex::decode(text(&vectors["nonce"])).unwrap().try_into().ok();
             let signed = draft.sign(&*scheme).unwrap();
             assert_eq!(signed.request.target(), case["sent"], "{} {line}", preset["sdk"]);
             for (name, value) in case["headers"].as_object().unwrap() {
@@ -99,6 +99,18 @@ fn filters_and_inputs() {
     ] {
         let request = request("POST /p?b&a=+", "x-a: 1\nx-a: {{ key }}", [0xFB, 0, 0xFF]);
         assert_eq!(header_from(expression, request).unwrap(), wanted, "{expression}");
+    }
+}
+
+#[test]
+fn a_remembered_key_follows_what_it_is_made_from() {
+    let steps = "steps = { a = 'now | strftime(\"%f\") | hmac_sha1(key)', b = 'unix_seconds | hmac_sha1(key)', c = 'a | hmac_sha1(b)' }";
+    let recipe = || inline(&format!("{steps}\nheaders.X = 'c | hex'")).unwrap();
+    let used = recipe();
+    for millis in [1000, 1000, 1001, 2001, 1000] {
+        let now = Timestamp::from_millisecond(millis).unwrap();
+        let [again, fresh] = [&used, &recipe()].map(|it| sign_at(it, "https://a", now, Request::get("/")));
+        assert_eq!(again.header("x"), fresh.header("x"));
     }
 }
 
@@ -176,7 +188,7 @@ async fn a_large_body_is_hashed_as_a_stream_or_refused() {
     spool.push(&bytes).await.unwrap();
     let spooled = Request { body: spool.finish().await.unwrap(), ..Request::get("/") };
 
-    let wanted = hex::encode(aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, &[b"/", &bytes[..]].concat()));
+    let wanted = const_hex::encode(aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, &[b"/", &bytes[..]].concat()));
     assert_eq!(header_from("[path, body] | join | sha256 | hex", spooled.clone()).unwrap(), wanted);
     assert!(matches!(header_from("body | base64", spooled), Err(SignError::TooLarge(_))));
 }

@@ -1,0 +1,185 @@
+"""The upstreams, and each proxy's configuration."""
+
+import contextlib
+import http.server
+import json
+import os
+import pathlib
+import resource
+import socket
+import subprocess
+import threading
+import time
+from dataclasses import dataclass
+
+from tools import ROOT
+
+KEY = "0123456789abcdef0123456789abcdef"
+AUTH = {
+    "usabilla": f"scheme='usabilla', access_key='id', secret_key='{KEY}'",
+    "aws-sigv4": f"scheme='aws-sigv4', service='execute-api', region='us-east-1', access_key_id='id', secret_access_key='{KEY}'",
+    "recipe": f"scheme='recipe', recipe='{ROOT}/config/recipes/usabilla.toml', access_key='id', secret_key='{KEY}'",
+    "joturl": f"scheme='joturl', username='u', public_key='{KEY}', private_key='{KEY}'",
+    "mobiledataanywhere": f"scheme='mobiledataanywhere', username='u', api_secret='{KEY}'",
+    "betterservers": f"scheme='betterservers', api_id='id', api_secret='{KEY}', auth_type='T'",
+    "oauth2": f"scheme='oauth2', token_url='UPSTREAM/token', client_id='id', client_secret='{KEY}'",
+    "bearer": f"scheme='bearer', token='{KEY}'",
+    "basic": f"scheme='basic', username='u', password='{KEY}'",
+    "header": f"scheme='header', name='X-Key', value='{KEY}'",
+    "query": f"scheme='query', name='key', value='{KEY}'",
+}
+
+
+@dataclass
+class Setup:
+    tls: bool = False
+    log: bool = False
+    routes: int = 1
+    sink: bool = False
+
+
+@dataclass
+class Running:
+    name: str
+    pid: int
+    url: str
+
+    def cpu_seconds(self):
+        fields = pathlib.Path(f"/proc/{self.pid}/stat").read_text().rpartition(")")[2].split()
+        return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+
+    def peak_mib(self):
+        return int(pathlib.Path(f"/proc/{self.pid}/status").read_text().split("VmHWM:")[1].split()[0]) / 1024
+
+
+class Sink(http.server.BaseHTTPRequestHandler):
+    """Takes a whole upload before it answers, which nginx's `return` does not."""
+
+    protocol_version = "HTTP/1.1"
+
+    def do_PUT(self):
+        left = int(self.headers["Content-Length"])
+        while left and (piece := self.rfile.read(min(left, 1 << 20))):
+            left -= len(piece)
+        self.send_response_only(400 if left else 200)
+        self.send_header("Content-Length", "0")
+        self.end_headers()
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+class Bench(contextlib.ExitStack):
+    def __init__(self, programs, folder, core):
+        super().__init__()
+        self.programs, self.folder, self.core = programs, folder, core
+
+    def __enter__(self):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (min(16384, resource.getrlimit(resource.RLIMIT_NOFILE)[1]),) * 2)
+        self.pem, key = self.folder / "upstream.pem", self.folder / "upstream.key"
+        subprocess.run(
+            ["openssl", "req", "-x509", "-newkey", "rsa:2048", "-nodes", "-subj", "/CN=localhost", "-out", self.pem, "-keyout", key,
+             "-addext", "subjectAltName=DNS:localhost,IP:127.0.0.1", "-addext", "basicConstraints=CA:FALSE"],
+            check=True, capture_output=True,
+        )
+        self.sink = http.server.ThreadingHTTPServer(("127.0.0.1", 0), Sink)
+        threading.Thread(target=self.sink.serve_forever, daemon=True).start()
+        self.plain_port, self.tls_port = free_port(), free_port()
+        upstream = f"""server {{
+            listen 127.0.0.1:{self.plain_port} backlog=4096; listen 127.0.0.1:{self.tls_port} ssl;
+            ssl_certificate {self.pem}; ssl_certificate_key {key}; access_log off;
+            location / {{ return 200 '{{"items":[],"count":0,"hasMore":false}}'; }}
+            location /users/login {{ return 200 '{{"result":{{"session_id":"{KEY}"}}}}'; }}
+            location /token {{ return 200 '{{"access_token":"{KEY}","expires_in":3600}}'; }}
+            location /files/ {{ root {self.folder}; sendfile on; }}
+        }}"""
+        self.enter_context(self.start("upstream", self.nginx_command("upstream", upstream), self.plain_port))
+        return self
+
+    def file(self, name, text):
+        (self.folder / name).write_text(text)
+        return self.folder / name
+
+    @contextlib.contextmanager
+    def start(self, name, command, port):
+        log = self.folder / f"{name}.log"
+        environment = {"PATH": os.environ["PATH"], "HOME": self.folder, "TMPDIR": self.folder, "AWS_EC2_METADATA_DISABLED": "true"}
+        with log.open("wb") as file:
+            process = subprocess.Popen(command, stdout=file, stderr=file, cwd=self.folder, env=environment)
+        try:
+            for _ in range(400):
+                with socket.socket() as probe:
+                    if probe.connect_ex(("127.0.0.1", port)) == 0:
+                        break
+                if process.poll() is not None:
+                    raise SystemExit(f"{name} did not start:\n{log.read_text()[-2000:]}")
+                time.sleep(0.05)
+            yield Running(name, process.pid, f"http://127.0.0.1:{port}")
+        finally:
+            process.kill()
+            process.wait()
+
+    def proxy(self, who, setup):
+        port = free_port()
+        upstream = self.sink.server_port if setup.sink else self.tls_port if setup.tls else self.plain_port
+        command = {"nginx": self.nginx, "envoy": self.envoy}.get(who, self.countersign)(who, setup, port, upstream)
+        return self.start(who, ["taskset", "-c", str(self.core), *command], port)
+
+    def nginx_command(self, name, http):
+        folders = "".join(f"{kind}_temp_path {self.folder}/temp;" for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi"))
+        text = f"""daemon off; master_process off; pid {name}.pid; events {{ worker_connections 8192; }}
+            http {{ {folders} keepalive_requests 1000000000; client_max_body_size 0; client_body_buffer_size 64k; {http} }}"""
+        return [self.programs["nginx"], "-p", self.folder, "-e", "stderr", "-c", self.file(f"{name}.conf", text)]
+
+    def nginx(self, name, setup, port, upstream):
+        return self.nginx_command(name, f"""
+            upstream vendor {{ server 127.0.0.1:{upstream}; keepalive 1024; keepalive_requests 1000000000; }}
+            server {{
+                listen 127.0.0.1:{port} backlog=4096; access_log {"access.log" if setup.log else "off"};
+                location /r1/ {{
+                    proxy_pass http{"s" * setup.tls}://vendor/; proxy_http_version 1.1; proxy_set_header Connection "";
+                    proxy_ssl_verify on; proxy_ssl_name localhost; proxy_ssl_trusted_certificate {self.pem};
+                }}
+            }}""")
+
+    def envoy(self, _, setup, port, upstream):
+        def typed(name, kind, **config):
+            return {"name": name, "typed_config": {"@type": f"type.googleapis.com/envoy.extensions.{kind}", **config}}
+
+        def at(port):
+            return {"address": {"socket_address": {"address": "127.0.0.1", "port_value": port}}}
+
+        signing = typed(
+            "sign", "filters.http.aws_request_signing.v3.AwsRequestSigning", service_name="execute-api", region="us-east-1",
+            # Envoy signs a body only by holding it in memory, and refuses one over its buffer limit.
+            use_unsigned_payload=setup.sink,
+            credential_provider={"inline_credential": {"access_key_id": "id", "secret_access_key": KEY}},
+        )
+        route = {"match": {"prefix": "/r1/"}, "route": {"cluster": "vendor", "prefix_rewrite": "/", "timeout": "0s"}}
+        manager = typed(
+            "http", "filters.network.http_connection_manager.v3.HttpConnectionManager", stat_prefix="in", generate_request_id=False,
+            route_config={"virtual_hosts": [{"name": "all", "domains": ["*"], "routes": [route]}]},
+            http_filters=[signing, typed("router", "filters.http.router.v3.Router", dynamic_stats=False)],
+        )
+        cluster = {
+            "name": "vendor",
+            "load_assignment": {"cluster_name": "vendor", "endpoints": [{"lb_endpoints": [{"endpoint": at(upstream)}]}]},
+            "circuit_breakers": {"thresholds": [dict.fromkeys(["max_connections", "max_pending_requests", "max_requests"], 8192)]},
+        }
+        if setup.tls:
+            trust = {"validation_context": {"trusted_ca": {"filename": str(self.pem)}}}
+            cluster["transport_socket"] = typed("tls", "transport_sockets.tls.v3.UpstreamTlsContext", common_tls_context=trust)
+        resources = {"listeners": [{**at(port), "filter_chains": [{"filters": [manager]}]}], "clusters": [cluster]}
+        config = self.file("envoy.json", json.dumps({"static_resources": resources}))
+        return [self.programs["envoy"], "-c", config, "--concurrency", "1", "--disable-hot-restart", "-l", "error"]
+
+    def countersign(self, scheme, setup, port, upstream):
+        url = f"http{'s' * setup.tls}://127.0.0.1:{upstream}"
+        route = f"upstream = '{url}'\ntls.ca_file = '{self.pem}'\n" if setup.tls else f"upstream = '{url}'\n"
+        route += f"auth = {{ {AUTH[scheme].replace('UPSTREAM', url)} }}\n"
+        routes = "".join(f"[routes.r{number + 1}]\n{route}" for number in range(setup.routes))
+        config = self.file("countersign.toml", f"log.access = {json.dumps(setup.log)}\n{routes}")
+        return [self.programs["countersign"], "serve", "--config", config, "--listen", f"127.0.0.1:{port}"]
