@@ -1,0 +1,24 @@
+# The runtime image needs glibc, libgcc and CA roots, and nothing else.
+ARG BUILD_IMAGE=docker.io/library/rust:1.95-slim-bookworm
+ARG RUNTIME_IMAGE=gcr.io/distroless/cc-debian12
+
+FROM ${BUILD_IMAGE} AS build
+WORKDIR /source
+COPY Cargo.toml Cargo.lock ./
+COPY benches/soak.rs benches/
+COPY src src
+RUN cargo build --release --locked && mkdir -p /empty
+
+FROM ${RUNTIME_IMAGE}
+COPY --from=build /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/ca-certificates.crt
+COPY --from=build /source/target/release/countersign /usr/local/bin/countersign
+COPY --from=build --chown=65532:65532 /empty /var/lib/countersign
+USER 65532:65532
+# Countersign refuses this address until there are callers, or COUNTERSIGN_ALLOW_ANONYMOUS=true.
+ENV COUNTERSIGN_LISTEN=0.0.0.0:8080
+# Makes /var/lib/countersign the default state folder, which `state` can still override.
+ENV XDG_STATE_HOME=/var/lib
+EXPOSE 8080
+HEALTHCHECK --interval=15s --timeout=5s --start-period=5s CMD ["/usr/local/bin/countersign", "healthcheck"]
+ENTRYPOINT ["/usr/local/bin/countersign"]
+CMD ["serve"]
