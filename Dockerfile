@@ -1,6 +1,6 @@
-# The runtime image needs glibc, libgcc and CA roots, and nothing else.
-ARG BUILD_IMAGE=docker.io/library/rust:1.95-slim-bookworm
-ARG RUNTIME_IMAGE=gcr.io/distroless/cc-debian12
+# The runtime image needs only glibc, libgcc and /tmp, so a distroless "cc" image also does.
+ARG BUILD_IMAGE=rust:1.95-slim-bookworm
+ARG RUNTIME_IMAGE=debian:bookworm-slim
 
 FROM ${BUILD_IMAGE} AS build
 WORKDIR /source

@@ -15,10 +15,10 @@ spec:
       containers:
         # It calls http://localhost:8080/usabilla/…, and cannot read the keys.
         - name: app
-          image: registry.example.com/app:1
+          image: your-registry/app:1
       initContainers:
         - name: countersign
-          image: registry.example.com/countersign:0.1.0
+          image: your-registry/countersign:0.1.0
           # This makes it a sidecar, which starts before the app and stops after it.
           restartPolicy: Always
           env:

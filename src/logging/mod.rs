@@ -70,8 +70,11 @@ impl<S: Subscriber> Layer<S> for Lines {
         let mut fields = Fields::default();
         event.record(&mut fields);
         let mut line = line(*event.metadata().level(), &fields.message);
-        for (name, value) in &fields.others {
+        for (name, value) in &fields.texts {
             line.text(name, value);
+        }
+        for (name, value) in fields.numbers {
+            line.number(name, value);
         }
         line.write();
     }
@@ -80,15 +83,24 @@ impl<S: Subscriber> Layer<S> for Lines {
 #[derive(Default)]
 struct Fields {
     message: String,
-    others: Vec<(&'static str, String)>,
+    texts: Vec<(&'static str, String)>,
+    numbers: Vec<(&'static str, i128)>,
 }
 
 impl tracing::field::Visit for Fields {
     fn record_str(&mut self, field: &Field, value: &str) {
         match field.name() {
             "message" => value.clone_into(&mut self.message),
-            name => self.others.push((name, value.to_owned())),
+            name => self.texts.push((name, value.to_owned())),
         }
+    }
+
+    fn record_i64(&mut self, field: &Field, value: i64) {
+        self.numbers.push((field.name(), value.into()));
+    }
+
+    fn record_u64(&mut self, field: &Field, value: u64) {
+        self.numbers.push((field.name(), value.into()));
     }
 
     fn record_debug(&mut self, field: &Field, value: &dyn std::fmt::Debug) {

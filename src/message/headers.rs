@@ -34,16 +34,12 @@ pub fn settable(name: &str) -> Result<HeaderName, &'static str> {
 /// Drops the hop-by-hop headers, those that `Connection` names, and those that `also` picks.
 pub fn strip(headers: &mut HeaderMap, also: impl Fn(&HeaderName) -> bool) {
     // One look at the few names present is cheaper than a look-up for each name that might be.
-    let unwanted: Vec<HeaderName> = headers
-        .keys()
-        .filter(|name| is_hop_by_hop(name) || also(name))
-        .cloned()
-        .chain(
-            items(headers, &header::CONNECTION)
-                .filter(|option| !option.eq_ignore_ascii_case("keep-alive"))
-                .filter_map(|option| option.parse().ok()),
-        )
-        .collect();
+    let mut unwanted: Vec<HeaderName> =
+        headers.keys().filter(|name| is_hop_by_hop(name) || also(name)).cloned().collect();
+    if unwanted.contains(&header::CONNECTION) {
+        let options = items(headers, &header::CONNECTION).filter(|option| !option.eq_ignore_ascii_case("keep-alive"));
+        unwanted.extend(options.filter_map(|option| option.parse().ok()));
+    }
     for name in unwanted {
         headers.remove(name);
     }

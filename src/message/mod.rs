@@ -7,7 +7,7 @@ pub mod path;
 pub mod query;
 pub mod spool;
 
-use http::{HeaderMap, Method, header};
+use http::{HeaderMap, HeaderValue, Method, header};
 
 pub use body::Body;
 
@@ -27,6 +27,12 @@ impl Request {
     pub fn get(target: &str) -> Self {
         let (path, query) = target.split_once('?').map_or((target, None), |(path, query)| (path, Some(query)));
         Self { path: path.to_owned(), query: query.map(str::to_owned), ..Self::default() }
+    }
+
+    /// A GET that Countersign makes for itself. Some firewalls turn away a client that has no name.
+    pub fn own(target: &str) -> Self {
+        let name = HeaderValue::from_static(concat!("countersign/", env!("CARGO_PKG_VERSION")));
+        Self { headers: HeaderMap::from_iter([(header::USER_AGENT, name)]), ..Self::get(target) }
     }
 
     pub fn query(&self) -> &str {

@@ -28,7 +28,7 @@ use crate::{
 pub struct Effort {
     pub arrival: Instant,
     pub attempts: u32,
-    /// In the queue and between attempts. `max_wait` limits this.
+    /// For a login, in the queue and between attempts. `max_wait` limits this.
     pub waited: Duration,
 }
 
@@ -49,7 +49,7 @@ struct Repairs {
     credential: bool,
 }
 
-type Attempt = Result<Answer, SendError>;
+type Attempt = Result<Box<Answer>, SendError>;
 
 impl Effort {
     pub fn since(arrival: Instant) -> Self {
@@ -68,16 +68,16 @@ impl<'a> Exchange<'a> {
         Self { signer, keeper: None, ..self }
     }
 
-    pub async fn run(&mut self) -> Result<Answer, Problem> {
-        let (route, mut last) = (self.route, None::<Box<Attempt>>);
+    pub async fn run(&mut self) -> Result<Box<Answer>, Problem> {
+        let (route, mut last) = (self.route, None::<Attempt>);
         loop {
             let mut lease = match self.keeper {
-                Some(keeper) => Some(keeper.lease(|| LoginLine::boxed(route, self.effort.arrival)).await?),
+                Some(keeper) => Some(self.lease_from(keeper).await?),
                 None => None,
             };
             let slot = match (route.learned.throttle.slot(self.effort.arrival, self.patience()).await, last.take()) {
                 (Ok(slot), _) => slot,
-                (Err(_), Some(last)) => return self.finish(*last),
+                (Err(_), Some(last)) => return self.finish(last),
                 (Err(denied), None) => return Err(denied.into()),
             };
             if !slot.waited.is_zero() {
@@ -88,20 +88,32 @@ impl<'a> Exchange<'a> {
             self.effort.attempts += 1;
             let attempt = match route.attempt(self.signer, self.request, lease.as_ref(), slot).await? {
                 Ok(answer) if answer.verdict == Verdict::Final => return self.finish(Ok(answer)),
-                attempt => last.insert(Box::new(attempt)),
+                attempt => last.insert(attempt),
             };
             // Boxed, so that the common path does not carry the state of every repair.
             if !Box::pin(self.get_ready_again(attempt, lease.as_ref())).await
                 && let Some(last) = last
             {
-                return self.finish(*last);
+                return self.finish(last);
             }
         }
     }
 
-    fn finish(&self, attempt: Attempt) -> Result<Answer, Problem> {
-        if let (Some(keeper), true, Ok(Answer { verdict: Verdict::Final, .. })) =
-            (self.keeper, self.repaired.credential, &attempt)
+    async fn lease_from(&mut self, keeper: &Arc<Keeper>) -> Result<Arc<Lease>, Problem> {
+        let vendor = || LoginLine::boxed(self.route, self.effort.arrival);
+        if let Some(lease) = keeper.lease_in_hand(vendor) {
+            return Ok(lease);
+        }
+        let began = Instant::now();
+        let lease = Box::pin(keeper.new_lease(vendor())).await;
+        self.effort.waited += began.elapsed();
+        Ok(lease?)
+    }
+
+    fn finish(&self, attempt: Attempt) -> Result<Box<Answer>, Problem> {
+        if self.repaired.credential
+            && attempt.as_ref().is_ok_and(|answer| answer.verdict == Verdict::Final)
+            && let Some(keeper) = self.keeper
         {
             keeper.renewal_helped(true);
         }

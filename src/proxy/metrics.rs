@@ -56,7 +56,8 @@ impl Metrics {
         let counter = |name, help, labels: &[&str]| add(&registry, IntCounterVec::new(Opts::new(name, help), labels));
         let gauge = |name, help| add(&registry, GaugeVec::new(Opts::new(name, help), &["route"]));
         let duration = HistogramOpts::new("request_duration_seconds", "Time from a request's head to its reply's end.");
-        let throttled = Opts::new("throttled_seconds_total", "Time that requests spent queued or backing off.");
+        let throttled =
+            Opts::new("throttled_seconds_total", "Time that requests spent queued, backing off or awaiting a login.");
         let dropped_lines = IntCounter::new("log_lines_dropped_total", "Log lines that the reader was too slow for.");
         let sampled = Sampled {
             queue_depth: gauge("queue_depth", "Requests waiting for a slot.")?,

@@ -23,15 +23,14 @@ mod upload;
 
 use std::sync::Arc;
 
-use http::{Request, Response, request::Parts};
+use http::{Response, request::Parts};
 use hyper::body::Incoming;
 
 pub use problem::{Code, Problem};
-pub use record::Record;
 pub use reply::{Holding, Outgoing, own_reply};
 pub use route::Route;
 
-use self::{exchange::Exchange, metrics::Metrics, status::Status, table::Table, upload::Upload};
+use self::{exchange::Exchange, metrics::Metrics, record::Record, status::Status, table::Table, upload::Upload};
 use crate::{
     access::{self, Access},
     config::{Config, Limits},
@@ -73,9 +72,12 @@ impl Proxy {
         Ok(Self { access, routes, state, logs_access: log.access, process })
     }
 
-    pub async fn handle(&self, request: Request<Incoming>) -> Response<Holding<Outgoing, Record>> {
-        let (mut head, body) = request.into_parts();
-        let mut record = Record::begin(&head, self);
+    pub async fn handle(
+        &self,
+        mut head: Box<Parts>,
+        body: Incoming,
+    ) -> Response<Holding<Outgoing, Option<Box<Record>>>> {
+        let mut record = Box::new(Record::begin(&head, self));
         let origin = self.access.welcome_origin(&head);
         let mut response = match &origin {
             Some(_) if access::is_preflight(&head) => cors::preflight(&head),
@@ -94,7 +96,7 @@ impl Proxy {
         }
         cors::welcome(response.headers_mut(), origin);
         record.status = Some(response.status());
-        response.map(|body| Holding::new(body, record))
+        response.map(|body| Holding::new(body, Some(record)))
     }
 
     async fn forward(
@@ -111,7 +113,7 @@ impl Proxy {
         record.seat = Some(self.process.requests.take(1).ok_or_else(Problem::too_many_requests)?);
         request.body = upload.read(&route.config, &self.process.room).await?;
         let answer = Exchange::new(route, &request, &mut record.effort).run().await?;
-        Ok(reply::forwarded(answer, &route.config, &request.path))
+        Ok(reply::forwarded(*answer, &route.config, &request.path))
     }
 
     /// Also gives the length of the prefix, as the caller wrote it.

@@ -3,7 +3,7 @@
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use jiff::Timestamp;
-use tokio::time::Instant;
+use tokio::{task::spawn_blocking, time::Instant};
 
 use super::{
     Problem,
@@ -13,7 +13,7 @@ use super::{
 };
 use crate::{
     config::RouteConfig,
-    message::Request,
+    message::{Body, Request},
     schemes::{
         Draft, Heard, Scheme, SignError, Verdict,
         common::draft::{Addition, Signed},
@@ -63,10 +63,17 @@ impl Route {
         request: &Request,
         lease: Option<&Arc<Lease>>,
         slot: Slot,
-    ) -> Result<Result<Answer, SendError>, Problem> {
+    ) -> Result<Result<Box<Answer>, SendError>, Problem> {
         let Learned { throttle, clock, .. } = &*self.learned;
         let signed = clock.read();
-        let Signed { request: outgoing, additions, .. } = match self.sign(signer, request, lease, signed.time).await {
+        let signing = if matches!(request.body, Body::Memory(_)) && request.body.len() <= MAX_SIGNED_INLINE {
+            self.sign(&**signer, request.clone(), lease, signed.time)
+        } else {
+            let (route, signer, request, lease) = (self.clone(), signer.clone(), request.clone(), lease.cloned());
+            let signing = spawn_blocking(move || route.sign(&*signer, request, lease.as_ref(), signed.time));
+            signing.await.unwrap_or_else(|error| Err(SignError::System(error.into())))
+        };
+        let Signed { request: outgoing, additions, .. } = match signing {
             Ok(signed) => signed,
             Err(error) => {
                 throttle.settle(slot, Outcome::Unsent, &self.config.retry).await;
@@ -101,25 +108,17 @@ impl Route {
             _ => Outcome::Accepted { sent_at, refill: hints::until_refill(headers, now) },
         };
         throttle.settle(slot, outcome, &self.config.retry).await;
-        Ok(Ok(Answer { reply, verdict, asked, signed, additions }))
+        Ok(Ok(Box::new(Answer { reply, verdict, asked, signed, additions })))
     }
 
-    async fn sign(
-        self: &Arc<Self>,
-        signer: &Arc<dyn Scheme>,
-        request: &Request,
+    fn sign(
+        &self,
+        signer: &dyn Scheme,
+        request: Request,
         lease: Option<&Arc<Lease>>,
         now: Timestamp,
     ) -> Result<Signed, SignError> {
-        let sign = move |route: &Self, signer: &dyn Scheme, request, lease: Option<&Arc<Lease>>| {
-            Draft::new(request, &route.config.client.address, now, lease.map(|it| &it.credential)).sign(signer)
-        };
-        if matches!(&request.body, crate::message::Body::Memory(_)) && request.body.len() <= MAX_SIGNED_INLINE {
-            return sign(self, &**signer, request.clone(), lease);
-        }
-        let (route, signer, request, lease) = (self.clone(), signer.clone(), request.clone(), lease.cloned());
-        let signing = tokio::task::spawn_blocking(move || sign(&route, &*signer, request, lease.as_ref()));
-        signing.await.map_err(std::io::Error::other)?
+        Draft::new(request, &self.config.client.address, now, lease.map(|lease| &lease.credential)).sign(signer)
     }
 
     /// A single attempt on Countersign's own account, with the start of its reply read.
@@ -133,12 +132,13 @@ impl Route {
         let slot = self.learned.throttle.slot(turn.0, turn.1).await.ok()?;
         let mut answer = self.attempt(signer, &self.own_request(path), lease, slot).await.ok()?.ok()?;
         answer.reply.read_ahead().await;
-        Some(answer)
+        Some(*answer)
     }
 
     pub fn own_request(&self, target: &str) -> Request {
-        let headers = self.config.headers.iter().cloned().collect();
-        Request { headers, ..Request::get(&self.config.client.address.path_to(target)) }
+        let mut request = Request::own(&self.config.client.address.path_to(target));
+        request.headers.extend(self.config.headers.iter().cloned());
+        request
     }
 }
 

@@ -59,7 +59,7 @@ impl Auth for Settings {
         let (address, target) = Address::split(self.token_url.trim()).at("token_url")?;
         let (id, secret) =
             (setup.identifier("client_id", &self.client_id)?, setup.secret("client_secret", &self.client_secret)?);
-        let mut request = Request { method: Method::POST, ..Request::get(&target) };
+        let mut request = Request { method: Method::POST, ..Request::own(&target) };
         let mut confidential = vec![secret.clone()];
 
         let mut form = BTreeMap::from([("grant_type", Secret::new("client_credentials"))]);

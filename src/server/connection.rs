@@ -2,8 +2,7 @@
 
 use std::{convert::Infallible, pin::pin, sync::Arc, time::Duration};
 
-use http::{Request, Response};
-use http_body_util::Either;
+use http::Request;
 use hyper::{body::Incoming, service::service_fn};
 use hyper_util::{
     rt::{TokioExecutor, TokioIo, TokioTimer},
@@ -21,7 +20,7 @@ use super::{
 };
 use crate::{
     message::spool::Budget,
-    proxy::{Code, Holding, Outgoing, Problem, Record},
+    proxy::{Code, Holding, Problem},
     upstream::MAX_BUFFER,
 };
 
@@ -69,13 +68,23 @@ async fn serve<Seat>(
     stream: impl Stream,
     app: Arc<App>,
     port: Port,
-    mut draining: Option<watch::Receiver<bool>>,
+    draining: Option<watch::Receiver<bool>>,
     _seat: Seat,
 ) {
     let activity = Activity::new(app.limits.header_timeout.0);
     let service = service_fn(|request: Request<Incoming>| {
         let (busy, app) = (activity.begin_request(request.version()), app.clone());
-        async move { Ok::<_, Infallible>(answer(&app, port, request).await.map(|body| Holding::new(body, busy))) }
+        let (head, body) = request.into_parts();
+        // Boxed, since the future would otherwise hold the head once for each layer, and is itself moved.
+        let head = Box::new(head);
+        async move {
+            let response = if port == Port::Admin || head.uri.path().starts_with("/-/") {
+                Box::pin(endpoints::answer(&app, port, &head)).await.map(|body| Holding::new(body, None))
+            } else {
+                app.proxy.load_full().handle(head, body).await
+            };
+            Ok::<_, Infallible>(response.map(|body| Holding::new(body, busy)))
+        }
     });
     let mut builder = auto::Builder::new(TokioExecutor::new());
     // Copying a head and a body together costs less than a vectored write.
@@ -90,38 +99,18 @@ async fn serve<Seat>(
     let mut connection = pin!(builder.serve_connection(TokioIo::new(Watched::new(stream, activity.clone())), service));
     let mut ticks = interval_at(Instant::now() + TICK, TICK);
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
-    let mut shutdown = pin!(async {
-        match &mut draining {
-            Some(draining) => drop(draining.wait_for(|draining| *draining).await),
-            None => std::future::pending().await,
-        }
-    });
-    let mut is_shutting_down = false;
     loop {
         tokio::select! {
             biased;
             _ = &mut connection => return,
-            _ = ticks.tick() => match activity.tick() {
-                Finding::Fine => {}
-                Finding::Idle => connection.as_mut().graceful_shutdown(),
-                Finding::Stuck => return,
-            },
-            () = &mut shutdown, if !is_shutting_down => {
-                is_shutting_down = true;
-                connection.as_mut().graceful_shutdown();
-            }
+            _ = ticks.tick() => {}
         }
-    }
-}
-
-async fn answer(
-    app: &App,
-    port: Port,
-    request: Request<Incoming>,
-) -> Response<Either<Outgoing, Holding<Outgoing, Record>>> {
-    if port == Port::Admin || request.uri().path().starts_with("/-/") {
-        Box::pin(endpoints::answer(app, port, request.into_parts().0)).await.map(Either::Left)
-    } else {
-        app.proxy.load_full().handle(request).await.map(Either::Right)
+        // Looked at by the tick, because listening for it would take a lock on every wake-up.
+        let is_draining = draining.as_ref().is_some_and(|draining| *draining.borrow());
+        match activity.tick() {
+            Finding::Stuck => return,
+            Finding::Fine if !is_draining => {}
+            Finding::Fine | Finding::Idle => connection.as_mut().graceful_shutdown(),
+        }
     }
 }

@@ -7,8 +7,8 @@ use crate::proxy::{Code, Outgoing, Problem, Proxy, own_reply};
 
 const TEXT: &str = "text/plain; charset=utf-8";
 
-pub async fn answer(app: &App, port: Port, head: Parts) -> Response<Outgoing> {
-    dispatch(app, port, &head).await.unwrap_or_else(Problem::into_response)
+pub async fn answer(app: &App, port: Port, head: &Parts) -> Response<Outgoing> {
+    dispatch(app, port, head).await.unwrap_or_else(Problem::into_response)
 }
 
 async fn dispatch(app: &App, port: Port, head: &Parts) -> Result<Response<Outgoing>, Problem> {

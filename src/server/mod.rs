@@ -25,6 +25,8 @@ use crate::{
 /// Apart from `limits.connections`, so that probes still get in when callers have used those up.
 const MAX_ADMIN_CONNECTIONS: u32 = 256;
 
+const SIGXFSZ: i32 = 25;
+
 pub struct Server {
     app: Arc<App>,
     main: Listener,
@@ -53,6 +55,8 @@ impl Server {
         // Before the port opens: by default these signals kill at once, or do nothing at all to PID 1.
         let stop_signals = [signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?];
         let hangup = signal(SignalKind::hangup())?;
+        // With a handler, a write beyond `ulimit -f` fails like one to a full disk, and does not end the process.
+        drop(signal(SignalKind::from_raw(SIGXFSZ))?);
         // The usual soft limit of 1,024 is far below `limits.connections`.
         let _ = rlimit::increase_nofile_limit(1 << 20);
         logging::set_format(config.log.format);

@@ -57,7 +57,7 @@ pub struct Slot {
     pub waited: Duration,
     pauses_before: u64,
     estimated_arrival: Option<Instant>,
-    entry: Option<Entry>,
+    entry: Option<Box<Entry>>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -139,7 +139,7 @@ impl Throttle {
                 None => Grant::Go(None),
             };
             if let Grant::Go(entry) = grant {
-                return Ok(Slot { waited: began.elapsed(), entry, ..slot });
+                return Ok(Slot { waited: began.elapsed(), entry: entry.map(Box::new), ..slot });
             }
         }
     }

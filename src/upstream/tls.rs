@@ -98,6 +98,10 @@ pub(super) fn explain(error: &rustls::Error) -> String {
         rustls::Error::InvalidCertificate(CertificateError::UnknownIssuer) => {
             "the upstream's certificate comes from an unknown issuer; to trust that issuer, set `tls.ca_file`".into()
         }
+        rustls::Error::InvalidCertificate(fault) if fault.to_string().contains("CaUsedAsEndEntity") => {
+            "the upstream's certificate is marked as a CA's, as self-signed ones often are; issue it with CA:FALSE"
+                .into()
+        }
         rustls::Error::InvalidCertificate(fault) => format!("the upstream's certificate was refused: {fault}"),
         rustls::Error::AlertReceived(AlertDescription::CertificateRequired) => {
             "the upstream wants a client certificate; set `tls.client_cert` and `tls.client_key`".into()

@@ -72,3 +72,14 @@ fn running_out_of_descriptors_does_not_end_the_process() {
     drop(crowd);
     eventually("requests work again", || proxy.get("/v/x").status() == 200);
 }
+
+#[test]
+fn a_disk_that_fills_during_an_upload_is_a_clear_error() {
+    let vendor = Mock::ok();
+    let home = Home::with(&route("v", &vendor.url, BEARER, ""));
+    let proxy =
+        home.spawn(home.program("/bin/sh").args(["-c", "ulimit -f 2048; exec \"$0\" serve -l 127.0.0.1:0", BINARY]));
+    let refusal = proxy.send("POST /v/x", "", &vec![0; 4 << 20]);
+    assert_eq!((refusal.problem(), vendor.seen().len()), ("503 overloaded".into(), 0));
+    assert!(refusal.text().contains("free some space"), "{}", refusal.text());
+}

@@ -3,7 +3,7 @@
 use std::sync::{Arc, OnceLock};
 
 use foldhash::HashMap;
-use http::HeaderMap;
+use http::{HeaderMap, header};
 use jiff::Timestamp;
 use minijinja::{
     Value,
@@ -46,7 +46,13 @@ pub static INPUTS: [Input; 17] = [
         draft.request.query.take_if(|query| query.is_empty());
         Ok(draft.request.target().into())
     }),
-    input("headers", |draft| Ok(Value::from_object(Headers(draft.request.headers.clone())))),
+    input("headers", |draft| {
+        // As they are sent, with the two that are added last.
+        let mut sent = draft.request.clone();
+        sent.set_content_length();
+        sent.headers.extend(draft.upstream.host().parse().ok().map(|host| (header::HOST, host)));
+        Ok(Value::from_object(Headers(sent.headers)))
+    }),
     input("body", |draft| Ok(Raw::of_body(draft.request.body.clone()))),
     input("body_length", |draft| Ok(draft.request.body.len().into())),
     input("nonce", |draft| Ok(hex(draft.nonce()?).into())),

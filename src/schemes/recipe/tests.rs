@@ -95,6 +95,7 @@ fn filters_and_inputs() {
             r#"[unix_seconds, unix_millis, now | strftime("%F %T")] | join(" ")"#,
             "1767323045 1767323045000 2026-01-02 03:04:05",
         ),
+        (r#"headers["host"] ~ headers["content-length"]"#, "example.com3"),
         (r#"headers["X-A"] ~ headers["absent"]"#, "1, {{ key }}"),
     ] {
         let request = request("POST /p?b&a=+", "x-a: 1\nx-a: {{ key }}", [0xFB, 0, 0xFF]);

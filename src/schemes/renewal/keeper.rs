@@ -79,21 +79,22 @@ impl Keeper {
         self.failures.try_lock().is_ok_and(|failures| failures.last.is_some())
     }
 
-    pub async fn lease(self: &Arc<Self>, vendor: impl Fn() -> Box<dyn Vendor>) -> Result<Arc<Lease>, LoginError> {
-        if let Some(lease) = self.held() {
-            self.look_after(&lease, vendor);
-            return Ok(lease);
-        }
+    /// As [`Keeper::held`], and starts in the background whatever that credential needs.
+    pub fn lease_in_hand(self: &Arc<Self>, vendor: impl Fn() -> Box<dyn Vendor>) -> Option<Arc<Lease>> {
+        self.held().inspect(|lease| self.look_after(lease, vendor))
+    }
+
+    /// Waits for the renewal that is under way, or starts one.
+    pub async fn new_lease(self: &Arc<Self>, vendor: Box<dyn Vendor>) -> Result<Arc<Lease>, LoginError> {
         let failures = self.failures.clone().lock_owned().await;
         if let Some(outcome) = self.held().map(Ok).or_else(|| failures.in_force().map(Err)) {
             return outcome;
         }
         // A task of its own, so that a caller who hangs up does not waste a login.
-        let renewal = tokio::spawn(self.clone().renew(failures, vendor()));
+        let renewal = tokio::spawn(self.clone().renew(failures, vendor));
         renewal.await.unwrap_or_else(|error| Err(LoginError::Unavailable(error.to_string())))
     }
 
-    /// Starts in the background whatever a good credential needs.
     fn look_after(self: &Arc<Self>, lease: &Arc<Lease>, vendor: impl Fn() -> Box<dyn Vendor>) {
         if lease.term.as_ref().is_some_and(|term| term.renew_at <= Instant::now())
             && let Ok(failures) = self.failures.clone().try_lock_owned()

@@ -82,7 +82,7 @@ impl LoginError {
         let reason: String = reason.chars().take(MAX_REASON).map(|c| if c.is_control() { ' ' } else { c }).collect();
         let reason = if reason.is_empty() { "the reply holds no credential" } else { &reason };
         let text = format!("the vendor answered {}: {reason}", status.as_u16());
-        if matches!(status.as_u16(), 502..=504) { Self::Unavailable(text) } else { Self::Refused(text) }
+        if matches!(status.as_u16(), 429 | 502..=504) { Self::Unavailable(text) } else { Self::Refused(text) }
     }
 }
 

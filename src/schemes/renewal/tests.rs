@@ -52,7 +52,10 @@ fn keeper(lifetime: Option<Duration>) -> (Arc<Counter>, Arc<Keeper>) {
 }
 
 async fn lease(keeper: &Arc<Keeper>) -> Result<Arc<Lease>, LoginError> {
-    keeper.lease(|| Box::new(Unused)).await
+    match keeper.lease_in_hand(|| Box::new(Unused)) {
+        Some(lease) => Ok(lease),
+        None => keeper.new_lease(Box::new(Unused)).await,
+    }
 }
 
 async fn token(keeper: &Arc<Keeper>) -> String {
