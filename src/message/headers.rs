@@ -77,6 +77,10 @@ pub fn is_spelling_of(name: &HeaderName, wanted: &str) -> bool {
 pub fn method_overrides<'a>(headers: &'a HeaderMap, query: &'a str) -> impl Iterator<Item = Option<Method>> {
     const NAMES: [&str; 3] = ["x-http-method-override", "x-http-method", "x-method-override"];
     let in_headers = headers.iter().filter(|(name, _)| NAMES.iter().any(|wanted| is_spelling_of(name, wanted)));
-    let methods = in_headers.map(|(_, value)| value.as_bytes().into()).chain(query::values(query, "_method"));
+    // PHP reads a `.` or a space in a parameter's name as `_`.
+    let is_override =
+        |name: &[u8]| matches!(name, [b'_' | b'.' | b' ', rest @ ..] if rest.eq_ignore_ascii_case(b"method"));
+    let in_query = query::decoded(query).filter(move |(name, _)| is_override(name)).map(|(_, value)| value);
+    let methods = in_headers.map(|(_, value)| value.as_bytes().into()).chain(in_query);
     methods.map(|method| Method::from_bytes(&method.to_ascii_uppercase()).ok())
 }

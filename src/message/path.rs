@@ -12,7 +12,8 @@ pub fn may_climb(path: &str) -> bool {
     if !path.bytes().any(|byte| byte == b'.' || byte == b'%') {
         return false;
     }
-    decode_fully(path.as_bytes()).is_none_or(|path| pieces(&path).any(|piece| piece == b"." || piece == b".."))
+    decode_fully(path.as_bytes())
+        .is_none_or(|path| pieces(&path).any(|piece| matches!(piece.trim_ascii_end(), b"." | b"..")))
 }
 
 /// The segments of a path, each decoded once. Routes and caller rules share this reading.
@@ -61,9 +62,9 @@ fn decode_fully(path: &[u8]) -> Option<Cow<'_, [u8]>> {
     None
 }
 
-/// Windows servers split at `\`, Java servers end a name at `;`, and C at NUL.
+/// Windows servers split at `\`, Java servers end a name at `;`, C at NUL, and a second hop at `?` or `#`.
 fn pieces(decoded: &[u8]) -> impl Iterator<Item = &[u8]> {
-    decoded.split(|byte| matches!(byte, b'/' | b'\\')).map(|piece| before(piece, b";\0"))
+    decoded.split(|byte| matches!(byte, b'/' | b'\\')).map(|piece| before(piece, b";\0?#"))
 }
 
 fn before<'a>(bytes: &'a [u8], stops: &[u8]) -> &'a [u8] {
@@ -99,7 +100,7 @@ mod tests {
             before in "(/[a-z]{1,4}){0,3}",
             slash in r"/|%2[fF]|%5[cC]|\\|%252f",
             dots in r"(\.|%2[eE]|%252e|%25%32%65){1,2}",
-            after in r"(;x=1|%00)?((/|%2f|%5C)[a-z]{0,4}){0,2}",
+            after in r"(;x=1|%00|%20|%3Fx)?((/|%2f|%5C)[a-z]{0,4}){0,2}",
         ) {
             let path = format!("/v{before}{slash}{dots}{after}");
             prop_assert!(may_climb(&path), "{}", path);

@@ -31,9 +31,13 @@ fn pairs(query: &str) -> impl Iterator<Item = (&str, &str)> {
     query.split('&').filter(|pair| !pair.is_empty()).map(name_and_value)
 }
 
+pub fn decoded(query: &str) -> impl Iterator<Item = (Cow<'_, [u8]>, Cow<'_, [u8]>)> {
+    pairs(query).map(|(name, value)| (decode(name), decode(value)))
+}
+
 /// The decoded values of a parameter.
 pub fn values<'a>(query: &'a str, wanted: &'a str) -> impl Iterator<Item = Cow<'a, [u8]>> {
-    pairs(query).filter(move |(name, _)| *decode(name) == *wanted.as_bytes()).map(|(_, value)| decode(value))
+    decoded(query).filter(move |(name, _)| **name == *wanted.as_bytes()).map(|(_, value)| value)
 }
 
 /// Drops parameters by decoded name and value. The others keep their bytes and their order.

@@ -7,6 +7,7 @@
 pub mod clock;
 mod cors;
 mod exchange;
+mod heritage;
 pub mod inbound;
 mod inquiry;
 mod links;
@@ -30,7 +31,10 @@ pub use problem::{Code, Problem};
 pub use reply::{Holding, Outgoing, own_reply};
 pub use route::Route;
 
-use self::{exchange::Exchange, metrics::Metrics, record::Record, status::Status, table::Table, upload::Upload};
+use self::{
+    exchange::Exchange, heritage::Heritage, metrics::Metrics, record::Record, status::Status, table::Table,
+    upload::Upload,
+};
 use crate::{
     access::{self, Access},
     config::{Config, Limits},
@@ -67,7 +71,7 @@ impl Proxy {
             link.open().await;
         }
         let state = same_state.cloned().unwrap_or(state);
-        let mut heritage = route::Heritage::new(previous.map(Self::routes).unwrap_or_default(), same_state.is_some());
+        let mut heritage = Heritage::new(previous.map(Self::routes).unwrap_or_default(), same_state.is_some());
         let routes = Table::new(routes.into_iter().map(|it| heritage.route(it, &state, &process.metrics)).collect());
         Ok(Self { access, routes, state, logs_access: log.access, process })
     }

@@ -1,6 +1,6 @@
 //! A route at run time: its settings, and what it has learned about its vendor.
 
-use std::{collections::HashMap, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 use jiff::Timestamp;
 use tokio::{task::spawn_blocking, time::Instant};
@@ -9,7 +9,7 @@ use super::{
     Problem,
     clock::{Clock, Reading},
     inquiry::Inquiry,
-    metrics::{Metrics, RouteMetrics},
+    metrics::RouteMetrics,
 };
 use crate::{
     config::RouteConfig,
@@ -19,8 +19,6 @@ use crate::{
         common::draft::{Addition, Signed},
         renewal::{Keeper, Lease},
     },
-    secret::Fingerprint,
-    state::{SessionStore, State},
     throttle::{Outcome, Slot, Throttle, hints},
     upstream::{Reply, SendError},
 };
@@ -144,37 +142,4 @@ impl Route {
 
 fn heard<'a>(request: &'a Request, reply: &'a Reply, content: &'a [u8]) -> Heard<'a> {
     Heard { request, status: reply.head.status, headers: &reply.head.headers, content }
-}
-
-/// What the routes of a new configuration inherit, from the previous one and from each other.
-pub(super) struct Heritage<'a> {
-    routes: HashMap<&'a str, &'a Route>,
-    keepers: HashMap<Fingerprint, Arc<Keeper>>,
-}
-
-impl<'a> Heritage<'a> {
-    pub fn new(previous: &'a [Arc<Route>], state_is_the_same: bool) -> Self {
-        let with_keeper = |route: &Arc<Route>| Some((login_account(&route.config)?, route.keeper.clone()?));
-        Self {
-            routes: previous.iter().map(|route| (route.config.name.as_str(), &**route)).collect(),
-            keepers: previous.iter().filter(|_| state_is_the_same).filter_map(with_keeper).collect(),
-        }
-    }
-
-    pub fn route(&mut self, config: RouteConfig, state: &State, metrics: &Metrics) -> Arc<Route> {
-        let origin = |config: &RouteConfig| config.client.address.origin();
-        let previous = self.routes.get(config.name.as_str()).filter(|old| origin(&old.config) == origin(&config));
-        let learned = previous.map(|old| old.learned.clone()).unwrap_or_default();
-        learned.throttle.configure(config.rate_limit.clone(), state.ledger(config.account));
-
-        let keeper = config.scheme.issuer().zip(login_account(&config)).map(|(issuer, account)| {
-            let store = if issuer.may_be_stored() { state.sessions(account) } else { SessionStore::Nowhere };
-            self.keepers.entry(account).or_insert_with(|| Keeper::new(issuer, store)).clone()
-        });
-        Arc::new(Route { metrics: metrics.for_route(&config.name), config, learned, keeper })
-    }
-}
-
-fn login_account(config: &RouteConfig) -> Option<Fingerprint> {
-    Some(config.scheme.issuer()?.account().and(config.client.address.to_string()))
 }

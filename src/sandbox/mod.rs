@@ -9,7 +9,7 @@ use std::{io, net::Ipv4Addr};
 
 use aws_lc_rs::hmac;
 use axum::{
-    Json, Router,
+    Router,
     http::{HeaderMap, StatusCode},
     response::{IntoResponse, Response},
 };
@@ -35,7 +35,7 @@ pub async fn start() -> io::Result<String> {
 }
 
 fn reply(status: StatusCode, body: Value) -> Response {
-    (status, Json(body)).into_response()
+    (status, [("content-type", "application/json")], format!("{body}\n")).into_response()
 }
 
 fn header<'a>(headers: &'a HeaderMap, name: &str) -> &'a str {

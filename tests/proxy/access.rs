@@ -40,6 +40,7 @@ fn rules_hold_in_any_spelling() {
         ("POST /v/urls/a", "X-HTTP-Method-Override: DELETE"),
         ("POST /v/urls/a", "X_Method_Override: delete"),
         ("POST /v/urls/a?%5Fmethod=PUT", ""),
+        ("POST /v/urls/a?.METHOD=PUT", ""),
         ("GET /v/live/a", "X-Original-URL: /admin"),
         ("GET /-/metrics", ""),
     ] {

@@ -52,3 +52,16 @@ fn a_refusal_backs_off_and_is_explained_without_the_secret() {
     eventually("the next login works", || proxy.get("/v/x").status() == 200);
     assert_eq!(tokens.seen().len(), 2);
 }
+
+#[test]
+fn a_reload_that_mends_tls_reaches_the_token_endpoint() {
+    let authority = Authority::new();
+    let tls = authority.server("127.0.0.1", 2100, false);
+    let tokens = Mock::start(Box::new(|_| reply(200, "", r#"{"access_token":"t"}"#)), Some(tls.into()));
+    let auth = format!("{{ scheme = 'oauth2', token_url = '{}', client_id = 'a', client_secret = 'b' }}", tokens.url);
+    let (vendor, proxy) = pair(&auth, "");
+    assert!(proxy.get("/v/x").text().contains("unknown issuer"));
+    proxy.home.write("ca.pem", &authority.pem());
+    proxy.reload(&route("v", &vendor.url, &auth, "tls.ca_file = 'ca.pem'"));
+    eventually("a token is had", || proxy.get("/v/x").status() == 200);
+}

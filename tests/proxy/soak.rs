@@ -104,7 +104,7 @@ fn call(proxy: &Proxy, caller: usize, mut random: fastrand::Rng, end: Instant) -
                 assert_eq!(reply.text(), id, "a reply reached the wrong caller");
                 tally.acknowledged.push(id);
             }
-            Ok(reply) if matches!(reply.status(), 403 | 429 | 500) => tally.turned_down.push(id),
+            Ok(reply) if matches!(reply.status(), 403 | 408 | 429 | 500) => tally.turned_down.push(id),
             Ok(reply) => assert!(matches!(reply.status(), 502..=504), "{} {}", reply.line, reply.text()),
         }
     }

@@ -72,7 +72,9 @@ pub async fn run(args: Args) -> Outcome {
     let mut text = render::summary(config, now);
     let issuer = config.scheme.issuer();
     if let Some((signer, path)) = issuer.as_ref().and_then(|issuer| issuer.login_call()) {
-        text += &explain("Login, sent once", &signer, route.own_request(path), None)?;
+        text += "\n== First a login, whose session serves every call ==\n";
+        text += &explain("Login", &signer, route.own_request(path), None)?;
+        text += "\n== Then the call ==\n";
     }
     text += &explain("Request", &config.scheme, request, issuer.as_ref().map(|issuer| issuer.stand_in()).as_ref())?;
     if issuer.is_some() {

@@ -191,6 +191,10 @@ impl Scheme for Aws {
 /// An SDK needs keys, so callers give it dummies, and it signs with those.
 fn drop_old_signature(request: &mut Request) {
     request.headers.remove(SECURITY_TOKEN);
+    // boto3 presigns S3 URLs with Signature Version 2 unless it is told otherwise.
+    if query::values(request.query(), "AWSAccessKeyId").next().is_some() {
+        query::remove(&mut request.query, |name, _| matches!(name, b"AWSAccessKeyId" | b"Signature" | b"Expires"));
+    }
     query::remove(&mut request.query, |name, _| {
         name.split_at_checked(6).is_some_and(|(prefix, rest)| {
             prefix.eq_ignore_ascii_case(b"X-Amz-")

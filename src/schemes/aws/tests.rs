@@ -90,7 +90,11 @@ fn s3_gets_one_spelling_of_a_key_and_others_get_the_callers() {
 #[test]
 fn a_signature_made_with_dummy_keys_leaves_no_trace() {
     let old = "x-amz-date: 20000101T000000Z\nx-amz-security-token: dummy\nx-amz-content-sha256: UNSIGNED-PAYLOAD";
-    let presigned = request("PUT /k?X-Amz-Signature=0&x-id=Put&X-Amz-Credential=dummy", old, "data");
+    let presigned = request(
+        "PUT /k?X-Amz-Signature=0&x-id=Put&X-Amz-Credential=dummy&AWSAccessKeyId=a&Signature=b&Expires=1",
+        old,
+        "data",
+    );
     let [again, fresh] = [presigned, request("PUT /k?x-id=Put", "", "data")].map(|it| sign(&aws("s3", ""), it).request);
     assert_eq!((again.target(), again.headers), (fresh.target(), fresh.headers));
 }

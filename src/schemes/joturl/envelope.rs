@@ -17,7 +17,7 @@ pub fn status_text(content: &[u8]) -> Option<String> {
     let text = match content.chars().next()? {
         '{' => in_json(content),
         '<' => in_xml(content),
-        _ if content.starts_with("status_") || content.starts_with("result") => in_txt(content),
+        _ if content.matches(['=', '(']).next() == Some("=") => in_txt(content),
         _ => in_json(content.split_once('(')?.1),
     };
     Some(text?.trim().to_owned())
@@ -101,6 +101,7 @@ mod tests {
             r#"{"status":{"code":500,"text":"MISSING id"},"result":{"text":"INVALID session"}}"#,
             r#"{"result":{"status":{"text":"INVALID session"}},"status":{"text":"MISSING id"}}"#,
             r#"{"status":{"text":"MISSING id"},"result":["cut sh"#,
+            r#"status_back({"status":{"text":"MISSING id"},"result":"a=b"})"#,
             r#"/**/ back.call({"status":{"text":"MISSING\u0020id"},"result":"INVALID session"});"#,
             "<r><status><text>MISSING id</text></status><result><text>INVALID session</text></result></r>",
             "<r><result><status><text>INVALID session</text></status></result>\

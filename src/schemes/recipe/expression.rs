@@ -27,6 +27,8 @@ pub struct Expression {
     /// The names used in the key of an HMAC, and those used anywhere else.
     pub keys: BTreeSet<String>,
     pub values: BTreeSet<String>,
+    /// Whether it applies a hash or an HMAC.
+    pub hashes: bool,
     pub exposure: Exposure,
 }
 
@@ -38,7 +40,7 @@ impl Expression {
         };
         let compiled = ENVIRONMENT.compile_expression_owned(source.to_owned()).map_err(not_valid).at(key).at(table)?;
         let (keys, values, exposure) = (BTreeSet::new(), BTreeSet::new(), Exposure::Public);
-        let mut expression = Self { place: format!("{table}.{key}"), compiled, keys, values, exposure };
+        let mut expression = Self { place: format!("{table}.{key}"), compiled, keys, values, hashes: false, exposure };
         expression.collect_names(source, known).at(key).at(table)?;
         Ok(expression)
     }
@@ -53,7 +55,7 @@ impl Expression {
                 ([.., Token::Pipe], Token::Ident(name)) if !FILTERS.contains(name) => {
                     return Err(format!("unknown filter `{name}`; {}", suggest(name, FILTERS)));
                 }
-                ([.., Token::Pipe], Token::Ident(_)) => {}
+                ([.., Token::Pipe], Token::Ident(filter)) => self.hashes |= filter.contains("sha"),
                 ([.., Token::Pipe, Token::Ident(filter)], Token::ParenOpen) => open.push(filter.starts_with("hmac_")),
                 ([.., Token::Ident(name)], Token::ParenOpen) if !KEYWORDS.contains(name) => {
                     return Err(format!("`{name}` is not a function; apply a filter with `value | filter`"));

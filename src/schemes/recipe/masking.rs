@@ -1,7 +1,7 @@
 //! Decides which values of a recipe may be shown.
 //!
 //! A secret flows into every value made from it, except through the key of an HMAC. What comes out of an HMAC is a
-//! signature, unless it goes on to be a key itself.
+//! signature if it is sent, and otherwise a derived key, which is as secret as what it came from.
 
 use std::collections::BTreeSet;
 
@@ -10,39 +10,41 @@ use crate::schemes::common::draft::{Exposure, Place};
 
 /// `steps` are in order.
 pub fn classify(secrets: &[String], steps: &mut [Step], outputs: &mut [(Place, Expression)]) {
+    let sent = sent_unhashed(steps, outputs);
     let mut hidden: BTreeSet<String> = secrets.iter().cloned().collect();
     let mut derived = hidden.clone();
-    for Step { name, expression, .. } in &*steps {
-        if expression.names().any(|used| derived.contains(used)) {
-            derived.insert(name.clone());
-        }
-    }
-
-    // Backwards: a key, and all that a key is made from.
-    let expressions = steps.iter().map(|step| &step.expression).chain(outputs.iter().map(|(_, it)| it));
-    hidden.extend(expressions.flat_map(|it| &it.keys).filter(|key| derived.contains(*key)).cloned());
-    for Step { name, expression, .. } in steps.iter().rev() {
-        if hidden.contains(name) {
-            hidden.extend(expression.values.intersection(&derived).cloned());
-        }
-    }
-
-    let exposure = |expression: &Expression, hidden: &BTreeSet<String>| {
-        if !expression.values.is_disjoint(hidden) {
-            Exposure::Secret
-        } else if expression.names().any(|used| derived.contains(used)) {
-            Exposure::Signature
-        } else {
-            Exposure::Public
-        }
-    };
     for Step { name, expression, .. } in steps {
-        expression.exposure = if hidden.contains(name) { Exposure::Secret } else { exposure(expression, &hidden) };
-        if expression.exposure == Exposure::Secret {
-            hidden.insert(name.clone());
-        }
+        expression.exposure = match exposure(expression, &hidden, &derived) {
+            Exposure::Signature if !sent.contains(name) => Exposure::Secret,
+            exposure => exposure,
+        };
+        derived.extend((expression.exposure > Exposure::Public).then(|| name.clone()));
+        hidden.extend((expression.exposure == Exposure::Secret).then(|| name.clone()));
     }
     for (_, expression) in outputs {
-        expression.exposure = exposure(expression, &hidden);
+        expression.exposure = exposure(expression, &hidden, &derived);
     }
+}
+
+fn exposure(expression: &Expression, hidden: &BTreeSet<String>, derived: &BTreeSet<String>) -> Exposure {
+    if !expression.values.is_disjoint(hidden) {
+        Exposure::Secret
+    } else if expression.names().any(|used| derived.contains(used)) {
+        Exposure::Signature
+    } else {
+        Exposure::Public
+    }
+}
+
+/// The names whose values reach the request without going through a hash.
+fn sent_unhashed(steps: &[Step], outputs: &[(Place, Expression)]) -> BTreeSet<String> {
+    let passed_on =
+        |expression: &Expression| if expression.hashes { BTreeSet::new() } else { expression.values.clone() };
+    let mut sent: BTreeSet<String> = outputs.iter().flat_map(|(_, expression)| passed_on(expression)).collect();
+    for Step { name, expression, .. } in steps.iter().rev() {
+        if sent.contains(name) {
+            sent.extend(passed_on(expression));
+        }
+    }
+    sent
 }

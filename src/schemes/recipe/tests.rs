@@ -169,7 +169,8 @@ fn secrets_and_the_keys_derived_from_them_are_masked() {
         steps.e_copy = 'c_derived | base64'
         steps.f_signature = 'a_message | hmac_sha256(d_encoded) | hex'
         steps.g_mixed = '[key, f_signature] | join | base64'
-        headers = { A = 'a_message', F = '"sig=" ~ f_signature', G = 'g_mixed' }
+        steps.h_salt = 'unix_seconds | hmac_sha256(key)'
+        headers = { H = '[h_salt, path] | join | sha1 | hex', A = 'a_message', F = '"sig=" ~ f_signature', G = 'g_mixed' }
         "#,
     );
     let signed = sign(&recipe.unwrap(), Request::get("/"));
@@ -178,7 +179,7 @@ fn secrets_and_the_keys_derived_from_them_are_masked() {
     assert_eq!(shown, "af");
     assert_eq!(
         signed.additions.iter().map(|it| it.exposure).collect::<Vec<_>>(),
-        [Exposure::Signature, Exposure::Secret]
+        [Exposure::Signature, Exposure::Secret, Exposure::Secret]
     );
 }
 

@@ -28,7 +28,7 @@ const POLL_EVERY: Duration = Duration::from_millis(50);
 const MAX_POLLS: u32 = 600;
 
 pub struct Keeper {
-    issuer: Arc<dyn Issuer>,
+    issuer: Mutex<Arc<dyn Issuer>>,
     store: SessionStore,
     stored_in_era: AtomicU64,
     current: ArcSwapOption<Lease>,
@@ -67,7 +67,12 @@ struct Setbacks {
 impl Keeper {
     pub fn new(issuer: Arc<dyn Issuer>, store: SessionStore) -> Arc<Self> {
         let (stored_in_era, current, failures, futile) = Default::default();
-        Arc::new(Self { issuer, store, stored_in_era, current, failures, futile })
+        Arc::new(Self { issuer: issuer.into(), store, stored_in_era, current, failures, futile })
+    }
+
+    /// For a reload that keeps the account, and may change how its issuer is reached.
+    pub fn replace_issuer(&self, issuer: Arc<dyn Issuer>) {
+        *self.issuer.lock() = issuer;
     }
 
     /// The credential in hand, if it is still good.
@@ -167,7 +172,8 @@ impl Keeper {
             return Err(error);
         }
 
-        let outcome = self.issuer.issue(vendor).await;
+        let issuer = self.issuer.lock().clone();
+        let outcome = issuer.issue(vendor).await;
         vendor.count_login(outcome.as_ref().err());
         match outcome.map(Lease::new).map_err(|error| failures.record(error)) {
             Ok(lease) => {
