@@ -2,9 +2,10 @@
 //!
 //! Each module imports only from those listed after it:
 //! `cli`, `server`, `proxy`, `config`, `access`, `schemes`, `throttle`, `state`, `upstream`, `message`, `logging`,
-//! `settings`, `secret`. Only `cli` knows `sandbox`.
+//! `settings`, `budget`, `secret`. Only `cli` knows `sandbox`.
 
 mod access;
+mod budget;
 mod cli;
 mod config;
 #[cfg(any(test, fuzzing))]

@@ -10,7 +10,7 @@ use std::{
 use aws_lc_rs::digest::{Context, Digest, SHA256};
 use bytes::Bytes;
 
-use super::spool::Share;
+use crate::budget::Share;
 
 const CHUNK: u64 = 256 << 10;
 
@@ -84,7 +84,7 @@ impl Spooled {
     }
 
     pub fn len(&self) -> u64 {
-        self.share.bytes()
+        self.share.amount()
     }
 
     /// Reads by position, so that an abandoned attempt cannot disturb the next one. This blocks.

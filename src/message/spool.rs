@@ -1,17 +1,12 @@
 //! Keeps an upload as it arrives: in memory while it is small, then in a file, within limits on the total.
 
-use std::{
-    io,
-    sync::{
-        Arc,
-        atomic::{AtomicU64, Ordering::Relaxed},
-    },
-};
+use std::{io, sync::Arc};
 
 use bytes::Bytes;
 use tokio::{fs::File, io::AsyncWriteExt};
 
 use super::body::{Body, Spooled};
+use crate::budget::{Budget, Share};
 
 /// The largest body that stays in memory.
 pub const MAX_IN_MEMORY: u64 = 1 << 20;
@@ -22,58 +17,6 @@ pub enum SpoolError {
     Full,
     #[error("cannot keep the upload in the temporary folder: {0}; free some space, or point TMPDIR elsewhere")]
     Disk(#[from] io::Error),
-}
-
-/// An amount that all requests draw on.
-pub struct Budget {
-    limit: u64,
-    used: AtomicU64,
-}
-
-impl Budget {
-    pub fn new(limit: u64) -> Arc<Self> {
-        Arc::new(Self { limit, used: AtomicU64::new(0) })
-    }
-
-    pub fn take(self: &Arc<Self>, amount: u64) -> Option<Share> {
-        let mut share = self.empty_share();
-        share.grow(amount).then_some(share)
-    }
-
-    pub fn used(&self) -> u64 {
-        self.used.load(Relaxed)
-    }
-
-    fn empty_share(self: &Arc<Self>) -> Share {
-        Share { budget: self.clone(), amount: 0 }
-    }
-}
-
-/// Part of a [`Budget`], returned on drop.
-pub struct Share {
-    budget: Arc<Budget>,
-    amount: u64,
-}
-
-impl Share {
-    pub(super) fn bytes(&self) -> u64 {
-        self.amount
-    }
-
-    fn grow(&mut self, amount: u64) -> bool {
-        let fitting = |used: u64| used.checked_add(amount).filter(|total| *total <= self.budget.limit);
-        let fits = self.budget.used.fetch_update(Relaxed, Relaxed, fitting).is_ok();
-        if fits {
-            self.amount += amount;
-        }
-        fits
-    }
-}
-
-impl Drop for Share {
-    fn drop(&mut self) {
-        self.budget.used.fetch_sub(self.amount, Relaxed);
-    }
 }
 
 /// The room that all uploads have together.

@@ -5,7 +5,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, header};
 use crate::{
     config::RouteConfig,
     message::query,
-    schemes::common::{
+    schemes::signing::{
         self,
         draft::{Addition, Exposure, Place},
     },
@@ -61,7 +61,7 @@ pub fn redact(mut text: String, additions: &[Addition]) -> String {
         // A header's last word is the token or signature, which may be echoed without the rest.
         let last_word = value.rsplit(' ').next().filter(|_| matches!(addition.place, Place::Header(_)));
         for secret in [&*value].into_iter().chain(last_word).filter(|secret| secret.len() >= SHORTEST_REDACTED) {
-            text = common::redact(text, secret);
+            text = signing::redact(text, secret);
         }
     }
     text

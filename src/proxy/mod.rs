@@ -37,8 +37,9 @@ use self::{
 };
 use crate::{
     access::{self, Access},
+    budget::Budget,
     config::{Config, Limits},
-    message::spool::{Budget, Room},
+    message::spool::Room,
     state::State,
 };
 

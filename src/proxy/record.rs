@@ -7,7 +7,7 @@ use tokio::time::Instant;
 use tracing::Level;
 
 use super::{Code, Problem, Process, Proxy, Route, exchange::Effort};
-use crate::{access::Caller, logging, message::spool::Share};
+use crate::{access::Caller, budget::Share, logging};
 
 /// By nginx's convention, the status of a request whose caller hung up before the reply.
 const HUNG_UP: u16 = 499;

@@ -16,8 +16,8 @@ use crate::{
     message::{Body, Request},
     schemes::{
         Draft, Heard, Scheme, SignError, Verdict,
-        common::draft::{Addition, Signed},
         renewal::{Keeper, Lease},
+        signing::draft::{Addition, Signed},
     },
     throttle::{Outcome, Slot, Throttle, hints},
     upstream::{Reply, SendError},

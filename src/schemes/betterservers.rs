@@ -9,8 +9,8 @@ use serde::Deserialize;
 
 use super::{
     Draft, Heard, Profile, Scheme, SignError, Verdict,
-    common::{draft::Exposure, hex, hmac_key, mentions, time},
     registry::{Auth, Built, Setup},
+    signing::{draft::Exposure, hex, hmac_key, mentions, time},
 };
 use crate::{
     message::{Request, path::Forgiving, query},
@@ -108,7 +108,7 @@ impl Scheme for BetterServers {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{schemes::common::rig::*, testing::vector_time};
+    use crate::{schemes::signing::rig::*, testing::vector_time};
 
     const ID: &str = "B2C3B258-3C71-11E3-A82B-89A390C1A40F";
 

@@ -8,8 +8,8 @@ use serde::Deserialize;
 
 use super::{
     Draft, Scheme, SignError,
-    common::{basic, draft::Exposure},
     registry::{Auth, Built, Setup},
+    signing::{basic, draft::Exposure},
 };
 use crate::{
     message::headers,
@@ -97,7 +97,7 @@ impl Scheme for Fixed {
 
 #[cfg(test)]
 mod tests {
-    use crate::schemes::common::rig::*;
+    use crate::schemes::signing::rig::*;
 
     #[test]
     fn each_form_replaces_what_the_caller_sent() {

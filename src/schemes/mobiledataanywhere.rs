@@ -10,8 +10,8 @@ use serde::Deserialize;
 
 use super::{
     Draft, Heard, Profile, Scheme, SignError, Verdict,
-    common::{basic, draft::Exposure, hmac_key},
     registry::{Auth, Built, Setup},
+    signing::{basic, draft::Exposure, hmac_key},
 };
 use crate::{secret::Secret, settings::Source};
 
@@ -96,7 +96,7 @@ mod tests {
     use jiff::Timestamp;
 
     use super::*;
-    use crate::{message::Request, schemes::common::rig::*};
+    use crate::{message::Request, schemes::signing::rig::*};
 
     #[test]
     fn vector_from_the_reference() {

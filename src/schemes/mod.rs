@@ -2,7 +2,6 @@
 
 mod aws;
 mod betterservers;
-pub mod common;
 mod fixed;
 mod joturl;
 mod mobiledataanywhere;
@@ -10,13 +9,14 @@ mod oauth2;
 mod recipe;
 pub mod registry;
 pub mod renewal;
+pub mod signing;
 mod usabilla;
 
 use std::sync::Arc;
 
 use http::{HeaderMap, StatusCode};
 
-pub use common::draft::{Draft, SignError};
+pub use signing::draft::{Draft, SignError};
 
 use self::renewal::Issuer;
 use crate::message::Request;

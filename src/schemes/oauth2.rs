@@ -9,9 +9,9 @@ use serde_json::Value;
 
 use super::{
     Draft, Heard, Scheme, SignError, Verdict,
-    common::{basic, draft::Exposure, redact},
     registry::{Auth, Built, Setup},
     renewal::{Credential, Issued, Issuer, LoginError, Pending, Vendor},
+    signing::{basic, draft::Exposure, redact},
 };
 use crate::{
     message::{Body, Request, query},

@@ -8,12 +8,12 @@ use serde::Deserialize;
 
 use super::{
     Draft, Heard, Profile, Scheme, SignError, Verdict,
-    common::{
+    registry::{Auth, Built, Setup},
+    signing::{
         canonical::{CanonicalRequest, Signer},
         draft::Exposure,
         hex, mentions, time,
     },
-    registry::{Auth, Built, Setup},
 };
 use crate::{message::query, secret::Secret, settings::Source};
 
@@ -86,7 +86,7 @@ mod tests {
     use jiff::SignedDuration;
 
     use super::*;
-    use crate::{message::Request, schemes::common::rig::*, testing::vector_time};
+    use crate::{message::Request, schemes::signing::rig::*, testing::vector_time};
 
     const AUTH: &str = "scheme = 'usabilla'\naccess_key = 'access-key'\nsecret_key = 'private-key'";
 

@@ -19,7 +19,7 @@ use super::{
     watchdog::{Activity, Finding, TICK, Watched},
 };
 use crate::{
-    message::spool::Budget,
+    budget::Budget,
     proxy::{Code, Holding, Problem},
     upstream::MAX_BUFFER,
 };

@@ -4,6 +4,7 @@ mod backoff;
 pub mod hints;
 mod pace;
 mod queue;
+mod schedule;
 #[cfg(test)]
 mod tests;
 mod window;
@@ -24,13 +25,10 @@ pub use window::Limit;
 
 use self::{
     pace::Pace,
-    queue::{Queue, Ticket},
-    window::Window,
+    queue::Ticket,
+    schedule::{Schedule, TRANSIT},
 };
 use crate::state::{Entry, Grant, Ledger};
-
-/// The vendor counts a request when it arrives, which is before its reply and taken to be this soon after sending.
-const TRANSIT: Duration = Duration::from_millis(250);
 
 #[derive(Default)]
 pub struct Throttle {
@@ -38,18 +36,6 @@ pub struct Throttle {
     engaged: AtomicBool,
     pauses: AtomicU64,
     schedule: Mutex<Schedule>,
-}
-
-#[derive(Default)]
-struct Schedule {
-    window: Window,
-    pace: Option<Pace>,
-    queue: Queue,
-    /// Callers who are counted already, and stay in the queue until the ledger has answered.
-    asking: usize,
-    ledger: Option<Arc<Ledger>>,
-    /// Until then, the replicas together have used up a limit.
-    ledger_full_until: Option<Instant>,
 }
 
 /// Leave to send one request. It goes back through [`Throttle::settle`].
@@ -244,28 +230,7 @@ impl Throttle {
     fn update<T>(&self, change: impl FnOnce(&mut Schedule) -> T) -> T {
         let mut schedule = self.schedule.lock();
         let result = change(&mut schedule);
-        let Schedule { window, pace, queue, ledger, .. } = &*schedule;
-        self.engaged.store(!window.limits.is_empty() || pace.is_some() || ledger.is_some() || queue.len() > 0, Relaxed);
+        self.engaged.store(schedule.holds_anything_back(), Relaxed);
         result
-    }
-}
-
-impl Schedule {
-    /// The earliest turn of a caller with `ahead` others before it.
-    fn turn(&mut self, now: Instant, ahead: usize) -> Instant {
-        self.pace.take_if(|pace| pace.is_over(now));
-        let start = self.ledger_full_until.map_or(now, |until| until.max(now));
-        let start = self.pace.as_ref().map_or(start, |pace| pace.next_send().max(start));
-        let paced = start + self.pace.as_ref().map(|pace| pace.time_for(ahead)).unwrap_or_default();
-        self.window.turn(start, ahead).max(paced)
-    }
-
-    /// Gives the estimated arrival under which the request was logged.
-    fn count_request(&mut self, now: Instant) -> Option<Instant> {
-        if let Some(pace) = &mut self.pace {
-            pace.sent(now);
-        }
-        self.window.record(now + TRANSIT, now);
-        (!self.window.limits.is_empty()).then_some(now + TRANSIT)
     }
 }

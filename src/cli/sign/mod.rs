@@ -7,12 +7,13 @@ use jiff::Timestamp;
 
 use super::{ConfigFile, Outcome, output};
 use crate::{
+    budget::Budget,
     message::{
         Body, Request, headers,
-        spool::{Budget, Room, Spool},
+        spool::{Room, Spool},
     },
     proxy::{Proxy, inbound},
-    schemes::{Draft, Scheme, common::draft::Exposure, renewal::Credential},
+    schemes::{Draft, Scheme, renewal::Credential, signing::draft::Exposure},
     state::State,
 };
 

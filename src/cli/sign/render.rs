@@ -6,7 +6,7 @@ use jiff::Timestamp;
 use crate::{
     config::RouteConfig,
     message::{Body, query},
-    schemes::common::draft::{Addition, Exposure, Place, Signed, Step},
+    schemes::signing::draft::{Addition, Exposure, Place, Signed, Step},
     secret::MASK,
     upstream::Address,
 };

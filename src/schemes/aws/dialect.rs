@@ -4,7 +4,7 @@ use serde_json::Value;
 
 use crate::{
     message::headers,
-    schemes::{Heard, Verdict, common::between},
+    schemes::{Heard, Verdict, signing::between},
 };
 
 /// The codes that the AWS SDKs treat as throttling, less those that mean a conflict or a spent quota.

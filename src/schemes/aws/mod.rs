@@ -15,13 +15,13 @@ use serde::Deserialize;
 
 use super::{
     Draft, Heard, Scheme, SignError, Verdict,
-    common::{
+    registry::{Auth, Built, Setup},
+    renewal::{Credential, Issuer, Keys},
+    signing::{
         canonical::{CanonicalRequest, Signer},
         draft::Exposure,
         hex, time,
     },
-    registry::{Auth, Built, Setup},
-    renewal::{Credential, Issuer, Keys},
 };
 use crate::{
     message::{Request, headers, query},

@@ -10,7 +10,7 @@ use proptest::prelude::*;
 
 use super::*;
 use crate::{
-    schemes::common::{draft::Signed, rig::*},
+    schemes::signing::{draft::Signed, rig::*},
     testing::{seeded, vector_time},
 };
 

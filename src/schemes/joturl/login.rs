@@ -7,8 +7,8 @@ use super::{PROFILE, envelope, hash, verdict_of};
 use crate::{
     schemes::{
         Draft, Heard, Profile, Scheme, SignError, Verdict,
-        common::draft::Exposure,
         renewal::{Credential, Issued, Issuer, LoginError, Pending, Vendor},
+        signing::draft::Exposure,
     },
     secret::{Fingerprint, Secret},
 };

@@ -14,9 +14,9 @@ use serde::Deserialize;
 use self::login::Login;
 use super::{
     Draft, Heard, Profile, Scheme, SignError, Verdict,
-    common::{draft::Exposure, hex, hmac_key, time},
     registry::{Auth, Built, Setup},
     renewal::Issuer,
+    signing::{draft::Exposure, hex, hmac_key, time},
 };
 use crate::{
     message::{path::Forgiving, query},
@@ -160,7 +160,7 @@ mod tests {
     use super::*;
     use crate::{
         message::Request,
-        schemes::{common::rig::*, renewal::Credential},
+        schemes::{renewal::Credential, signing::rig::*},
     };
 
     fn joturl() -> Arc<dyn Scheme> {

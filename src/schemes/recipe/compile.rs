@@ -13,7 +13,7 @@ use super::{
 };
 use crate::{
     message::headers,
-    schemes::common::draft::Place,
+    schemes::signing::draft::Place,
     settings::{At, Mistake},
 };
 

@@ -14,7 +14,7 @@ use super::{
     raw::{self, TooLarge},
 };
 use crate::{
-    schemes::{SignError, common::draft::Exposure},
+    schemes::{SignError, signing::draft::Exposure},
     settings::{At, Mistake, suggest},
 };
 

@@ -13,7 +13,7 @@ use super::{
     inputs::{Headers, Now},
     raw::{self, Raw, invalid},
 };
-use crate::{message::query, schemes::common::hex};
+use crate::{message::query, schemes::signing::hex};
 
 pub static ENVIRONMENT: LazyLock<Environment<'static>> = LazyLock::new(|| {
     let mut environment = Environment::empty();

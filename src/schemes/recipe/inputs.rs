@@ -15,7 +15,7 @@ use crate::{
     message::query,
     schemes::{
         Draft, SignError,
-        common::{hex, time},
+        signing::{hex, time},
     },
 };
 

@@ -6,7 +6,7 @@
 use std::collections::BTreeSet;
 
 use super::{expression::Expression, step::Step};
-use crate::schemes::common::draft::{Exposure, Place};
+use crate::schemes::signing::draft::{Exposure, Place};
 
 /// `steps` are in order.
 pub fn classify(secrets: &[String], steps: &mut [Step], outputs: &mut [(Place, Expression)]) {

@@ -26,8 +26,8 @@ use self::{
 };
 use super::{
     Draft, Heard, Profile, Scheme, SignError, Verdict,
-    common::draft::Place,
     registry::{Built, Setup},
+    signing::draft::Place,
 };
 use crate::{
     message::{Body, Request, path, query},

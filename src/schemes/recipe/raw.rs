@@ -9,7 +9,7 @@ use minijinja::{
 
 use crate::{
     message::{Body, spool::MAX_IN_MEMORY},
-    schemes::common::hex,
+    schemes::signing::hex,
 };
 
 thread_local! {

@@ -5,7 +5,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::Value;
 
-use crate::schemes::{Heard, Verdict, common::mentions};
+use crate::schemes::{Heard, Verdict, signing::mentions};
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]

@@ -4,8 +4,9 @@ use serde_json::Value as Json;
 
 use super::*;
 use crate::{
-    message::spool::{Budget, Room, Spool},
-    schemes::common::{draft::Exposure, rig::*},
+    budget::Budget,
+    message::spool::{Room, Spool},
+    schemes::signing::{draft::Exposure, rig::*},
     testing::seeded,
 };
 

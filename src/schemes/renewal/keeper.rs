@@ -3,25 +3,20 @@
 use std::{
     sync::{
         Arc,
-        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
+        atomic::{AtomicU64, Ordering::Relaxed},
     },
     time::Duration,
 };
 
 use arc_swap::ArcSwapOption;
-use jiff::Timestamp;
 use parking_lot::Mutex;
-use tokio::{sync::OwnedMutexGuard, time::Instant};
+use tokio::sync::OwnedMutexGuard;
 
-use super::{Credential, Issued, Issuer, LoginError, Vendor};
-use crate::{
-    state::{LoginFailure, Session, SessionStore},
-    throttle::doubled,
+use super::{
+    Issuer, Lease, LoginError, Vendor,
+    setbacks::{AFTER_REFUSAL, Failures, Setbacks},
 };
-
-/// The first and the longest wait after a failure.
-const AFTER_REFUSAL: (Duration, Duration) = (Duration::from_secs(2), Duration::from_mins(10));
-const AFTER_OUTAGE: (Duration, Duration) = (Duration::from_secs(1), Duration::from_secs(30));
+use crate::state::{LoginFailure, Session, SessionStore};
 
 /// How often, and how many times, to look for the session that another process is fetching.
 const POLL_EVERY: Duration = Duration::from_millis(50);
@@ -36,32 +31,6 @@ pub struct Keeper {
     failures: Arc<tokio::sync::Mutex<Failures>>,
     /// Renewals after which the vendor still said no.
     futile: Mutex<Setbacks>,
-}
-
-pub struct Lease {
-    pub credential: Credential,
-    pub obtained_at: Timestamp,
-    /// It came from the store, and so may have run out long ago.
-    pub is_adopted: bool,
-    term: Option<Term>,
-    rejected: AtomicBool,
-}
-
-struct Term {
-    renew_at: Instant,
-    ends_at: Instant,
-}
-
-#[derive(Default)]
-struct Failures {
-    setbacks: Setbacks,
-    last: Option<LoginError>,
-}
-
-#[derive(Default)]
-struct Setbacks {
-    in_a_row: u32,
-    until: Option<Instant>,
 }
 
 impl Keeper {
@@ -81,7 +50,7 @@ impl Keeper {
     }
 
     pub fn last_login_failed(&self) -> bool {
-        self.failures.try_lock().is_ok_and(|failures| failures.last.is_some())
+        self.failures.try_lock().is_ok_and(|failures| failures.any())
     }
 
     /// As [`Keeper::held`], and starts in the background whatever that credential needs.
@@ -101,7 +70,7 @@ impl Keeper {
     }
 
     fn look_after(self: &Arc<Self>, lease: &Arc<Lease>, vendor: impl Fn() -> Box<dyn Vendor>) {
-        if lease.term.as_ref().is_some_and(|term| term.renew_at <= Instant::now())
+        if lease.is_due_for_renewal()
             && let Ok(failures) = self.failures.clone().try_lock_owned()
             && failures.in_force().is_none()
             && self.held().is_some_and(|held| Arc::ptr_eq(&held, lease))
@@ -122,7 +91,7 @@ impl Keeper {
     pub fn reject(&self, lease: &Lease) -> bool {
         // The lease stays in use meanwhile, since it may be one endpoint alone that refuses it.
         if self.futile.lock().left().is_none() {
-            lease.rejected.store(true, Relaxed);
+            lease.reject();
         }
         !lease.is_good() || self.held().is_some_and(|held| !std::ptr::eq(&*held, lease))
     }
@@ -162,14 +131,11 @@ impl Keeper {
     async fn adopt_or_log_in(&self, failures: &mut Failures, vendor: &dyn Vendor) -> Result<Lease, LoginError> {
         let spent = self.current.load().as_ref().and_then(|lease| lease.session());
         let is_new = |stored: &Session| spent.as_ref().is_none_or(|spent| spent.id.expose() != stored.id.expose());
-        if let Some(Session { id, obtained_at }) = self.store.load().await.filter(is_new) {
-            let issued = Issued { credential: Credential::Token(id), lifetime: None };
-            return Ok(Lease { obtained_at, is_adopted: true, ..Lease::new(issued) });
+        if let Some(session) = self.store.load().await.filter(is_new) {
+            return Ok(Lease::adopt(session));
         }
-        if let Some(LoginFailure { reason, wait }) = self.store.failure().await {
-            let error = failures.record(LoginError::Refused(reason)).0;
-            failures.setbacks.until = Some(Instant::now() + wait);
-            return Err(error);
+        if let Some(failure) = self.store.failure().await {
+            return Err(failures.adopt(failure));
         }
 
         let issuer = self.issuer.lock().clone();
@@ -189,66 +155,5 @@ impl Keeper {
                 Err(error)
             }
         }
-    }
-}
-
-impl Lease {
-    fn new(Issued { credential, lifetime }: Issued) -> Self {
-        let term = lifetime.map(|lifetime| {
-            let lifetime = lifetime.clamp(Duration::from_secs(1), Duration::from_hours(366 * 24));
-            let end = Instant::now() + lifetime;
-            Term {
-                renew_at: end - (lifetime / 4).min(Duration::from_mins(5)),
-                // A request must still reach the vendor in time.
-                ends_at: end - (lifetime / 10).min(Duration::from_secs(10)),
-            }
-        });
-        Self { credential, obtained_at: Timestamp::now(), is_adopted: false, term, rejected: AtomicBool::new(false) }
-    }
-
-    pub fn is_good(&self) -> bool {
-        !self.rejected.load(Relaxed) && self.term.as_ref().is_none_or(|term| Instant::now() < term.ends_at)
-    }
-
-    fn session(&self) -> Option<Session> {
-        match &self.credential {
-            Credential::Token(id) => Some(Session { id: id.clone(), obtained_at: self.obtained_at }),
-            Credential::Keys(_) => None,
-        }
-    }
-}
-
-impl Failures {
-    /// Gives the error back, with the wait before the next try.
-    fn record(&mut self, error: LoginError) -> (LoginError, Duration) {
-        let wait = match error {
-            LoginError::Refused(_) => self.setbacks.add(AFTER_REFUSAL),
-            LoginError::Unavailable(_) => self.setbacks.add(AFTER_OUTAGE),
-            LoginError::Throttled(wait) => {
-                self.setbacks.until = Some(Instant::now() + wait);
-                wait
-            }
-        };
-        (self.last.insert(error).clone(), wait)
-    }
-
-    fn in_force(&self) -> Option<LoginError> {
-        let left = self.setbacks.left()?;
-        self.last
-            .clone()
-            .map(|error| if let LoginError::Throttled(_) = error { LoginError::Throttled(left) } else { error })
-    }
-}
-
-impl Setbacks {
-    fn add(&mut self, (first, most): (Duration, Duration)) -> Duration {
-        self.in_a_row = self.in_a_row.saturating_add(1);
-        let wait = doubled(first, self.in_a_row, most);
-        self.until = Some(Instant::now() + wait);
-        wait
-    }
-
-    fn left(&self) -> Option<Duration> {
-        self.until.map(|until| until - Instant::now()).filter(|left| !left.is_zero())
     }
 }

@@ -1,6 +1,8 @@
 //! Credentials that are fetched and run out: sessions, access tokens and temporary keys.
 
 mod keeper;
+mod lease;
+mod setbacks;
 #[cfg(test)]
 mod tests;
 
@@ -8,7 +10,8 @@ use std::{pin::Pin, sync::Arc, time::Duration};
 
 use http::StatusCode;
 
-pub use keeper::{Keeper, Lease};
+pub use keeper::Keeper;
+pub use lease::Lease;
 
 use super::Scheme;
 use crate::secret::{Fingerprint, Secret};

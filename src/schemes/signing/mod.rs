@@ -1,4 +1,4 @@
-//! What several schemes are made of.
+//! The parts that signatures are made of.
 
 pub mod canonical;
 pub mod draft;
