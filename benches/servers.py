@@ -15,9 +15,10 @@ from dataclasses import dataclass
 from tools import ROOT
 
 KEY = "0123456789abcdef0123456789abcdef"
+# In the order of measurement, so that the recipe runs close to the scheme that it reproduces.
 AUTH = {
-    "usabilla": f"scheme='usabilla', access_key='id', secret_key='{KEY}'",
     "aws-sigv4": f"scheme='aws-sigv4', service='execute-api', region='us-east-1', access_key_id='id', secret_access_key='{KEY}'",
+    "usabilla": f"scheme='usabilla', access_key='id', secret_key='{KEY}'",
     "recipe": f"scheme='recipe', recipe='{ROOT}/config/recipes/usabilla.toml', access_key='id', secret_key='{KEY}'",
     "joturl": f"scheme='joturl', username='u', public_key='{KEY}', private_key='{KEY}'",
     "mobiledataanywhere": f"scheme='mobiledataanywhere', username='u', api_secret='{KEY}'",

@@ -68,6 +68,11 @@ mod tests {
     }
 
     #[test]
+    fn fingerprints_are_those_of_format_version_1() {
+        assert_eq!(Fingerprint::of("a").and("b").to_string(), "d7aab7914aa2ff55edd6d0ecec15d736");
+    }
+
+    #[test]
     fn fingerprints_keep_values_apart() {
         assert_ne!(Fingerprint::of("ab").and("c"), Fingerprint::of("a").and("bc"));
     }

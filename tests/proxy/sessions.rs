@@ -95,3 +95,25 @@ fn a_vendor_that_rejects_every_session_causes_no_login_storm() {
     together(8, |_| (0..8).for_each(|_| assert_eq!(proxy.get("/v/x").status(), 500)));
     assert!(joturl.logins() <= 4, "{} logins", joturl.logins());
 }
+
+#[test]
+fn a_session_stored_in_format_version_1_is_used() {
+    let joturl = JotUrl::start();
+    joturl.account.lock().sessions.insert("stored".into());
+    let chained = |so_far: Vec<u8>, value: &str| {
+        aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, &[&so_far, value.as_bytes()].concat()).as_ref()[..16]
+            .to_vec()
+    };
+    let account =
+        ["a@example.com", "public-0411fe", "private-5e21d3", &joturl.mock.url].into_iter().fold(vec![0; 16], chained);
+    let (account, stored) =
+        (const_hex::encode(account), r#"{"version":1,"session":"stored","obtained_at":1767323045}"#);
+
+    let home = Home::with(&format!("state.dir = '.'\n{}", joturl.route("")));
+    home.write(&format!("session-{account}.json"), stored);
+    let redis = Redis::start();
+    redis.ask::<()>(&["SET", &format!("countersign:v1:{{{account}}}:session"), stored]);
+    for proxy in [home.serve(), Proxy::start(&(redis.setting() + &joturl.route("")))] {
+        assert_eq!((proxy.get("/v/x").status(), joturl.logins()), (200, 0));
+    }
+}

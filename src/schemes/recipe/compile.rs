@@ -54,7 +54,7 @@ impl Program {
         let mut outputs = outputs(text, &known)?;
         masking::classify(&text.secrets, &mut steps, &mut outputs);
 
-        Step::remember_derived_keys(&mut steps);
+        Step::remember_where_possible(&mut steps);
 
         let mut inputs_of = |expressions: Vec<&Expression>| -> Vec<(usize, &'static Input)> {
             let used = INPUTS.iter().filter(|input| expressions.iter().any(|it| it.uses(input.name)));

@@ -24,6 +24,8 @@ pub struct Expression {
     /// Where it stands in the recipe, such as `steps.signature`.
     place: String,
     compiled: minijinja::Expression<'static, 'static>,
+    /// One name and nothing else, which needs no evaluation.
+    is_a_name: bool,
     /// The names used in the key of an HMAC, and those used anywhere else.
     pub keys: BTreeSet<String>,
     pub values: BTreeSet<String>,
@@ -40,7 +42,8 @@ impl Expression {
         };
         let compiled = ENVIRONMENT.compile_expression_owned(source.to_owned()).map_err(not_valid).at(key).at(table)?;
         let (keys, values, exposure) = (BTreeSet::new(), BTreeSet::new(), Exposure::Public);
-        let mut expression = Self { place: format!("{table}.{key}"), compiled, keys, values, hashes: false, exposure };
+        let mut expression =
+            Self { place: format!("{table}.{key}"), compiled, is_a_name: false, keys, values, hashes: false, exposure };
         expression.collect_names(source, known).at(key).at(table)?;
         Ok(expression)
     }
@@ -48,6 +51,7 @@ impl Expression {
     /// minijinja finds an unknown name only when it gets there, which may be in a branch that few requests take.
     fn collect_names(&mut self, source: &str, known: &[&str]) -> Result<(), String> {
         let tokens: Vec<Token> = tokenize(source, true, Default::default()).flatten().map(|(token, _)| token).collect();
+        self.is_a_name = matches!(tokens[..], [Token::Ident(_)]);
         // For each open parenthesis, whether it holds the key of an HMAC.
         let mut open = Vec::new();
         for (index, token) in tokens.iter().enumerate() {
@@ -87,6 +91,9 @@ impl Expression {
     }
 
     pub fn value(&self, scope: &Arc<Scope>) -> Result<Value, SignError> {
+        if let Some(value) = self.values.first().filter(|_| self.is_a_name).and_then(|name| scope.get(name)) {
+            return Ok(value);
+        }
         let outcome = self.compiled.eval(Value::from_dyn_object(scope.clone()));
         if raw::was_used_as_text() {
             return Err(

@@ -75,7 +75,7 @@ fn hash(algorithm: &'static digest::Algorithm, value: &Value) -> Result<Value, E
 }
 
 fn mac(algorithm: hmac::Algorithm, value: &Value, key: &Value) -> Result<Value, Error> {
-    let mut context = hmac::Context::with_key(&hmac::Key::new(algorithm, &raw::bytes(key)?));
+    let mut context = raw::start_hmac(algorithm, key)?;
     raw::feed(value, &mut |piece| context.update(piece))?;
     Ok(Raw::of_bytes(context.sign().as_ref()))
 }

@@ -57,7 +57,9 @@ pub static INPUTS: [Input; 17] = [
     input("body_length", |draft| Ok(draft.request.body.len().into())),
     input("nonce", |draft| Ok(hex(draft.nonce()?).into())),
     input("uuid", |draft| Ok(uuid(draft.nonce()?).into())),
-    time_input("now", |draft| Ok(Value::from_object(Now(draft.now)))),
+    time_input("now", |draft| {
+        Ok(Value::from_object(Now(Timestamp::from_millisecond(draft.now.as_millisecond()).unwrap_or(draft.now))))
+    }),
     time_input("unix_seconds", |draft| Ok(draft.now.as_second().into())),
     time_input("unix_millis", |draft| Ok(draft.now.as_millisecond().into())),
     time_input("http_date", |draft| Ok(time::http_date(draft.now).into())),

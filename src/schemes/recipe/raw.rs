@@ -1,7 +1,13 @@
 //! Bytes in a recipe. They are never turned into text by accident, and a body among them is never loaded whole.
 
-use std::{borrow::Cow, cell::Cell, fmt, sync::Arc};
+use std::{
+    borrow::Cow,
+    cell::Cell,
+    fmt,
+    sync::{Arc, OnceLock},
+};
 
+use aws_lc_rs::hmac;
 use minijinja::{
     Error, ErrorKind, Value,
     value::{Object, ObjectRepr, ValueKind},
@@ -23,12 +29,16 @@ pub struct TooLarge;
 
 /// Pieces in a row, each a body and how much of it counts.
 #[derive(Default)]
-pub struct Raw(Vec<(Body, u64)>);
+pub struct Raw {
+    pieces: Vec<(Body, u64)>,
+    /// Setting up a key costs as much as signing with it, and a derived key is used many times.
+    as_key: OnceLock<Box<hmac::Key>>,
+}
 
 impl Raw {
     pub fn of_body(body: Body) -> Value {
         let length = body.len();
-        Value::from_object(Self(vec![(body, length)]))
+        Value::from_object(Self { pieces: vec![(body, length)], ..Self::default() })
     }
 
     pub fn of_bytes(bytes: impl Into<Vec<u8>>) -> Value {
@@ -41,18 +51,18 @@ impl Raw {
 
     pub fn push(&mut self, value: &Value) -> Result<(), Error> {
         match value.downcast_object_ref::<Self>() {
-            Some(other) => self.0.extend(other.0.iter().cloned()),
+            Some(other) => self.pieces.extend(other.pieces.iter().cloned()),
             None => {
                 let text = Body::Memory(text(value)?.into_owned().into());
                 let length = text.len();
-                self.0.push((text, length));
+                self.pieces.push((text, length));
             }
         }
         Ok(())
     }
 
     pub fn truncate(&mut self, mut limit: u64) {
-        for (_, length) in &mut self.0 {
+        for (_, length) in &mut self.pieces {
             *length = limit.min(*length);
             limit -= *length;
         }
@@ -60,11 +70,11 @@ impl Raw {
 
     /// A body that is all here and untouched, whose SHA-256 may be known already.
     pub fn as_body(&self) -> Option<&Body> {
-        if let [(body, length)] = self.0.as_slice() { (body.len() == *length).then_some(body) } else { None }
+        if let [(body, length)] = self.pieces.as_slice() { (body.len() == *length).then_some(body) } else { None }
     }
 
     fn len(&self) -> u64 {
-        self.0.iter().map(|(_, length)| length).sum()
+        self.pieces.iter().map(|(_, length)| length).sum()
     }
 }
 
@@ -113,7 +123,7 @@ pub fn text(value: &Value) -> Result<Cow<'_, str>, Error> {
 
 /// Passes on the bytes of any value, in pieces. Text is UTF-8.
 pub fn feed(value: &Value, consume: &mut dyn FnMut(&[u8])) -> Result<(), Error> {
-    let Some(Raw(pieces)) = value.downcast_object_ref() else {
+    let Some(Raw { pieces, .. }) = value.downcast_object_ref() else {
         return text(value).map(|text| consume(text.as_bytes()));
     };
     pieces
@@ -126,10 +136,15 @@ pub fn bytes(value: &Value) -> Result<Cow<'_, [u8]>, Error> {
     if let Some(text) = value.as_str() {
         return Ok(text.as_bytes().into());
     }
-    if value.downcast_object_ref().is_some_and(|Raw(pieces)| pieces.iter().any(|(_, length)| *length > MAX_IN_MEMORY)) {
+    if value
+        .downcast_object_ref()
+        .is_some_and(|Raw { pieces, .. }| pieces.iter().any(|(_, length)| *length > MAX_IN_MEMORY))
+    {
         return Err(invalid("too large").with_source(TooLarge));
     }
-    if let Some([(Body::Memory(bytes), length)]) = value.downcast_object_ref().map(|Raw(pieces)| pieces.as_slice()) {
+    if let Some([(Body::Memory(bytes), length)]) =
+        value.downcast_object_ref().map(|Raw { pieces, .. }| pieces.as_slice())
+    {
         return Ok(bytes.get(..*length as usize).unwrap_or_default().into());
     }
     let mut bytes = Vec::new();
@@ -137,12 +152,17 @@ pub fn bytes(value: &Value) -> Result<Cow<'_, [u8]>, Error> {
     Ok(bytes.into())
 }
 
-/// Stricter than minijinja's `==`, which compares objects by how they print.
-pub fn is_same(one: &Value, other: &Value) -> bool {
-    match (one.downcast_object_ref::<Raw>(), other.downcast_object_ref::<Raw>()) {
-        (Some(one), Some(other)) => std::ptr::eq(one, other),
-        _ => matches!(one.kind(), ValueKind::String | ValueKind::Number) && one.kind() == other.kind() && one == other,
+pub fn start_hmac(algorithm: hmac::Algorithm, key: &Value) -> Result<hmac::Context, Error> {
+    let cache = key.downcast_object_ref::<Raw>().map(|raw| &raw.as_key);
+    if let Some(ready) = cache.and_then(OnceLock::get).filter(|ready| ready.algorithm() == algorithm) {
+        return Ok(hmac::Context::with_key(ready));
     }
+    let ready = hmac::Key::new(algorithm, &bytes(key)?);
+    let context = hmac::Context::with_key(&ready);
+    if let Some(cache) = cache {
+        cache.get_or_init(|| ready.into());
+    }
+    Ok(context)
 }
 
 /// For `sign`.

@@ -1,14 +1,14 @@
-//! A named expression. One that derives a key is worked out again only when what it is made from changes.
+//! A named expression. One made from the time and the keys alone is worked out again only when those change.
 
 use std::sync::Arc;
 
-use minijinja::Value;
+use minijinja::{Value, value::ValueKind};
 use parking_lot::Mutex;
 
 use super::{
     expression::Expression,
-    inputs::{INPUTS, Scope},
-    raw,
+    inputs::{INPUTS, Now, Scope},
+    raw::Raw,
 };
 use crate::{schemes::SignError, settings::Mistake};
 
@@ -34,12 +34,12 @@ impl Step {
     }
 
     /// `steps` are in order. Nothing that comes from a request is kept.
-    pub fn remember_derived_keys(steps: &mut [Self]) {
+    pub fn remember_where_possible(steps: &mut [Self]) {
         let mut per_request: Vec<&str> = INPUTS.iter().filter(|it| !it.is_time).map(|it| it.name).collect();
         for Self { name, expression, memo, .. } in steps {
             if per_request.iter().any(|input| expression.uses(input)) {
                 per_request.push(name);
-            } else if !expression.keys.is_empty() {
+            } else {
                 *memo = Some(Mutex::default());
             }
         }
@@ -49,7 +49,7 @@ impl Step {
         let Some(memo) = &self.memo else { return self.expression.value(scope) };
         let made_from: Vec<_> = self.expression.names().map(|name| scope.get(name).unwrap_or_default()).collect();
         if let Some(memo) = &*memo.lock()
-            && memo.made_from.iter().zip(&made_from).all(|(old, new)| raw::is_same(old, new))
+            && memo.made_from.iter().zip(&made_from).all(|(old, new)| is_same(old, new))
         {
             return Ok(memo.value.clone());
         }
@@ -57,4 +57,14 @@ impl Step {
         *memo.lock() = Some(Memo { made_from, value: value.clone() });
         Ok(value)
     }
+}
+
+/// Stricter than minijinja's `==`, which compares objects by how they print.
+fn is_same(one: &Value, other: &Value) -> bool {
+    if matches!(one.kind(), ValueKind::String | ValueKind::Number) {
+        return one.kind() == other.kind() && one == other;
+    }
+    let bytes = one.downcast_object_ref::<Raw>().zip(other.downcast_object_ref());
+    let times = one.downcast_object_ref::<Now>().zip(other.downcast_object_ref::<Now>());
+    bytes.is_some_and(|(one, other)| std::ptr::eq(one, other)) || times.is_some_and(|(one, other)| one.0 == other.0)
 }

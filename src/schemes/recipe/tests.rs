@@ -117,6 +117,16 @@ fn a_remembered_key_follows_what_it_is_made_from() {
 }
 
 #[test]
+fn one_key_serves_two_algorithms() {
+    let recipe = inline(
+        r#"steps.k = '"4a656665" | from_hex'
+        steps.m = '"what do ya want for nothing?"'
+        headers.X = '(m | hmac_sha1(k) | hex)[:8] ~ (m | hmac_sha256(k) | hex)[:8]'"#,
+    );
+    assert_eq!(sign(&recipe.unwrap(), Request::get("/")).header("x"), "effcdf6a5bdcc146");
+}
+
+#[test]
 fn each_signature_has_one_fresh_nonce() {
     let [first, second] = [(); 2].map(|()| header_from(r#"nonce ~ " " ~ nonce"#, Request::get("/")).unwrap());
     assert!(first != second && first.split(' ').all(|nonce| first.starts_with(nonce) && nonce.len() == 32));
