@@ -12,7 +12,8 @@ use bytes::Bytes;
 
 use crate::budget::Share;
 
-const CHUNK: u64 = 256 << 10;
+/// A connection keeps a buffer as large as the largest piece that it was given, so pieces are small.
+pub const CHUNK: u64 = 64 << 10;
 
 #[derive(Clone)]
 pub enum Body {

@@ -5,7 +5,7 @@ use std::{io, sync::Arc};
 use bytes::Bytes;
 use tokio::{fs::File, io::AsyncWriteExt};
 
-use super::body::{Body, Spooled};
+use super::body::{Body, CHUNK, Spooled};
 use crate::budget::{Budget, Share};
 
 /// The largest body that stays in memory.
@@ -46,8 +46,10 @@ impl AsRef<[u8]> for Buffer {
 impl<'a> Spool<'a> {
     /// `announced` is the upload's `Content-Length`, or 0.
     pub async fn new(room: &'a Room, announced: u64) -> Result<Self, SpoolError> {
-        let place = if announced <= MAX_IN_MEMORY {
-            Place::Memory(Buffer(Vec::with_capacity(announced as usize), room.memory.empty_share()))
+        let place = if announced <= MAX_IN_MEMORY
+            && let Some(share) = room.memory.take(announced)
+        {
+            Place::Memory(Buffer(Vec::with_capacity(announced as usize), share))
         } else {
             // Only a look: a caller must send the bytes to hold the room.
             room.disk.take(announced).ok_or(SpoolError::Full)?;
@@ -58,7 +60,8 @@ impl<'a> Spool<'a> {
 
     pub async fn push(&mut self, bytes: &[u8]) -> Result<(), SpoolError> {
         if let Place::Memory(Buffer(kept, share)) = &mut self.place {
-            if (kept.len() + bytes.len()) as u64 <= MAX_IN_MEMORY && share.grow(bytes.len() as u64) {
+            let needed = (kept.len() + bytes.len()) as u64;
+            if needed <= MAX_IN_MEMORY && share.grow(needed.saturating_sub(share.amount())) {
                 kept.extend_from_slice(bytes);
             } else {
                 self.place = Self::file_with(self.room, kept).await?;
@@ -84,7 +87,7 @@ impl<'a> Spool<'a> {
     async fn file_with(room: &Room, start: &[u8]) -> Result<Place, SpoolError> {
         let file = tokio::task::spawn_blocking(tempfile::tempfile).await.map_err(io::Error::other)??;
         let (mut file, mut share) = (Box::new(File::from_std(file)), room.disk.empty_share());
-        file.set_max_buf_size(128 << 10);
+        file.set_max_buf_size(CHUNK as usize);
         write(&mut file, &mut share, start).await?;
         Ok(Place::File(file, share))
     }
@@ -112,6 +115,15 @@ mod tests {
         assert_eq!((&read[..], room.memory.used(), room.disk.used()), (&b"abcde"[..], 0, 6));
         drop(body);
         assert_eq!(room.disk.used(), 0);
+    }
+
+    #[tokio::test]
+    async fn memory_that_is_set_aside_for_an_announced_body_counts_once() {
+        let room = Room { memory: Budget::new(4), disk: Budget::new(8) };
+        let (mut first, mut second) = (Spool::new(&room, 3).await.unwrap(), Spool::new(&room, 3).await.unwrap());
+        second.push(b"a").await.unwrap();
+        first.push(b"abc").await.unwrap();
+        assert_eq!((room.memory.used(), room.disk.used()), (3, 1));
     }
 
     #[tokio::test]

@@ -12,7 +12,7 @@ use hyper::body::{Frame, SizeHint};
 use parking_lot::Mutex;
 use tokio::{task::JoinHandle, time::Instant};
 
-use crate::message::Body;
+use crate::message::{Body, body::CHUNK};
 
 /// When the connection last took a piece of the body.
 pub type Progress = Arc<Mutex<Instant>>;
@@ -45,7 +45,7 @@ impl hyper::body::Body for Upload {
             return Poll::Ready(None);
         }
         let piece = match &this.body {
-            Body::Memory(bytes) => bytes.clone(),
+            Body::Memory(bytes) => bytes.slice(this.sent as usize..this.body.len().min(this.sent + CHUNK) as usize),
             Body::File(file) => {
                 let (file, offset) = (file.clone(), this.sent);
                 let reading =
