@@ -6,6 +6,7 @@ mod completions;
 mod demo;
 mod healthcheck;
 mod output;
+mod runtime;
 mod schema;
 mod serve;
 mod sign;
@@ -14,16 +15,13 @@ mod status;
 use std::{error::Error, io::Write, path::PathBuf, process::ExitCode};
 
 use clap::{Parser, Subcommand};
-use tokio::runtime::Builder;
 use tracing::level_filters::LevelFilter;
 
+use self::runtime::on_one_thread;
 use crate::{
     config::{Listen, Loader},
     logging,
 };
-
-/// Hashing and spooling use these threads. More would only add memory.
-const MAX_BLOCKING_THREADS: usize = 32;
 
 type Outcome = Result<(), Box<dyn Error>>;
 
@@ -100,23 +98,14 @@ pub fn run() -> ExitCode {
 fn execute(command: Command) -> Outcome {
     let serves = matches!(command, Command::Serve(_) | Command::Demo(_));
     logging::start(if serves { LevelFilter::INFO } else { LevelFilter::ERROR });
-    // On one core, a scheduler that can move work between threads is pure cost.
-    let has_cores = std::thread::available_parallelism().is_ok_and(|cores| cores.get() > 1);
-    let mut builder = if serves && has_cores { Builder::new_multi_thread() } else { Builder::new_current_thread() };
-    let runtime = builder.max_blocking_threads(MAX_BLOCKING_THREADS).enable_all().build()?;
-    let outcome = runtime.block_on(async {
-        match command {
-            Command::Serve(location) => serve::run(location.loader()).await,
-            Command::Demo(args) => demo::run(args).await,
-            Command::Check(args) => check::run(args).await,
-            Command::Sign(args) => sign::run(args).await,
-            Command::Status(location) => status::run(&location.loader()).await,
-            Command::Healthcheck(location) => healthcheck::run(&location.loader()).await,
-            Command::Schema => schema::run(),
-            Command::Completions(args) => completions::run(&args),
-        }
-    });
-    // A thread that is stuck on a disk or a name server must not hold up the exit.
-    runtime.shutdown_timeout(std::time::Duration::from_millis(500));
-    outcome
+    match command {
+        Command::Serve(location) => serve::run(location.loader()),
+        Command::Demo(args) => on_one_thread(demo::run(args)),
+        Command::Check(args) => on_one_thread(check::run(args)),
+        Command::Sign(args) => on_one_thread(sign::run(args)),
+        Command::Status(location) => on_one_thread(status::run(&location.loader())),
+        Command::Healthcheck(location) => on_one_thread(healthcheck::run(&location.loader())),
+        Command::Schema => schema::run(),
+        Command::Completions(args) => completions::run(&args),
+    }
 }

@@ -1,18 +1,20 @@
-use super::{Outcome, output};
+use super::{Outcome, output, runtime};
 use crate::{config::Loader, logging::Format, server::Server};
 
-pub async fn run(loader: Loader) -> Outcome {
+pub fn run(loader: Loader) -> Outcome {
     let (config, watched) = loader.load();
     let config = config?;
-    let format = config.log.format;
-    let server = Server::bind(config).await?;
-    match format {
-        Format::Text => output::announce(banner(&server)),
-        // Whatever collects JSON lines takes standard output too.
-        Format::Json => log_banner(&server),
-    }
-    server.run(loader, watched).await;
-    Ok(())
+    runtime::on_threads(config.limits.threads, async {
+        let format = config.log.format;
+        let server = Server::bind(config).await?;
+        match format {
+            Format::Text => output::announce(banner(&server)),
+            // Whatever collects JSON lines takes standard output too.
+            Format::Json => log_banner(&server),
+        }
+        server.run(loader, watched).await;
+        Ok(())
+    })
 }
 
 pub fn banner(server: &Server) -> String {

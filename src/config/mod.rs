@@ -2,27 +2,30 @@
 
 mod document;
 mod environment;
+mod limits;
 mod listen;
+mod loader;
 mod route;
 #[cfg(test)]
 mod tests;
 
-use std::{collections::BTreeMap, num::NonZeroU32, path::PathBuf, sync::Arc};
+use std::collections::BTreeMap;
 
 use schemars::JsonSchema;
 use serde::Deserialize;
 
 pub use document::ConfigError;
+pub use limits::Limits;
 pub use listen::Listen;
+pub use loader::Loader;
 pub use route::RouteConfig;
 
-use self::{document::Document, route::RouteSettings};
+use self::route::RouteSettings;
 use crate::{
-    access::{Access, Browsers, Caller, CallerSettings, HostName, Origin},
+    access::{Access, CallerSettings, HostName, Origin},
     logging::LogSettings,
-    settings::{At, Environment, List, Mistake, Size, Sources, Span, Table, Watched, extract},
+    settings::List,
     state::{State, StateSettings},
-    upstream::Clients,
 };
 
 /// Countersign's configuration.
@@ -48,37 +51,6 @@ struct Settings {
     routes: BTreeMap<String, RouteSettings>,
 }
 
-/// What all callers together may take.
-#[derive(Clone, Copy, PartialEq, Eq, Deserialize, JsonSchema)]
-#[serde(default, deny_unknown_fields)]
-pub struct Limits {
-    pub connections: NonZeroU32,
-    /// Requests in flight.
-    pub requests: NonZeroU32,
-    /// The time that a caller has to send a request's head.
-    pub header_timeout: Span,
-    /// Request bodies in memory. Beyond this they go to temporary files.
-    pub buffered: Size,
-    /// Request bodies in temporary files.
-    pub spooled: Size,
-    /// The time that requests have to finish after SIGTERM.
-    pub drain: Span,
-}
-
-impl Default for Limits {
-    fn default() -> Self {
-        let many = NonZeroU32::MIN.saturating_add(8191);
-        Self {
-            connections: many,
-            requests: many,
-            header_timeout: Span::seconds(10),
-            buffered: Size(16 << 20),
-            spooled: Size(8 << 30),
-            drain: Span::seconds(25),
-        }
-    }
-}
-
 pub struct Config {
     pub listeners: Listeners,
     pub log: LogSettings,
@@ -94,121 +66,6 @@ pub struct Listeners {
     /// `listen`, which `--listen` may have overridden.
     pub written: Listen,
     pub admin: Option<Listen>,
-}
-
-/// Where the configuration comes from, so that it can be read again.
-#[derive(Clone, Default)]
-pub struct Loader {
-    pub file: Option<PathBuf>,
-    /// Settings in place of a file's.
-    pub built_in: Option<Table>,
-    pub environment: Environment,
-    pub listen: Option<Listen>,
-}
-
-impl Loader {
-    /// Takes the values of `--config` and `--listen`.
-    pub fn from_process(file: Option<PathBuf>, listen: Option<Listen>) -> Self {
-        let variables = std::env::vars_os().filter_map(|(name, value)| Some((name.into_string().ok()?, value)));
-        let environment: Environment = variables.collect();
-        let file = file
-            .or_else(|| environment.get(environment::FILE_VARIABLE).filter(|path| !path.is_empty()).map(PathBuf::from))
-            .or_else(|| Some(PathBuf::from("countersign.toml")).filter(|path| path.exists()));
-        Self { file, built_in: None, environment, listen }
-    }
-
-    /// Also gives the files that were read, whatever the outcome. This blocks.
-    pub fn load(&self) -> (Result<Config, ConfigError>, Watched) {
-        let mut sources = Sources::new(&self.environment);
-        let config = Document::read(self, &mut sources).and_then(|document| {
-            let config = extract(&document.table).and_then(|settings| self.build(settings, &mut sources));
-            document.check(config)
-        });
-        (config, sources.watched)
-    }
-
-    /// What it takes to reach a running proxy. It needs no vendor's key, and leaves out callers it cannot read.
-    pub fn load_for_client(&self) -> Result<(Listeners, Vec<Caller>), ConfigError> {
-        let mut sources = Sources::new(&self.environment);
-        let mut document = Document::read(self, &mut sources)?;
-        document.table.remove("routes");
-        let settings: Settings = extract(&document.table).map_err(|mistake| document.blame(&mistake))?;
-        let listeners = self.listeners(&settings, &sources);
-        let callers = settings.callers.into_iter().filter_map(|(name, caller)| caller.build(&name, &mut sources).ok());
-        Ok((listeners, callers.collect()))
-    }
-
-    fn listeners(&self, settings: &Settings, sources: &Sources) -> Listeners {
-        Listeners {
-            main: self.listen.clone().unwrap_or_else(|| settings.listen.under(&sources.folder)),
-            written: settings.listen.clone(),
-            admin: settings.admin_listen.as_ref().map(|admin| admin.under(&sources.folder)),
-        }
-    }
-
-    fn build(&self, settings: Settings, sources: &mut Sources) -> Result<Config, Mistake> {
-        let listeners = self.listeners(&settings, sources);
-        if listeners.admin.as_ref().is_some_and(|admin| admin.clashes_with(&listeners.main)) {
-            return Err("this is the address of `listen`; choose another").at("admin_listen");
-        }
-        settings.limits.header_timeout.above_zero().at("header_timeout").at("limits")?;
-        let routes = build_routes(settings.routes, sources).at("routes")?;
-        let callers = build_callers(settings.callers, sources).at("callers")?;
-        if !listeners.main.is_local() && callers.is_empty() && !settings.allow_anonymous && !routes.is_empty() {
-            return Err(format!(
-                "anyone who reaches {} could spend your vendor accounts; add `[callers.NAME]` with a token, \
-                 or set `allow_anonymous = true`",
-                listeners.main
-            ))
-            .at("listen");
-        }
-        let browsers = Browsers { hosts: settings.allowed_hosts.0, origins: settings.allowed_origins.0 };
-        Ok(Config {
-            listeners,
-            log: settings.log,
-            state: settings.state.build(sources).at("state")?,
-            limits: settings.limits,
-            access: Access { callers, browsers },
-            routes,
-        })
-    }
-}
-
-fn build_routes(settings: BTreeMap<String, RouteSettings>, sources: &mut Sources) -> Result<Vec<RouteConfig>, Mistake> {
-    let (mut clients, mut routes, mut prefixes) = (Clients::default(), Vec::new(), BTreeMap::new());
-    for (name, settings) in settings {
-        let route = check_name(&name).and_then(|()| settings.build(&name, sources, &mut clients)).at(&name)?;
-        if let Some(other) = prefixes.insert(route.prefix.clone(), name.clone()) {
-            return Err(format!("the route `{other}` has the same prefix; give each its own")).at("prefix").at(&name);
-        }
-        routes.push(route);
-    }
-    Ok(routes)
-}
-
-fn build_callers(
-    settings: BTreeMap<String, CallerSettings>,
-    sources: &mut Sources,
-) -> Result<Vec<Arc<Caller>>, Mistake> {
-    let mut callers: Vec<Arc<Caller>> = Vec::new();
-    for (name, settings) in settings {
-        let caller = check_name(&name).and_then(|()| settings.build(&name, sources)).at(&name)?;
-        if let Some(other) = callers.iter().find(|other| other.has_token_of(&caller)) {
-            return Err(format!("the caller `{}` has the same token; give each its own", other.name))
-                .at("token")
-                .at(&name);
-        }
-        callers.push(Arc::new(caller));
-    }
-    Ok(callers)
-}
-
-fn check_name(name: &str) -> Result<(), Mistake> {
-    if name.is_empty() || name.contains(char::is_control) {
-        Err("choose a name of printable characters".into())
-    } else {
-        Ok(())
-    }
 }
 
 pub fn schema() -> schemars::Schema {

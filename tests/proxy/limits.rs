@@ -37,6 +37,18 @@ fn an_upload_that_stalls_or_is_too_large_is_refused() {
 }
 
 #[test]
+fn one_thread_serves_unless_more_are_asked_for() {
+    let cores = std::thread::available_parallelism().unwrap().get();
+    for (limit, workers) in [("", 0), ("threads = 9999", if cores > 1 { cores } else { 0 })] {
+        let (_vendor, proxy) = limited(limit, "");
+        assert_eq!(proxy.get("/v/x").status(), 200);
+        eventually("the main thread, the log's and the workers are left", || {
+            proxy.process.count("task") == 2 + workers
+        });
+    }
+}
+
+#[test]
 fn connections_and_requests_have_limits() {
     for limit in ["connections = 1", "requests = 1"] {
         let (vendor, proxy) = limited(limit, "");

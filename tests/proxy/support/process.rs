@@ -90,6 +90,11 @@ impl Process {
         assert!(Command::new("sh").args(["-c", &kill]).status().unwrap().success());
     }
 
+    /// The entries of one of its folders under /proc: `fd` for descriptors, `task` for threads.
+    pub fn count(&self, folder: &str) -> usize {
+        fs::read_dir(format!("/proc/{}/{folder}", self.0.id())).unwrap().count()
+    }
+
     pub fn exit_status(&mut self) -> Option<i32> {
         eventually("the process ends", || self.0.try_wait().unwrap().is_some());
         self.0.wait().unwrap().code()

@@ -1,0 +1,40 @@
+//! The threads that a command runs on.
+
+use std::{num::NonZeroU32, thread::available_parallelism, time::Duration};
+
+use tokio::runtime::Builder;
+
+use super::Outcome;
+
+/// Hashing and spooling use these threads. More would only add memory.
+const MAX_BLOCKING_THREADS: usize = 32;
+
+/// mimalloc gives freed memory back only while it is busy, or when a thread ends. This is shorter than the interval at
+/// which a server looks at its files, so a thread ends after each look, and an idle server shrinks. The soak checks it.
+const KEEP_IDLE_THREADS: Duration = Duration::from_millis(500);
+
+/// While tasks are ready, the system is asked for more work this often. A request takes five turns.
+const TASKS_BETWEEN_POLLS: u32 = 255;
+
+/// A thread that is stuck on a disk or a name server must not hold up the exit.
+const MAX_SHUTDOWN: Duration = Duration::from_millis(500);
+
+pub fn on_one_thread(command: impl Future<Output = Outcome>) -> Outcome {
+    on_threads(NonZeroU32::MIN, command)
+}
+
+pub fn on_threads(wanted: NonZeroU32, command: impl Future<Output = Outcome>) -> Outcome {
+    let threads = available_parallelism().map_or(1, usize::from).min(wanted.get() as usize);
+    // On one thread, a scheduler that can move work between threads is pure cost.
+    let mut builder = if threads == 1 { Builder::new_current_thread() } else { Builder::new_multi_thread() };
+    let runtime = builder
+        .worker_threads(threads)
+        .event_interval(TASKS_BETWEEN_POLLS)
+        .max_blocking_threads(MAX_BLOCKING_THREADS)
+        .thread_keep_alive(KEEP_IDLE_THREADS)
+        .enable_all()
+        .build()?;
+    let outcome = runtime.block_on(command);
+    runtime.shutdown_timeout(MAX_SHUTDOWN);
+    outcome
+}
