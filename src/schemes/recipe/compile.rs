@@ -6,8 +6,9 @@ use minijinja::Value;
 
 use super::{
     expression::Expression,
-    inputs::{INPUTS, Input, Names},
+    inputs::{INPUTS, Input},
     masking,
+    scope::{Names, Operand},
     step::Step,
     syntax::Text,
 };
@@ -20,8 +21,8 @@ use crate::{
 pub struct Program {
     pub names: Arc<Names>,
     /// The inputs that the rewrites use, and those that the rest does, each with its slot.
-    pub rewrite_inputs: Vec<(usize, &'static Input)>,
-    pub inputs: Vec<(usize, &'static Input)>,
+    pub rewrite_inputs: Vec<(Operand, &'static Input)>,
+    pub inputs: Vec<(Operand, &'static Input)>,
     pub rewrites: Vec<(Rewrite, Expression)>,
     /// Each comes after those that it uses.
     pub steps: Vec<Step>,
@@ -38,27 +39,26 @@ pub enum Rewrite {
 impl Program {
     /// `keys` are the values of [`Text::keys`].
     pub fn compile(text: &Text, keys: Vec<Value>) -> Result<Self, Mistake> {
+        let mut names = Names::new(text.keys().zip(keys));
         let mut known: Vec<&str> = INPUTS.iter().map(|input| input.name).collect();
         text.identifiers.iter().try_for_each(|name| declare(name, &mut known)).at("identifiers")?;
         // The target is shown and logged, so no secret may get into it.
-        let rewrites = rewrites(text, &known)?;
+        let rewrites = rewrites(text, &known, &mut names)?;
         text.secrets.iter().try_for_each(|name| declare(name, &mut known)).at("secrets")?;
         text.steps.keys().try_for_each(|name| declare(name, &mut known)).at("steps")?;
         for (index, rule) in text.replies.iter().enumerate() {
             rule.check().at(&index.to_string()).at("replies")?;
         }
 
-        let mut names = Names::new(text.keys().zip(keys));
-        let step = |(name, source): (&String, &String)| Step::compile(name, source, &known, names.slot(name));
+        let step = |(name, source): (&String, &String)| Step::compile(name, source, &known, &mut names);
         let mut steps = in_order(text.steps.iter().map(step).collect::<Result<_, Mistake>>()?)?;
-        let mut outputs = outputs(text, &known)?;
+        let mut outputs = outputs(text, &known, &mut names)?;
         masking::classify(&text.secrets, &mut steps, &mut outputs);
-
         Step::remember_where_possible(&mut steps);
 
-        let mut inputs_of = |expressions: Vec<&Expression>| -> Vec<(usize, &'static Input)> {
+        let mut inputs_of = |expressions: Vec<&Expression>| -> Vec<(Operand, &'static Input)> {
             let used = INPUTS.iter().filter(|input| expressions.iter().any(|it| it.uses(input.name)));
-            used.map(|input| (names.slot(input.name), input)).collect()
+            used.map(|input| (names.operand(input.name), input)).collect()
         };
         let rewrite_inputs = inputs_of(rewrites.iter().map(|(_, it)| it).collect());
         let inputs =
@@ -81,7 +81,11 @@ fn declare<'a>(name: &'a str, known: &mut Vec<&'a str>) -> Result<(), Mistake> {
     Ok(())
 }
 
-fn rewrites(Text { rewrite, .. }: &Text, known: &[&str]) -> Result<Vec<(Rewrite, Expression)>, Mistake> {
+fn rewrites(
+    Text { rewrite, .. }: &Text,
+    known: &[&str],
+    names: &mut Names,
+) -> Result<Vec<(Rewrite, Expression)>, Mistake> {
     [
         (Rewrite::Path, "path", &rewrite.path),
         (Rewrite::Query, "query", &rewrite.query),
@@ -89,19 +93,19 @@ fn rewrites(Text { rewrite, .. }: &Text, known: &[&str]) -> Result<Vec<(Rewrite,
     ]
     .into_iter()
     .filter_map(|(part, key, source)| {
-        Some(Expression::compile(["rewrite", key], source.as_ref()?, known).map(|it| (part, it)))
+        Some(Expression::compile(["rewrite", key], source.as_ref()?, known, names).map(|it| (part, it)))
     })
     .collect()
 }
 
-fn outputs(text: &Text, known: &[&str]) -> Result<Vec<(Place, Expression)>, Mistake> {
+fn outputs(text: &Text, known: &[&str], names: &mut Names) -> Result<Vec<(Place, Expression)>, Mistake> {
     let mut outputs = Vec::new();
     for (name, source) in &text.headers {
         let place = Place::Header(headers::settable(name).at(name).at("headers")?);
-        outputs.push((place, Expression::compile(["headers", name], source, known)?));
+        outputs.push((place, Expression::compile(["headers", name], source, known, names)?));
     }
     for parameter in &text.parameters {
-        let expression = Expression::compile(["parameters", &parameter.name], &parameter.value, known)?;
+        let expression = Expression::compile(["parameters", &parameter.name], &parameter.value, known, names)?;
         outputs.push((Place::Parameter(parameter.name.clone().into()), expression));
     }
     if outputs.is_empty() { Err("the recipe sends nothing; add `headers` or `parameters`".into()) } else { Ok(outputs) }

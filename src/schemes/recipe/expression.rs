@@ -4,14 +4,15 @@ use std::{collections::BTreeSet, error::Error as _, sync::Arc};
 
 use minijinja::{
     Value,
-    machinery::{Token, tokenize},
+    machinery::{Token, parse_expr, tokenize},
     value::ValueKind,
 };
 
 use super::{
-    filters::{ENVIRONMENT, FILTERS},
-    inputs::Scope,
+    filters::{self, ENVIRONMENT},
+    pipeline::Pipeline,
     raw::{self, TooLarge},
+    scope::{Names, Scope},
 };
 use crate::{
     schemes::{SignError, signing::draft::Exposure},
@@ -24,8 +25,7 @@ pub struct Expression {
     /// Where it stands in the recipe, such as `steps.signature`.
     place: String,
     compiled: minijinja::Expression<'static, 'static>,
-    /// One name and nothing else, which needs no evaluation.
-    is_a_name: bool,
+    pipeline: Option<Pipeline>,
     /// The names used in the key of an HMAC, and those used anywhere else.
     pub keys: BTreeSet<String>,
     pub values: BTreeSet<String>,
@@ -35,15 +35,16 @@ pub struct Expression {
 }
 
 impl Expression {
-    pub fn compile([table, key]: [&str; 2], source: &str, known: &[&str]) -> Result<Self, Mistake> {
+    pub fn compile([table, key]: [&str; 2], source: &str, known: &[&str], names: &mut Names) -> Result<Self, Mistake> {
         let not_valid = |error| {
             let advice = if source.contains("{{") { "; write the expression without {{ }}" } else { "" };
             format!("{}{advice}", reason(&error))
         };
         let compiled = ENVIRONMENT.compile_expression_owned(source.to_owned()).map_err(not_valid).at(key).at(table)?;
         let (keys, values, exposure) = (BTreeSet::new(), BTreeSet::new(), Exposure::Public);
+        let pipeline = parse_expr(source).ok().and_then(|parsed| Pipeline::of(&parsed, names));
         let mut expression =
-            Self { place: format!("{table}.{key}"), compiled, is_a_name: false, keys, values, hashes: false, exposure };
+            Self { place: format!("{table}.{key}"), compiled, pipeline, keys, values, hashes: false, exposure };
         expression.collect_names(source, known).at(key).at(table)?;
         Ok(expression)
     }
@@ -51,13 +52,13 @@ impl Expression {
     /// minijinja finds an unknown name only when it gets there, which may be in a branch that few requests take.
     fn collect_names(&mut self, source: &str, known: &[&str]) -> Result<(), String> {
         let tokens: Vec<Token> = tokenize(source, true, Default::default()).flatten().map(|(token, _)| token).collect();
-        self.is_a_name = matches!(tokens[..], [Token::Ident(_)]);
+        let filters = filters::names();
         // For each open parenthesis, whether it holds the key of an HMAC.
         let mut open = Vec::new();
         for (index, token) in tokens.iter().enumerate() {
             match (tokens.get(..index).unwrap_or_default(), token) {
-                ([.., Token::Pipe], Token::Ident(name)) if !FILTERS.contains(name) => {
-                    return Err(format!("unknown filter `{name}`; {}", suggest(name, FILTERS)));
+                ([.., Token::Pipe], Token::Ident(name)) if !filters.contains(name) => {
+                    return Err(format!("unknown filter `{name}`; {}", suggest(name, &filters)));
                 }
                 ([.., Token::Pipe], Token::Ident(filter)) => self.hashes |= filter.contains("sha"),
                 ([.., Token::Pipe, Token::Ident(filter)], Token::ParenOpen) => open.push(filter.starts_with("hmac_")),
@@ -91,9 +92,13 @@ impl Expression {
     }
 
     pub fn value(&self, scope: &Arc<Scope>) -> Result<Value, SignError> {
-        if let Some(value) = self.values.first().filter(|_| self.is_a_name).and_then(|name| scope.get(name)) {
-            return Ok(value);
+        match self.pipeline.as_ref().and_then(|pipeline| pipeline.value(scope)) {
+            Some(value) => Ok(value.into_owned()),
+            None => self.evaluate(scope),
         }
+    }
+
+    fn evaluate(&self, scope: &Arc<Scope>) -> Result<Value, SignError> {
         let outcome = self.compiled.eval(Value::from_dyn_object(scope.clone()));
         if raw::was_used_as_text() {
             return Err(
@@ -125,4 +130,52 @@ impl Expression {
 
 fn reason(error: &minijinja::Error) -> String {
     error.detail().map_or_else(|| error.kind().to_string(), str::to_owned)
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::{
+        message::Request,
+        schemes::{Draft, recipe::raw::Raw},
+        testing::{seeded, vector_time},
+    };
+
+    fn pipelines() -> impl Strategy<Value = String> {
+        let leaf = "text|number|bytes|list|absent|'61'|''|'é%41'|7|1\\.5|true|none".prop_map(String::from);
+        leaf.prop_recursive(3, 12, 3, |part| {
+            let plain = prop::sample::select(filters::PLAIN.map(|(name, _)| name).to_vec());
+            prop_oneof![
+                (part.clone(), part.clone()).prop_map(|(a, b)| format!("({a} ~ {b})")),
+                (part.clone(), plain).prop_map(|(a, filter)| format!("({a} | {filter})")),
+                (part.clone(), part.clone()).prop_map(|(a, key)| format!("({a} | hmac_sha1({key}))")),
+                (prop::collection::vec(part, 0..3), "(\\('-'\\))?")
+                    .prop_map(|(items, separator)| format!("([{}] | join{separator})", items.join(", "))),
+            ]
+        })
+    }
+
+    #[test]
+    fn a_pipeline_gives_what_minijinja_gives() {
+        let keys = [
+            ("text", "a b".into()),
+            ("number", 42.into()),
+            ("bytes", Raw::of_bytes([0xFF, 0])),
+            ("list", vec!["x", "y"].into()),
+            ("absent", Value::UNDEFINED),
+        ];
+        let (known, upstream) = (keys.each_ref().map(|(name, _)| *name), "https://a".parse().unwrap());
+        let shown = |value: Value| (value.kind(), raw::display(&value));
+        proptest!(seeded(), |(source in pipelines())| {
+            let mut names = Names::new(keys.clone().into_iter());
+            let expression = Expression::compile(["steps", "a"], &source, &[&known[..], &["none"]].concat(), &mut names).unwrap();
+            let mut draft = Draft::new(Request::default(), &upstream, vector_time(), None);
+            let scope = Scope::new(&Arc::new(names), &[], &mut draft).unwrap();
+            if let Some(direct) = expression.pipeline.as_ref().unwrap().value(&scope) {
+                prop_assert_eq!(shown(direct.into_owned()), shown(expression.evaluate(&scope).unwrap()), "{}", source);
+            }
+        });
+    }
 }

@@ -13,52 +13,68 @@ use super::{
     inputs::{Headers, Now},
     raw::{self, Raw, invalid},
 };
-use crate::{message::query, schemes::signing::hex};
+use crate::{
+    message::{path, query},
+    schemes::signing::hex,
+};
 
 pub static ENVIRONMENT: LazyLock<Environment<'static>> = LazyLock::new(|| {
     let mut environment = Environment::empty();
     environment.set_undefined_behavior(UndefinedBehavior::Strict);
-    add_filters(&mut environment);
+    for (name, filter) in PLAIN {
+        environment.add_filter(name, filter);
+    }
+    for (name, algorithm) in KEYED {
+        environment.add_filter(name, move |value: &Value, key: &Value| mac(algorithm, value, key));
+    }
+    for (name, add) in OTHERS {
+        add(&mut environment, name);
+    }
     environment
 });
 
-macro_rules! filters {
-    ($($name:literal => $filter:expr,)*) => {
-        pub const FILTERS: &[&str] = &[$($name),*];
+pub type Plain = fn(&Value) -> Result<Value, Error>;
+type Add = fn(&mut Environment<'static>, &'static str);
 
-        fn add_filters(environment: &mut Environment) {
-            $(environment.add_filter($name, $filter);)*
-        }
-    };
-}
+/// Filters that take no argument.
+pub const PLAIN: [(&str, Plain); 11] = [
+    ("sha1", |value| hash(&digest::SHA1_FOR_LEGACY_USE_ONLY, value)),
+    ("sha256", sha256),
+    ("sha512", |value| hash(&digest::SHA512, value)),
+    ("hex", |value| Ok(hex(raw::bytes(value)?).into())),
+    ("base64", |value| Ok(STANDARD.encode(raw::bytes(value)?).into())),
+    ("base64url", |value| Ok(URL_SAFE_NO_PAD.encode(raw::bytes(value)?).into())),
+    ("percent_encode", |value| Ok(query::encode(&raw::bytes(value)?).to_string().into())),
+    ("from_hex", from_hex),
+    ("from_base64", from_base64),
+    ("percent_decode", |value| Ok(Raw::text_or_bytes(path::decode(&raw::bytes(value)?).into_owned()))),
+    ("text", text),
+];
 
-filters! {
-    "sha1" => |value: &Value| hash(&digest::SHA1_FOR_LEGACY_USE_ONLY, value),
-    "sha256" => sha256,
-    "sha512" => |value: &Value| hash(&digest::SHA512, value),
-    "hmac_sha1" => |value: &Value, key: &Value| mac(hmac::HMAC_SHA1_FOR_LEGACY_USE_ONLY, value, key),
-    "hmac_sha256" => |value: &Value, key: &Value| mac(hmac::HMAC_SHA256, value, key),
-    "hmac_sha512" => |value: &Value, key: &Value| mac(hmac::HMAC_SHA512, value, key),
-    "hex" => |value: &Value| raw::bytes(value).map(hex),
-    "base64" => |value: &Value| raw::bytes(value).map(|bytes| STANDARD.encode(bytes)),
-    "base64url" => |value: &Value| raw::bytes(value).map(|bytes| URL_SAFE_NO_PAD.encode(bytes)),
-    "percent_encode" => |value: &Value| raw::bytes(value).map(|bytes| query::encode(&bytes).to_string()),
-    "from_hex" => from_hex,
-    "from_base64" => from_base64,
-    "percent_decode" => percent_decode,
-    "text" => text,
-    "join" => join,
-    "take" => take,
-    "strftime" => strftime,
-    "prefixed" => prefixed,
-    "lower" => builtin::lower,
-    "upper" => builtin::upper,
-    "trim" => builtin::trim,
-    "replace" => builtin::replace,
-    "split" => builtin::split,
-    "first" => builtin::first,
-    "last" => builtin::last,
-    "sort" => builtin::sort,
+pub const KEYED: [(&str, hmac::Algorithm); 3] = [
+    ("hmac_sha1", hmac::HMAC_SHA1_FOR_LEGACY_USE_ONLY),
+    ("hmac_sha256", hmac::HMAC_SHA256),
+    ("hmac_sha512", hmac::HMAC_SHA512),
+];
+
+/// Each of these has a type of its own.
+const OTHERS: [(&str, Add); 12] = [
+    ("join", |to, name| to.add_filter(name, |list: Value, between: Option<&str>| join([list], between))),
+    ("take", |to, name| to.add_filter(name, take)),
+    ("strftime", |to, name| to.add_filter(name, strftime)),
+    ("prefixed", |to, name| to.add_filter(name, prefixed)),
+    ("lower", |to, name| to.add_filter(name, builtin::lower)),
+    ("upper", |to, name| to.add_filter(name, builtin::upper)),
+    ("trim", |to, name| to.add_filter(name, builtin::trim)),
+    ("replace", |to, name| to.add_filter(name, builtin::replace)),
+    ("split", |to, name| to.add_filter(name, builtin::split)),
+    ("first", |to, name| to.add_filter(name, builtin::first)),
+    ("last", |to, name| to.add_filter(name, builtin::last)),
+    ("sort", |to, name| to.add_filter(name, builtin::sort)),
+];
+
+pub fn names() -> Vec<&'static str> {
+    [&PLAIN.map(|it| it.0)[..], &KEYED.map(|it| it.0), &OTHERS.map(|it| it.0)].concat()
 }
 
 fn sha256(value: &Value) -> Result<Value, Error> {
@@ -74,7 +90,7 @@ fn hash(algorithm: &'static digest::Algorithm, value: &Value) -> Result<Value, E
     Ok(Raw::of_bytes(context.finish().as_ref()))
 }
 
-fn mac(algorithm: hmac::Algorithm, value: &Value, key: &Value) -> Result<Value, Error> {
+pub fn mac(algorithm: hmac::Algorithm, value: &Value, key: &Value) -> Result<Value, Error> {
     let mut context = raw::start_hmac(algorithm, key)?;
     raw::feed(value, &mut |piece| context.update(piece))?;
     Ok(Raw::of_bytes(context.sign().as_ref()))
@@ -96,18 +112,14 @@ fn from_base64(value: &Value) -> Result<Value, Error> {
         .map_err(|_| invalid("`from_base64` got text that is not base64; check the keys"))
 }
 
-fn percent_decode(value: &Value) -> Result<Value, Error> {
-    Ok(Raw::text_or_bytes(percent_encoding::percent_decode(&raw::bytes(value)?).collect()))
-}
-
-fn text(value: &Value) -> Result<String, Error> {
-    String::from_utf8(raw::bytes(value)?.into_owned()).map_err(|_| invalid("`text` got bytes that are not UTF-8"))
+fn text(value: &Value) -> Result<Value, Error> {
+    str::from_utf8(&raw::bytes(value)?).map(Value::from).map_err(|_| invalid("`text` got bytes that are not UTF-8"))
 }
 
 /// Flattens lists in the list. The result is text, unless an item is bytes.
-fn join(list: &Value, separator: Option<&str>) -> Result<Value, Error> {
+pub fn join(list: impl IntoIterator<Item = Value>, separator: Option<&str>) -> Result<Value, Error> {
     let mut items = Vec::with_capacity(8);
-    flatten(list, &mut items)?;
+    list.into_iter().try_for_each(|item| flatten(item, &mut items))?;
     let separator = separator.unwrap_or_default();
     if items.iter().all(|item| item.downcast_object_ref::<Raw>().is_none()) {
         let mut joined = String::with_capacity(256);
@@ -126,11 +138,11 @@ fn join(list: &Value, separator: Option<&str>) -> Result<Value, Error> {
     Ok(Value::from_object(joined))
 }
 
-fn flatten(value: &Value, items: &mut Vec<Value>) -> Result<(), Error> {
+fn flatten(value: Value, items: &mut Vec<Value>) -> Result<(), Error> {
     if matches!(value.kind(), ValueKind::Seq | ValueKind::Iterable) {
-        value.try_iter()?.try_for_each(|item| flatten(&item, items))
+        value.try_iter()?.try_for_each(|item| flatten(item, items))
     } else {
-        items.push(value.clone());
+        items.push(value);
         Ok(())
     }
 }

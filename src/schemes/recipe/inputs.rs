@@ -1,8 +1,7 @@
-//! What an expression can name: the request, the time, the route's keys, and other steps.
+//! What an expression can know of the request and the time.
 
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
-use foldhash::HashMap;
 use http::{HeaderMap, header};
 use jiff::Timestamp;
 use minijinja::{
@@ -22,7 +21,7 @@ use crate::{
 pub struct Input {
     pub name: &'static str,
     pub is_time: bool,
-    read: fn(&mut Draft) -> Result<Value, SignError>,
+    pub read: fn(&mut Draft) -> Result<Value, SignError>,
 }
 
 const fn input(name: &'static str, read: fn(&mut Draft) -> Result<Value, SignError>) -> Input {
@@ -70,78 +69,6 @@ fn uuid(random: [u8; 16]) -> String {
     let bits = u128::from_be_bytes(random) & !(0xF << 76 | 0x3 << 62) | 0x4 << 76 | 0x2 << 62;
     let group = |shift: u32, digits: usize| format!("{:0digits$x}", bits >> shift & ((1 << (4 * digits)) - 1));
     [group(96, 8), group(80, 4), group(64, 4), group(48, 4), group(0, 12)].join("-")
-}
-
-pub struct Names {
-    meanings: HashMap<String, Meaning>,
-    slots: usize,
-}
-
-enum Meaning {
-    Key(Value),
-    Slot(usize),
-}
-
-impl Names {
-    pub fn new<'a>(keys: impl Iterator<Item = (&'a str, Value)>) -> Self {
-        Self { meanings: keys.map(|(name, value)| (name.to_owned(), Meaning::Key(value))).collect(), slots: 0 }
-    }
-
-    /// Where each request keeps the value of an input or a step.
-    pub fn slot(&mut self, name: &str) -> usize {
-        if let Some(Meaning::Slot(slot)) = self.meanings.get(name) {
-            return *slot;
-        }
-        self.meanings.insert(name.to_owned(), Meaning::Slot(self.slots));
-        self.slots += 1;
-        self.slots - 1
-    }
-}
-
-/// The values of one request.
-pub struct Scope {
-    names: Arc<Names>,
-    slots: Vec<OnceLock<Value>>,
-}
-
-impl Scope {
-    pub fn new(names: &Arc<Names>, inputs: &[(usize, &Input)], draft: &mut Draft) -> Result<Arc<Self>, SignError> {
-        let scope = Self { names: names.clone(), slots: vec![OnceLock::new(); names.slots] };
-        for (slot, input) in inputs {
-            scope.set(*slot, (input.read)(draft)?);
-        }
-        Ok(Arc::new(scope))
-    }
-
-    pub fn get(&self, name: &str) -> Option<Value> {
-        match self.names.meanings.get(name)? {
-            Meaning::Key(value) => Some(value.clone()),
-            Meaning::Slot(slot) => self.slots.get(*slot)?.get().cloned(),
-        }
-    }
-
-    pub fn set(&self, slot: usize, value: Value) {
-        if let Some(slot) = self.slots.get(slot) {
-            slot.get_or_init(|| value);
-        }
-    }
-}
-
-impl Object for Scope {
-    fn get_value(self: &Arc<Self>, key: &Value) -> Option<Value> {
-        self.get_value_by_str(key.as_str()?)
-    }
-
-    fn get_value_by_str(self: &Arc<Self>, name: &str) -> Option<Value> {
-        self.get(name)
-    }
-}
-
-/// It holds the keys.
-impl std::fmt::Debug for Scope {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_struct("Scope").finish_non_exhaustive()
-    }
 }
 
 #[derive(Debug)]

@@ -5,8 +5,10 @@ mod expression;
 mod filters;
 mod inputs;
 mod masking;
+mod pipeline;
 mod raw;
 mod replies;
+mod scope;
 mod step;
 mod syntax;
 #[cfg(test)]
@@ -21,7 +23,7 @@ use serde_json::json;
 
 use self::{
     compile::{Program, Rewrite},
-    inputs::Scope,
+    scope::Scope,
     syntax::Text,
 };
 use super::{
@@ -138,11 +140,11 @@ impl Scheme for Recipe {
         if !rewrites.is_empty() {
             self.rewrite(draft)?;
         }
-        let scope = Scope::new(names, inputs, draft)?;
+        let mut scope = Scope::new(names, inputs, draft)?;
         for step in steps {
             let value = step.value(&scope)?;
             draft.note(&step.title, step.expression.exposure, || raw::display(&value));
-            scope.set(step.slot, value);
+            Arc::make_mut(&mut scope).set(&step.result, value);
         }
         for (place, expression) in outputs {
             match (place, expression.output(&scope)?) {

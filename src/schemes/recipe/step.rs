@@ -7,8 +7,9 @@ use parking_lot::Mutex;
 
 use super::{
     expression::Expression,
-    inputs::{INPUTS, Now, Scope},
+    inputs::{INPUTS, Now},
     raw::Raw,
+    scope::{Names, Operand, Scope},
 };
 use crate::{schemes::SignError, settings::Mistake};
 
@@ -16,8 +17,9 @@ pub struct Step {
     pub name: String,
     /// What `sign` heads the step with.
     pub title: String,
-    pub slot: usize,
+    pub result: Operand,
     pub expression: Expression,
+    operands: Vec<Operand>,
     memo: Option<Mutex<Option<Memo>>>,
 }
 
@@ -27,10 +29,11 @@ struct Memo {
 }
 
 impl Step {
-    pub fn compile(name: &str, source: &str, known: &[&str], slot: usize) -> Result<Self, Mistake> {
-        let expression = Expression::compile(["steps", name], source, known)?;
+    pub fn compile(name: &str, source: &str, known: &[&str], names: &mut Names) -> Result<Self, Mistake> {
+        let expression = Expression::compile(["steps", name], source, known, names)?;
+        let operands = expression.names().map(|name| names.operand(name)).collect();
         let title = format!("{name} = {}", source.split_whitespace().collect::<Vec<_>>().join(" "));
-        Ok(Self { name: name.to_owned(), title, slot, expression, memo: None })
+        Ok(Self { name: name.to_owned(), title, result: names.operand(name), expression, operands, memo: None })
     }
 
     /// `steps` are in order. Nothing that comes from a request is kept.
@@ -47,14 +50,14 @@ impl Step {
 
     pub fn value(&self, scope: &Arc<Scope>) -> Result<Value, SignError> {
         let Some(memo) = &self.memo else { return self.expression.value(scope) };
-        let made_from: Vec<_> = self.expression.names().map(|name| scope.get(name).unwrap_or_default()).collect();
+        let made_from = || self.operands.iter().filter_map(|operand| scope.get(operand));
         if let Some(memo) = &*memo.lock()
-            && memo.made_from.iter().zip(&made_from).all(|(old, new)| is_same(old, new))
+            && memo.made_from.iter().zip(made_from()).all(|(old, new)| is_same(old, new))
         {
             return Ok(memo.value.clone());
         }
         let value = self.expression.value(scope)?;
-        *memo.lock() = Some(Memo { made_from, value: value.clone() });
+        *memo.lock() = Some(Memo { made_from: made_from().cloned().collect(), value: value.clone() });
         Ok(value)
     }
 }
