@@ -1,6 +1,6 @@
 //! Headers that mean something to a proxy.
 
-use http::{HeaderMap, HeaderName, Method, header};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, header};
 use jiff::Timestamp;
 
 use super::query;
@@ -33,12 +33,13 @@ pub fn settable(name: &str) -> Result<HeaderName, &'static str> {
 
 /// Drops the hop-by-hop headers, those that `Connection` names, and those that `also` picks.
 pub fn strip(headers: &mut HeaderMap, also: impl Fn(&HeaderName) -> bool) {
-    // One look at the few names present is cheaper than a look-up for each name that might be.
-    let mut unwanted: Vec<HeaderName> =
-        headers.keys().filter(|name| is_hop_by_hop(name) || also(name)).cloned().collect();
-    if unwanted.contains(&header::CONNECTION) {
-        let options = items(headers, &header::CONNECTION).filter(|option| !option.eq_ignore_ascii_case("keep-alive"));
-        unwanted.extend(options.filter_map(|option| option.parse().ok()));
+    let mut unwanted = Vec::new();
+    // One look at the few headers present is cheaper than a look-up for each name that might be.
+    for (name, value) in headers.iter().filter(|(name, _)| is_hop_by_hop(name) || also(name)) {
+        unwanted.push(name.clone());
+        if name == header::CONNECTION && value != "keep-alive" {
+            unwanted.extend(items_of(value).filter_map(|option| option.parse::<HeaderName>().ok()));
+        }
     }
     for name in unwanted {
         headers.remove(name);
@@ -47,10 +48,12 @@ pub fn strip(headers: &mut HeaderMap, also: impl Fn(&HeaderName) -> bool) {
 
 /// The items of a comma-separated header, over all its lines.
 pub fn items<'a>(headers: &'a HeaderMap, name: &HeaderName) -> impl Iterator<Item = &'a str> + use<'a> {
-    let lines = headers.get_all(name).into_iter();
-    lines
-        .flat_map(|line| line.as_bytes().split(|byte| *byte == b','))
-        .filter_map(|item| str::from_utf8(item.trim_ascii()).ok().filter(|item| !item.is_empty()))
+    headers.get_all(name).into_iter().flat_map(items_of)
+}
+
+fn items_of(line: &HeaderValue) -> impl Iterator<Item = &str> {
+    let items = line.as_bytes().split(|byte| *byte == b',');
+    items.filter_map(|item| str::from_utf8(item.trim_ascii()).ok().filter(|item| !item.is_empty()))
 }
 
 pub fn text(headers: &HeaderMap, name: impl header::AsHeaderName) -> Option<&str> {
@@ -80,7 +83,7 @@ pub fn method_overrides<'a>(headers: &'a HeaderMap, query: &'a str) -> impl Iter
     // PHP reads a `.` or a space in a parameter's name as `_`.
     let is_override =
         |name: &[u8]| matches!(name, [b'_' | b'.' | b' ', rest @ ..] if rest.eq_ignore_ascii_case(b"method"));
-    let in_query = query::decoded(query).filter(move |(name, _)| is_override(name)).map(|(_, value)| value);
+    let in_query = query::values_named(query, is_override);
     let methods = in_headers.map(|(_, value)| value.as_bytes().into()).chain(in_query);
     methods.map(|method| Method::from_bytes(&method.to_ascii_uppercase()).ok())
 }

@@ -1,6 +1,6 @@
 //! Query strings: reading, editing without disturbing other bytes, and the canonical form.
 
-use std::borrow::Cow;
+use std::{borrow::Cow, iter, mem};
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, PercentEncode, percent_decode, percent_encode};
 
@@ -13,41 +13,43 @@ pub fn encode(bytes: &[u8]) -> PercentEncode<'_> {
 
 /// Decodes a name or a value. `+` is a space.
 pub fn decode(text: &str) -> Cow<'_, [u8]> {
-    if text.contains('+') {
+    if text.bytes().any(|byte| matches!(byte, b'+' | b'%')) {
         percent_decode(text.replace('+', " ").as_bytes()).collect::<Vec<u8>>().into()
     } else {
-        percent_decode(text.as_bytes()).into()
+        text.as_bytes().into()
     }
 }
 
-fn name_and_value(pair: &str) -> (&str, &str) {
-    // Pairs are short, and a plain scan starts faster than `split_once` does.
-    let (name, rest) = pair.split_at(pair.bytes().position(|byte| byte == b'=').unwrap_or(pair.len()));
-    (name, rest.get(1..).unwrap_or_default())
+/// What comes before and after the first `mark`. Pairs are short, and a plain scan starts faster than `split_once`.
+fn around(mark: u8, text: &str) -> (&str, &str) {
+    let (before, rest) = text.split_at(text.bytes().position(|byte| byte == mark).unwrap_or(text.len()));
+    (before, rest.get(1..).unwrap_or_default())
 }
 
 /// Names and values, still encoded.
-fn pairs(query: &str) -> impl Iterator<Item = (&str, &str)> {
-    query.split('&').filter(|pair| !pair.is_empty()).map(name_and_value)
+fn pairs(mut query: &str) -> impl Iterator<Item = (&str, &str)> {
+    let written = iter::from_fn(move || {
+        let (pair, rest) = around(b'&', query);
+        (!mem::replace(&mut query, rest).is_empty()).then_some(pair)
+    });
+    written.filter(|pair| !pair.is_empty()).map(|pair| around(b'=', pair))
 }
 
-pub fn decoded(query: &str) -> impl Iterator<Item = (Cow<'_, [u8]>, Cow<'_, [u8]>)> {
-    pairs(query).map(|(name, value)| (decode(name), decode(value)))
+/// The decoded values of the parameters whose decoded name is picked.
+pub fn values_named(query: &str, is_wanted: impl Fn(&[u8]) -> bool) -> impl Iterator<Item = Cow<'_, [u8]>> {
+    pairs(query).filter(move |(name, _)| is_wanted(&decode(name))).map(|(_, value)| decode(value))
 }
 
 /// The decoded values of a parameter.
 pub fn values<'a>(query: &'a str, wanted: &'a str) -> impl Iterator<Item = Cow<'a, [u8]>> {
-    decoded(query).filter(move |(name, _)| **name == *wanted.as_bytes()).map(|(_, value)| value)
+    values_named(query, move |name| name == wanted.as_bytes())
 }
 
 /// Drops parameters by decoded name and value. The others keep their bytes and their order.
 pub fn remove(query: &mut Option<String>, unwanted: impl Fn(&[u8], &[u8]) -> bool) {
-    let is_unwanted = |pair: &str| {
-        let (name, value) = name_and_value(pair);
-        unwanted(&decode(name), &decode(value))
-    };
-    if let Some(text) = query.take_if(|text| text.split('&').any(is_unwanted)) {
-        let kept: Vec<&str> = text.split('&').filter(|pair| !is_unwanted(pair)).collect();
+    let is_unwanted = |(name, value): (&str, &str)| unwanted(&decode(name), &decode(value));
+    if let Some(text) = query.take_if(|text| pairs(text).any(is_unwanted)) {
+        let kept: Vec<&str> = text.split('&').filter(|pair| !is_unwanted(around(b'=', pair))).collect();
         *query = Some(kept.join("&")).filter(|kept| !kept.is_empty());
     }
 }

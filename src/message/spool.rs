@@ -11,6 +11,9 @@ use crate::budget::{Budget, Share};
 /// The largest body that stays in memory.
 pub const MAX_IN_MEMORY: u64 = 1 << 20;
 
+/// A piece keeps its connection's whole buffer alive, which a small one is not worth.
+const MAX_COPIED: usize = 8 << 10;
+
 #[derive(Debug, thiserror::Error)]
 pub enum SpoolError {
     #[error("uploads in progress fill `limits.spooled`; try again shortly, or raise that limit")]
@@ -31,15 +34,15 @@ pub struct Spool<'a> {
 }
 
 enum Place {
-    Memory(Buffer),
+    Memory(Buffer<Vec<u8>>),
     File(Box<File>, Share),
 }
 
-struct Buffer(Vec<u8>, Share);
+struct Buffer<B>(B, Share);
 
-impl AsRef<[u8]> for Buffer {
+impl<B: AsRef<[u8]>> AsRef<[u8]> for Buffer<B> {
     fn as_ref(&self) -> &[u8] {
-        &self.0
+        self.0.as_ref()
     }
 }
 
@@ -70,6 +73,21 @@ impl<'a> Spool<'a> {
         match &mut self.place {
             Place::File(file, share) => write(file, share, bytes).await,
             Place::Memory(_) => Ok(()),
+        }
+    }
+
+    /// A body that came in this one piece is kept without a copy.
+    pub async fn finish_with(mut self, last: Bytes) -> Result<Body, SpoolError> {
+        match self.place {
+            Place::Memory(Buffer(kept, share))
+                if kept.is_empty() && share.amount() == last.len() as u64 && last.len() > MAX_COPIED =>
+            {
+                Ok(Body::Memory(Bytes::from_owner(Buffer(last, share))))
+            }
+            _ => {
+                self.push(&last).await?;
+                self.finish().await
+            }
         }
     }
 
@@ -124,6 +142,18 @@ mod tests {
         second.push(b"a").await.unwrap();
         first.push(b"abc").await.unwrap();
         assert_eq!((room.memory.used(), room.disk.used()), (3, 1));
+    }
+
+    #[tokio::test]
+    async fn a_body_in_one_piece_is_not_copied_and_still_counts() {
+        let (room, piece) = (Room { memory: Budget::new(1 << 20), disk: Budget::new(0) }, Bytes::from(vec![7; 9000]));
+        for (announced, start, is_copied) in [(9000, "", false), (0, "", true), (9001, "a", true)] {
+            let mut spool = Spool::new(&room, announced).await.unwrap();
+            spool.push(start.as_bytes()).await.unwrap();
+            let Ok(Body::Memory(kept)) = spool.finish_with(piece.clone()).await else { panic!("not in memory") };
+            assert_eq!(kept, [start.as_bytes(), &piece].concat());
+            assert_eq!((kept.as_ptr() != piece.as_ptr(), room.memory.used()), (is_copied, kept.len() as u64));
+        }
     }
 
     #[tokio::test]

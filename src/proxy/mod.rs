@@ -8,6 +8,7 @@ pub mod clock;
 mod cors;
 mod exchange;
 mod heritage;
+mod holding;
 pub mod inbound;
 mod inquiry;
 mod links;
@@ -27,8 +28,9 @@ use std::sync::Arc;
 use http::{Response, request::Parts};
 use hyper::body::Incoming;
 
+pub use holding::Holding;
 pub use problem::{Code, Problem};
-pub use reply::{Holding, Outgoing, own_reply};
+pub use reply::{Outgoing, own_reply};
 pub use route::Route;
 
 use self::{

@@ -1,21 +1,15 @@
 //! From the vendor's reply to the one that the caller gets.
 
-use std::{
-    pin::Pin,
-    task::{Context, Poll},
-};
-
 use bytes::Bytes;
 use http::{HeaderName, HeaderValue, Response, StatusCode, Version, header};
 use http_body_util::{Either, Full};
-use hyper::body::{Body, Frame, SizeHint};
 
 use super::{links, route::Answer};
 use crate::{config::RouteConfig, message::headers, upstream::ReplyBody};
 
 pub static ATTEMPTS: HeaderName = HeaderName::from_static("countersign-attempts");
 
-pub type Outgoing = Either<Full<Bytes>, ReplyBody>;
+pub type Outgoing = Either<Full<Bytes>, Box<ReplyBody>>;
 
 pub fn own_reply(status: StatusCode, content_type: &'static str, body: impl Into<Bytes>) -> Response<Outgoing> {
     let mut response = Response::new(Either::Left(Full::new(body.into())));
@@ -44,33 +38,4 @@ pub fn forwarded(Answer { reply, additions, .. }: Answer, route: &RouteConfig, p
         head.headers.remove(header::CONTENT_ENCODING);
     }
     Response::from_parts(head, body)
-}
-
-/// A body that keeps something alive until it has been sent or abandoned.
-pub struct Holding<B, T> {
-    body: B,
-    _held: T,
-}
-
-impl<B, T> Holding<B, T> {
-    pub fn new(body: B, held: T) -> Self {
-        Self { body, _held: held }
-    }
-}
-
-impl<B: Body + Unpin, T: Unpin> Body for Holding<B, T> {
-    type Data = B::Data;
-    type Error = B::Error;
-
-    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<B::Data>, B::Error>>> {
-        Pin::new(&mut self.body).poll_frame(cx)
-    }
-
-    fn is_end_stream(&self) -> bool {
-        self.body.is_end_stream()
-    }
-
-    fn size_hint(&self) -> SizeHint {
-        self.body.size_hint()
-    }
 }

@@ -51,10 +51,12 @@ impl Upload {
         let mut length = 0;
         self.awaits_go_ahead = false;
         while let Some(frame) = timeout(route.timeout, self.body.frame()).await.map_err(stalled)? {
-            if let Some(data) = frame.map_err(broken)?.data_ref() {
-                length = within_limit(length + data.len() as u64)?;
-                spool.push(data).await?;
+            let Ok(data) = frame.map_err(broken)?.into_data() else { continue };
+            length = within_limit(length + data.len() as u64)?;
+            if self.body.is_end_stream() {
+                return Ok(spool.finish_with(data).await?);
             }
+            spool.push(&data).await?;
         }
         Ok(spool.finish().await?)
     }

@@ -16,7 +16,7 @@ use tokio::{
 
 use super::{
     App, Port, endpoints,
-    watchdog::{Activity, Finding, TICK, Watched},
+    watchdog::{Activity, Finding, Monitored, TICK},
 };
 use crate::{
     budget::Budget,
@@ -96,7 +96,8 @@ async fn serve<Seat>(
         .max_concurrent_streams(MAX_STREAMS)
         .max_header_list_size(MAX_BUFFER as u32);
 
-    let mut connection = pin!(builder.serve_connection(TokioIo::new(Watched::new(stream, activity.clone())), service));
+    let mut connection =
+        pin!(builder.serve_connection(TokioIo::new(Monitored::new(stream, activity.clone())), service));
     let mut ticks = interval_at(Instant::now() + TICK, TICK);
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
     loop {

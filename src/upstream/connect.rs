@@ -19,12 +19,12 @@ use tokio::{
 use tokio_rustls::TlsConnector;
 use tower_service::Service;
 
-use super::{Address, MAX_BUFFER, SendError, error::describe, tls::TlsFiles, upload::Upload};
+use super::{Address, MAX_BUFFER, SendError, error::describe, payload::Payload, tls::TlsFiles};
 use crate::settings::{At, Mistake, Sources};
 
 pub enum Sender {
-    Http1(http1::SendRequest<Upload>),
-    Http2(http2::SendRequest<Upload>),
+    Http1(http1::SendRequest<Payload>),
+    Http2(http2::SendRequest<Payload>),
 }
 
 pub struct Connector {

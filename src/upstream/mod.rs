@@ -3,22 +3,23 @@
 mod address;
 mod connect;
 mod error;
+mod payload;
 mod pool;
 mod reply;
+mod timer;
 mod tls;
-mod upload;
 
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use http::Uri;
-use tokio::time::{Instant, timeout_at};
+use tokio::time::Instant;
 
 pub use address::Address;
 pub use error::SendError;
 pub use reply::{Reply, ReplyBody};
 pub use tls::TlsSettings;
 
-use self::{connect::Connector, pool::Pool, upload::Upload};
+use self::{connect::Connector, payload::Payload, pool::Pool};
 use crate::{
     message::Request,
     secret::Fingerprint,
@@ -81,21 +82,9 @@ impl Client {
             };
             self.address.aim(&mut request, connection.is_http2())?;
             let (sent_at, progress) = (Instant::now(), request.body().progress());
-
-            let mut deadline = sent_at + self.timeout;
-            let mut sending = std::pin::pin!(connection.send(request));
-            let outcome = loop {
-                if let Ok(outcome) = timeout_at(deadline, &mut sending).await {
-                    break outcome;
-                }
-                // A long upload is not a slow reply.
-                deadline = progress.as_ref().map_or(sent_at, |progress| *progress.lock()) + self.timeout;
-                if deadline <= Instant::now() {
-                    return Err(SendError::TimedOut(self.timeout));
-                }
-            };
-
-            let mut error = match outcome {
+            // A long upload is not a slow reply.
+            let deadline = || progress.as_ref().map_or(sent_at, |at| sent_at.max(*at.lock())) + self.timeout;
+            let mut error = match connection.send(request, deadline).await.ok_or(SendError::TimedOut(self.timeout))? {
                 Ok(response) => return Ok(Reply::new(response, sent_at, connection, self.timeout)),
                 Err(error) => error,
             };
@@ -108,11 +97,11 @@ impl Client {
         }
     }
 
-    fn framed(&self, mut request: Request) -> Result<http::Request<Upload>, SendError> {
+    fn framed(&self, mut request: Request) -> Result<http::Request<Payload>, SendError> {
         let target = Uri::try_from(request.target()).map_err(|_| SendError::Malformed)?;
         request.set_content_length();
         let Request { method, headers, body, .. } = request;
-        let mut framed = http::Request::new(Upload::new(body));
+        let mut framed = http::Request::new(Payload::new(body));
         (*framed.method_mut(), *framed.uri_mut(), *framed.headers_mut()) = (method, target, headers);
         Ok(framed)
     }

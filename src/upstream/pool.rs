@@ -3,6 +3,7 @@
 //! hyper-util's pool cannot say whether a failed request was written, which decides whether it may be sent again.
 
 use std::{
+    pin::pin,
     sync::{
         Arc, Once, Weak,
         atomic::{AtomicBool, Ordering::Relaxed},
@@ -11,20 +12,23 @@ use std::{
 };
 
 use http::{Request, Response};
-use http_body_util::Either;
 use hyper::{body::Incoming, client::conn::TrySendError};
 use parking_lot::Mutex;
+use tokio::time::Instant;
 
 use super::{
     SendError,
     connect::{Connector, Sender},
-    upload::Upload,
+    payload::Payload,
+    timer::Timer,
 };
 
 const MAX_IDLE: usize = 1024;
 
 /// A connection that stays unused from one sweep to the next is closed.
 const SWEEP_EVERY: Duration = Duration::from_secs(15);
+
+type Sent = Result<Response<Incoming>, TrySendError<Request<Payload>>>;
 
 pub struct Pool {
     connector: Connector,
@@ -38,11 +42,13 @@ pub struct Pool {
 
 struct Idle {
     sender: Sender,
+    timer: Timer,
     used_since_sweep: bool,
 }
 
 pub struct Connection {
     sender: Sender,
+    pub timer: Timer,
     pool: Arc<Pool>,
     was_idle: bool,
 }
@@ -61,14 +67,17 @@ impl Pool {
             Sender::Http1(sender) => sender.is_ready(),
             Sender::Http2(sender) => !sender.is_closed(),
         })?;
-        let sender = match idle.get_mut(position)? {
-            Idle { sender: Sender::Http2(shared), used_since_sweep } => {
+        let (sender, timer) = match idle.get_mut(position)? {
+            Idle { sender: Sender::Http2(shared), used_since_sweep, .. } => {
                 *used_since_sweep = true;
-                Sender::Http2(shared.clone())
+                (Sender::Http2(shared.clone()), Timer::default())
             }
-            _ => idle.remove(position).sender,
+            _ => {
+                let Idle { sender, timer, .. } = idle.remove(position);
+                (sender, timer)
+            }
         };
-        Some(Connection { sender, pool: self.clone(), was_idle: true })
+        Some(Connection { sender, timer, pool: self.clone(), was_idle: true })
     }
 
     pub async fn connect(self: &Arc<Self>) -> Result<Connection, SendError> {
@@ -86,15 +95,15 @@ impl Pool {
         self.may_share.store(matches!(sender, Sender::Http2(_)), Relaxed);
         self.idle.lock().retain(Idle::is_open);
         if let Sender::Http2(shared) = &sender {
-            self.keep(Sender::Http2(shared.clone()));
+            self.keep(Sender::Http2(shared.clone()), Timer::default());
         }
-        Ok(Connection { sender, pool: self.clone(), was_idle: false })
+        Ok(Connection { sender, timer: Timer::default(), pool: self.clone(), was_idle: false })
     }
 
-    fn keep(&self, sender: Sender) {
+    fn keep(&self, sender: Sender, timer: Timer) {
         let mut idle = self.idle.lock();
         if idle.len() < MAX_IDLE {
-            idle.push(Idle { sender, used_since_sweep: true });
+            idle.push(Idle { sender, timer, used_since_sweep: true });
         }
     }
 }
@@ -125,26 +134,18 @@ impl Connection {
         self.was_idle
     }
 
-    pub fn send(
-        &mut self,
-        request: Request<Upload>,
-    ) -> impl Future<Output = Result<Response<Incoming>, TrySendError<Request<Upload>>>> + use<> {
-        let sending = match &mut self.sender {
-            Sender::Http1(sender) => Either::Left(sender.try_send_request(request)),
-            Sender::Http2(sender) => Either::Right(sender.try_send_request(request)),
-        };
-        async {
-            match sending {
-                Either::Left(http1) => http1.await,
-                Either::Right(http2) => http2.await,
-            }
+    /// `None` if the deadline, which may move, comes before the head of the reply.
+    pub async fn send(&mut self, request: Request<Payload>, deadline: impl Fn() -> Instant) -> Option<Sent> {
+        match &mut self.sender {
+            Sender::Http1(sender) => self.timer.limit(pin!(sender.try_send_request(request)), deadline).await,
+            Sender::Http2(sender) => self.timer.limit(pin!(sender.try_send_request(request)), deadline).await,
         }
     }
 
     /// For a connection whose reply was read to its end. One that is merely dropped closes.
     pub fn release(self) {
         if !self.is_http2() {
-            self.pool.keep(self.sender);
+            self.pool.keep(self.sender, self.timer);
         }
     }
 }

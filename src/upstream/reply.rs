@@ -11,19 +11,20 @@ use std::{
 use bytes::Bytes;
 use http::{Response, response::Parts};
 use hyper::body::{Body, Frame, Incoming, SizeHint};
-use tokio::time::{Instant, Sleep};
+use tokio::time::Instant;
 
 use super::{SendError, error::describe, pool::Connection};
 use crate::message::compression::{self, MAX_INSPECTED};
 
-/// A reply that trickles is judged by what has come after this long.
+/// A reply that trickles is judged by what has come this long after its head.
 const MAX_INSPECTION: Duration = Duration::from_secs(5);
 
 type Piece = Result<Frame<Bytes>, SendError>;
 
 pub struct Reply {
     pub head: Parts,
-    pub body: ReplyBody,
+    /// Boxed, since a reply is moved many times on its way to the caller.
+    pub body: Box<ReplyBody>,
     /// When the request went out on an open connection.
     pub sent_at: Instant,
     pub came_at: Instant,
@@ -38,13 +39,21 @@ pub struct ReplyBody {
     /// `None` once `rest` has ended.
     connection: Option<Connection>,
     timeout: Duration,
-    stall: Option<Pin<Box<Sleep>>>,
+    /// Set while the vendor is waited for.
+    deadline: Option<Instant>,
 }
 
 impl Reply {
     pub(super) fn new(response: Response<Incoming>, sent_at: Instant, via: Connection, timeout: Duration) -> Self {
         let (head, rest) = response.into_parts();
-        let mut body = ReplyBody { start: Vec::new(), ending: None, rest, connection: Some(via), timeout, stall: None };
+        let mut body = Box::new(ReplyBody {
+            start: Vec::new(),
+            ending: None,
+            rest,
+            connection: Some(via),
+            timeout,
+            deadline: None,
+        });
         body.release_if(body.rest.is_end_stream());
         Self { head, body, sent_at, came_at: Instant::now() }
     }
@@ -61,7 +70,7 @@ impl Reply {
                 }
             }
         };
-        let _ = tokio::time::timeout(MAX_INSPECTION, reading).await;
+        let _ = tokio::time::timeout_at(self.came_at + MAX_INSPECTION, reading).await;
     }
 
     /// What was read ahead, unpacked.
@@ -72,17 +81,16 @@ impl Reply {
 
 impl ReplyBody {
     fn poll_rest(&mut self, cx: &mut Context<'_>) -> Poll<Option<Piece>> {
-        if self.connection.is_none() {
-            return Poll::Ready(None);
-        }
+        let Some(connection) = &mut self.connection else { return Poll::Ready(None) };
         let piece = match Pin::new(&mut self.rest).poll_frame(cx) {
             Poll::Ready(piece) => piece.map(|piece| piece.map_err(|error| SendError::Lost(describe(&error)))),
             Poll::Pending => {
-                ready!(self.stall.get_or_insert_with(|| Box::pin(tokio::time::sleep(self.timeout))).as_mut().poll(cx));
+                let deadline = *self.deadline.get_or_insert_with(|| Instant::now() + self.timeout);
+                ready!(connection.timer.poll_until(deadline, cx));
                 Some(Err(SendError::TimedOut(self.timeout)))
             }
         };
-        self.stall = None;
+        self.deadline = None;
         match piece {
             Some(Err(_)) => self.connection = None,
             _ => self.release_if(piece.is_none() || self.rest.is_end_stream()),
@@ -118,5 +126,42 @@ impl Body for ReplyBody {
     fn size_hint(&self) -> SizeHint {
         let length = self.rest.size_hint().exact().and_then(|rest| rest.checked_add(self.start.len() as u64));
         length.map_or_else(SizeHint::new, SizeHint::with_exact)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::{
+        io::{AsyncReadExt, AsyncWriteExt},
+        net::TcpListener,
+    };
+
+    use super::*;
+    use crate::{
+        message::Request,
+        settings::{Environment, Sources},
+        upstream::{Clients, TlsSettings, Transport},
+    };
+
+    #[tokio::test]
+    async fn a_stalled_reply_is_waited_for_once_however_often_it_is_inspected() {
+        let (vendor, timeout) = (TcpListener::bind("127.0.0.1:0").await.unwrap(), Duration::from_secs(60));
+        let address = format!("http://{}", vendor.local_addr().unwrap()).parse().unwrap();
+        let how = Transport { tls: TlsSettings::default(), allow_http: false, connect_timeout: timeout, timeout };
+        let client = Clients::default().to(address, &how, &mut Sources::new(&Environment::new())).unwrap();
+        let stall = async {
+            let (mut stream, _) = vendor.accept().await.unwrap();
+            stream.read_u8().await.unwrap();
+            stream.write_all(b"HTTP/1.1 429 No\r\nContent-Length: 9\r\n\r\nslow").await.unwrap();
+            stream
+        };
+        let (reply, _open) = tokio::join!(client.send(Request::get("/")), stall);
+        let mut reply = reply.unwrap();
+
+        tokio::time::pause();
+        reply.read_ahead().await;
+        let after_the_first = Instant::now();
+        reply.read_ahead().await;
+        assert_eq!((&*reply.content(), after_the_first.elapsed()), (&b"slow"[..], Duration::ZERO));
     }
 }

@@ -4,6 +4,7 @@ mod canonical;
 #[cfg(feature = "aws-chain")]
 mod chain;
 mod dialect;
+mod presigned;
 #[cfg(test)]
 mod tests;
 
@@ -34,10 +35,6 @@ const SECURITY_TOKEN: HeaderName = HeaderName::from_static("x-amz-security-token
 const CONTENT_SHA256: HeaderName = HeaderName::from_static("x-amz-content-sha256");
 const UNSIGNED: &str = "UNSIGNED-PAYLOAD";
 const UNSIGNED_CHUNKS: &str = "STREAMING-UNSIGNED-PAYLOAD-TRAILER";
-
-/// What a URL that an SDK presigned holds, after `X-Amz-`.
-const PRESIGNED: [&str; 7] =
-    ["Algorithm", "Credential", "Date", "Expires", "SignedHeaders", "Signature", "Security-Token"];
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
@@ -151,7 +148,8 @@ impl Scheme for Aws {
             return Err(SignError::Invalid("there are no keys to sign with".into()));
         };
         let (stamp, payload_hash) = (time::compact(draft.now), self.payload_hash(&draft.request)?);
-        drop_old_signature(&mut draft.request);
+        draft.request.headers.remove(SECURITY_TOKEN);
+        presigned::drop_signature(&mut draft.request);
         draft.set_header(DATE, stamp.clone(), Exposure::Public)?;
         if self.always_sends_hash || draft.request.headers.contains_key(CONTENT_SHA256) {
             draft.set_header(CONTENT_SHA256, payload_hash.clone(), Exposure::Public)?;
@@ -186,19 +184,4 @@ impl Scheme for Aws {
     fn judge(&self, reply: &Heard) -> Verdict {
         dialect::judge(reply)
     }
-}
-
-/// An SDK needs keys, so callers give it dummies, and it signs with those.
-fn drop_old_signature(request: &mut Request) {
-    request.headers.remove(SECURITY_TOKEN);
-    // boto3 presigns S3 URLs with Signature Version 2 unless it is told otherwise.
-    if query::values(request.query(), "AWSAccessKeyId").next().is_some() {
-        query::remove(&mut request.query, |name, _| matches!(name, b"AWSAccessKeyId" | b"Signature" | b"Expires"));
-    }
-    query::remove(&mut request.query, |name, _| {
-        name.split_at_checked(6).is_some_and(|(prefix, rest)| {
-            prefix.eq_ignore_ascii_case(b"X-Amz-")
-                && PRESIGNED.iter().any(|it| rest.eq_ignore_ascii_case(it.as_bytes()))
-        })
-    });
 }

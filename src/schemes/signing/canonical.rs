@@ -11,9 +11,11 @@ use subtle::ConstantTimeEq;
 
 use super::{
     draft::{Draft, Exposure},
-    hex, hmac_key,
+    hmac_key,
 };
 use crate::secret::Secret;
+
+type HexOfSha256 = const_hex::Buffer<32>;
 
 /// Each part is already in its canonical form.
 pub struct CanonicalRequest<'a> {
@@ -74,15 +76,16 @@ impl Signer {
     /// The `Authorization` value. `stamp` is the time in compact form.
     pub fn authorize(&self, draft: &mut Draft, request: &Canonical, stamp: &str, id: &str, secret: &Secret) -> String {
         let (Self { family, scope, .. }, day) = (self, stamp.get(..8).unwrap_or(stamp));
-        let hash = hex(digest(&SHA256, &request.bytes));
-        let to_sign = [family, "-HMAC-SHA256\n", stamp, "\n", day, "/", scope, "\n", &hash].concat();
-        let signature = hex(self.sign(day, secret, &to_sign));
+        let (mut hash, mut signature) = (HexOfSha256::new(), HexOfSha256::new());
+        let hash = hash.format_slice(digest(&SHA256, &request.bytes));
+        let to_sign = [family, "-HMAC-SHA256\n", stamp, "\n", day, "/", scope, "\n", hash].concat();
+        let signature = signature.format_slice(self.sign(day, secret, &to_sign));
 
         draft.note("canonical request", Exposure::Public, || String::from_utf8_lossy(&request.bytes).into_owned());
         draft.note("string to sign", Exposure::Public, || to_sign.clone());
         draft.note("signing key, derived from the secret key and the scope", Exposure::Secret, String::new);
         draft.note("signature = hex(HMAC-SHA256(signing key, string to sign))", Exposure::Signature, || {
-            signature.clone()
+            signature.to_owned()
         });
 
         let headers = &request.signed_headers;
@@ -97,7 +100,7 @@ impl Signer {
             ", SignedHeaders=",
             headers,
             ", Signature=",
-            &signature,
+            signature,
         ]
         .concat()
     }

@@ -17,14 +17,14 @@ use crate::message::{Body, body::CHUNK};
 /// When the connection last took a piece of the body.
 pub type Progress = Arc<Mutex<Instant>>;
 
-pub struct Upload {
+pub struct Payload {
     body: Body,
     sent: u64,
     reading: Option<JoinHandle<io::Result<Vec<u8>>>>,
     progress: Option<Progress>,
 }
 
-impl Upload {
+impl Payload {
     pub fn new(body: Body) -> Self {
         let progress = matches!(body, Body::File(_)).then(|| Arc::new(Mutex::new(Instant::now())));
         Self { body, sent: 0, reading: None, progress }
@@ -35,7 +35,7 @@ impl Upload {
     }
 }
 
-impl hyper::body::Body for Upload {
+impl hyper::body::Body for Payload {
     type Data = Bytes;
     type Error = io::Error;
 
