@@ -34,9 +34,11 @@ class Wrk:
     connections: int = 32
     body: int = 0
     routes: int = 1
+    token: str = ""
 
     def run(self, bench, proxy, seconds):
         options = ["-t1", f"-c{self.connections}", f"-d{seconds}s", "--timeout", "10s", "-s", bench.file("wrk.lua", SCRIPT)]
+        options += ["-H", f"Countersign-Token: {self.token}"] if self.token else []
         summary = json.loads(output("wrk", *options, proxy.url, "--", TARGET, str(self.routes), str(self.body)).splitlines()[-1])
         if summary["errors"] or not summary["requests"]:
             raise SystemExit(f"{proxy.name}: {summary['errors']} errors in {summary['requests']} requests")

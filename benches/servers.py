@@ -37,6 +37,10 @@ class Setup:
     log: bool = False
     routes: int = 1
     sink: bool = False
+    # A caller with a token and a rule, and a limit that is counted and never reached.
+    guards: bool = False
+    # With a number here, the proxy may use every core.
+    threads: int | None = None
 
 
 @dataclass
@@ -46,8 +50,8 @@ class Running:
     url: str
 
     def cpu_seconds(self):
-        fields = pathlib.Path(f"/proc/{self.pid}/stat").read_text().rpartition(")")[2].split()
-        return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+        # Linux's id for a process's CPU clock, which unlike /proc counts finer than 10 ms.
+        return time.clock_gettime(~self.pid << 3 | 2)
 
     def peak_mib(self):
         return int(pathlib.Path(f"/proc/{self.pid}/status").read_text().split("VmHWM:")[1].split()[0]) / 1024
@@ -66,6 +70,15 @@ class Sink(http.server.BaseHTTPRequestHandler):
         self.send_header("Content-Length", "0")
         self.end_headers()
 
+    do_POST = do_PUT
+
+
+class SinkServer(http.server.ThreadingHTTPServer):
+    request_queue_size = 1024
+
+    def handle_error(self, *_):
+        """A proxy that is stopped after its round leaves uploads cut short."""
+
 
 def free_port():
     with socket.socket() as probe:
@@ -74,9 +87,9 @@ def free_port():
 
 
 class Bench(contextlib.ExitStack):
-    def __init__(self, programs, folder, core):
+    def __init__(self, programs, folder, cores):
         super().__init__()
-        self.programs, self.folder, self.core = programs, folder, core
+        self.programs, self.folder, self.cores = programs, folder, cores
 
     def __enter__(self):
         resource.setrlimit(resource.RLIMIT_NOFILE, (min(16384, resource.getrlimit(resource.RLIMIT_NOFILE)[1]),) * 2)
@@ -86,7 +99,7 @@ class Bench(contextlib.ExitStack):
              "-addext", "subjectAltName=DNS:localhost,IP:127.0.0.1", "-addext", "basicConstraints=CA:FALSE"],
             check=True, capture_output=True,
         )
-        self.sink = http.server.ThreadingHTTPServer(("127.0.0.1", 0), Sink)
+        self.sink = SinkServer(("127.0.0.1", 0), Sink)
         threading.Thread(target=self.sink.serve_forever, daemon=True).start()
         self.plain_port, self.tls_port = free_port(), free_port()
         upstream = f"""server {{
@@ -127,7 +140,8 @@ class Bench(contextlib.ExitStack):
         port = free_port()
         upstream = self.sink.server_port if setup.sink else self.tls_port if setup.tls else self.plain_port
         command = {"nginx": self.nginx, "envoy": self.envoy}.get(who, self.countersign)(who, setup, port, upstream)
-        return self.start(who, ["taskset", "-c", str(self.core), *command], port)
+        cores = self.cores if setup.threads else self.cores[-1:]
+        return self.start(who, ["taskset", "-c", ",".join(map(str, cores)), *command], port)
 
     def nginx_command(self, name, http):
         folders = "".join(f"{kind}_temp_path {self.folder}/temp;" for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi"))
@@ -181,6 +195,10 @@ class Bench(contextlib.ExitStack):
         url = f"http{'s' * setup.tls}://127.0.0.1:{upstream}"
         route = f"upstream = '{url}'\ntls.ca_file = '{self.pem}'\n" if setup.tls else f"upstream = '{url}'\n"
         route += f"auth = {{ {AUTH[scheme].replace('UPSTREAM', url)} }}\n"
+        general = f"log.access = {json.dumps(setup.log)}\nlimits.threads = {setup.threads or 1}\n"
+        if setup.guards:
+            general += f"callers.load = {{ token = '{KEY}', allow = ['GET /r1/live/*'] }}\n"
+            route += "rate_limit = '1000000/s'\n"
         routes = "".join(f"[routes.r{number + 1}]\n{route}" for number in range(setup.routes))
-        config = self.file("countersign.toml", f"log.access = {json.dumps(setup.log)}\n{routes}")
+        config = self.file("countersign.toml", general + routes)
         return [self.programs["countersign"], "serve", "--config", config, "--listen", f"127.0.0.1:{port}"]

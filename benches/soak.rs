@@ -1,4 +1,4 @@
-//! `cargo bench --bench soak [-- SECONDS [SEED]]`: the tests' soak, for three minutes and with a look at memory.
+//! `cargo bench --bench soak [-- SECONDS [SEED [THREADS]]]`: the tests' soak, for three minutes and with a look at memory.
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::indexing_slicing, clippy::string_slice)]
 
 #[path = "../tests/proxy/soak.rs"]
@@ -7,17 +7,35 @@ mod soak;
 #[path = "../tests/proxy/support/mod.rs"]
 mod support;
 
+use std::{fs, time::Duration};
+
+use soak::Soak;
+
 const MAX_SECONDS: u64 = 3600;
 
-/// The allocator keeps some of what a busy moment needed.
-const SLACK_MIB: f64 = 8.0;
+/// The allocator keeps a few pages of each size that was used.
+const SLACK_MIB: f64 = 4.0;
 
 fn main() {
     let mut numbers = std::env::args().filter_map(|argument| argument.parse::<u64>().ok());
-    let (seconds, seed) = (numbers.next().unwrap_or(180).min(MAX_SECONDS), numbers.next().unwrap_or(1));
-    println!("soaking for {seconds} s with seed {seed}");
-    let memory = soak::run(std::time::Duration::from_secs(seconds), seed);
-    let [start, half_time, end] = memory.map(|mib| mib.expect("memory is read from /proc, so this needs Linux"));
-    println!("resident memory: {start:.1} MiB at the start, {half_time:.1} at half time, {end:.1} at the end");
-    assert!(end <= half_time + SLACK_MIB, "memory kept growing");
+    let [seconds, seed, threads] = [180, 1, 1].map(|default| numbers.next().unwrap_or(default));
+    let (length, soak) = (Duration::from_secs(seconds.min(MAX_SECONDS)), Soak::start(threads as u32, seed));
+    println!("soaking for {length:?} with seed {seed}");
+    let status = format!("/proc/{}/status", soak.proxy.process.0.id());
+    let mib = |field: &str| {
+        let status = fs::read_to_string(&status).unwrap();
+        status.split(field).nth(1).unwrap().split_whitespace().next().unwrap().parse::<f64>().unwrap() / 1024.0
+    };
+
+    // Without the pages of the binary itself, which are read in as code is first used.
+    let own = || mib("RssAnon:");
+    let before = own();
+    soak.run(length);
+    let busy = own();
+    support::pause(10_000);
+    let rested = own();
+    println!("own memory: {before:.1} MiB before, {busy:.1} at the end, and {rested:.1} after 10 s of rest");
+    println!("peak resident memory, the binary included: {:.1} MiB", mib("VmHWM:"));
+    assert!(rested <= before + SLACK_MIB, "memory did not return to its level");
+    soak.proxy.stop();
 }

@@ -19,5 +19,9 @@ mod support;
 
 #[test]
 fn a_short_soak_loses_and_repeats_nothing() {
-    soak::run(std::time::Duration::from_secs(4), 7);
+    for threads in [1, 2] {
+        let soak = soak::Soak::start(threads, 7);
+        soak.run(std::time::Duration::from_secs(3));
+        soak.proxy.stop();
+    }
 }

@@ -2,7 +2,6 @@
 
 use std::{
     collections::{BTreeMap, HashMap},
-    fs,
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -31,55 +30,68 @@ struct Tally {
     turned_down: Vec<String>,
 }
 
-/// Gives resident memory in MiB at the start, at half time and at the end, where the system tells.
-pub fn run(length: Duration, seed: u64) -> [Option<f64>; 3] {
-    let (applied, damaged, faults) = Default::default();
-    let vendor =
-        Vendor { random: fastrand::Rng::with_seed(seed), account: Account::default(), applied, damaged, faults };
-    let vendor = Arc::new(Mutex::new(vendor));
-    let shared = vendor.clone();
-    let mock = Mock::new(move |request| {
-        let (stall, reply) = shared.lock().answer(request);
-        pause(stall);
-        reply
-    });
-    mock.close_idle_after(200);
-    let config = |round: usize| {
-        let more = format!(
-            "timeout = '{TIMEOUT_MS}ms'\nretry.max_delay = '50ms'\nretry.max_wait = '1s'\nheaders.X-Round = '{round}'"
-        );
-        let routes = [("static", BEARER), ("signed", USABILLA), ("session", JOTURL)];
-        format!("log.access = false\n{}", routes.map(|(name, auth)| route(name, &mock.url, auth, &more)).concat())
-    };
-    let proxy = Proxy::start(&config(0));
-    let (descriptors, at_start) = (open_files(&proxy), resident_mib(&proxy));
+/// The proxy under the soak, and its vendor.
+pub struct Soak {
+    pub proxy: Proxy,
+    mock: Mock,
+    vendor: Arc<Mutex<Vendor>>,
+    threads: u32,
+    seed: u64,
+}
 
-    let (began, at_half_time) = (Instant::now(), Mutex::new(None));
-    let tallies = together(CALLERS + 1, |index| {
-        if index < CALLERS {
-            return call(&proxy, index, fastrand::Rng::with_seed(seed + 1 + index as u64), began + length);
-        }
-        for round in (1..).take_while(|_| began.elapsed() < length) {
-            proxy.reload(&config(round));
-            mock.forget();
-            if began.elapsed() < length / 2 {
-                *at_half_time.lock() = resident_mib(&proxy);
+impl Soak {
+    pub fn start(threads: u32, seed: u64) -> Self {
+        let (account, applied, damaged, faults) = Default::default();
+        let vendor = Vendor { random: fastrand::Rng::with_seed(seed), account, applied, damaged, faults };
+        let vendor = Arc::new(Mutex::new(vendor));
+        let shared = vendor.clone();
+        let mock = Mock::new(move |request| {
+            let (stall, reply) = shared.lock().answer(request);
+            pause(stall);
+            reply
+        });
+        mock.close_idle_after(200);
+        Self { proxy: Proxy::start(&config(&mock, threads, 0)), mock, vendor, threads, seed }
+    }
+
+    /// Panics if any promise was broken.
+    pub fn run(&self, length: Duration) {
+        let Self { proxy, mock, vendor, threads, seed } = self;
+        let (descriptors, end) = (proxy.process.count("fd"), Instant::now() + length);
+        let tallies = together(CALLERS + 1, |index| {
+            if index < CALLERS {
+                return call(proxy, index, fastrand::Rng::with_seed(seed + 1 + index as u64), end);
             }
-            pause(300);
-        }
-        Tally::default()
-    });
+            for round in (1..).take_while(|_| Instant::now() < end) {
+                proxy.reload(&config(mock, *threads, round));
+                mock.forget();
+                pause(300);
+            }
+            Tally::default()
+        });
 
-    eventually("descriptors and temporary files return to their level", || open_files(&proxy) <= descriptors);
-    eventually("nothing is in flight", || {
-        proxy.get("/-/metrics").text().contains("countersign_requests_in_flight 0\n")
-    });
-    vendor.lock().check(&tallies);
-    let memory = [at_start, at_half_time.into_inner(), resident_mib(&proxy)];
-    let log = proxy.stop();
-    assert!(!log.contains("panicked") && !log.contains("ERROR"), "{log}");
-    println!("{} reloads", log.matches("reloaded").count());
-    memory
+        // Temporary files have no name, so they show only as descriptors.
+        eventually("descriptors return to their level", || proxy.process.count("fd") <= descriptors);
+        eventually("nothing is in flight", || {
+            proxy.get("/-/metrics").text().contains("countersign_requests_in_flight 0\n")
+        });
+        vendor.lock().check(&tallies);
+        let log = proxy.log();
+        assert!(!log.contains("panicked") && !log.contains("ERROR"), "{log}");
+        println!(
+            "{} reloads; descriptors and temporary files are back at their level",
+            log.matches("reloaded").count()
+        );
+    }
+}
+
+fn config(vendor: &Mock, threads: u32, round: usize) -> String {
+    let more = format!(
+        "timeout = '{TIMEOUT_MS}ms'\nretry.max_delay = '50ms'\nretry.max_wait = '1s'\nheaders.X-Round = '{round}'"
+    );
+    let routes = [("static", BEARER), ("signed", USABILLA), ("session", JOTURL)];
+    let routes = routes.map(|(name, auth)| route(name, &vendor.url, auth, &more)).concat();
+    format!("log.access = false\nlimits.threads = {threads}\n{routes}")
 }
 
 fn call(proxy: &Proxy, caller: usize, mut random: fastrand::Rng, end: Instant) -> Tally {
@@ -104,7 +116,11 @@ fn call(proxy: &Proxy, caller: usize, mut random: fastrand::Rng, end: Instant) -
                 assert_eq!(reply.text(), id, "a reply reached the wrong caller");
                 tally.acknowledged.push(id);
             }
-            Ok(reply) if matches!(reply.status(), 403 | 408 | 429 | 500) => tally.turned_down.push(id),
+            Ok(reply) if matches!(reply.status(), 403 | 408 | 429 | 500) => {
+                tally.turned_down.push(id);
+                // While a route is paused or holds back a login, refusals come at once, and would swamp the run.
+                pause(50);
+            }
             Ok(reply) => assert!(matches!(reply.status(), 502..=504), "{} {}", reply.line, reply.text()),
         }
     }
@@ -162,14 +178,4 @@ impl Vendor {
         assert_eq!(self.damaged.iter().collect::<Vec<_>>(), none, "arrived damaged");
         println!("none applied twice, none missing, none damaged, and no reply to the wrong caller");
     }
-}
-
-/// Temporary files have no name, so they show only here.
-fn open_files(proxy: &Proxy) -> Option<usize> {
-    fs::read_dir(format!("/proc/{}/fd", proxy.process.0.id())).ok().map(Iterator::count)
-}
-
-fn resident_mib(proxy: &Proxy) -> Option<f64> {
-    let status = fs::read_to_string(format!("/proc/{}/status", proxy.process.0.id())).ok()?;
-    Some(status.split("VmRSS:").nth(1)?.split_whitespace().next()?.parse::<f64>().ok()? / 1024.0)
 }
