@@ -83,6 +83,11 @@ fn a_mistake_names_its_place_and_remedy_and_shows_no_secret() {
         (with("allow_http = 'hunter2'"), "allow_http: expected true or false, but found text"),
         (with("prefix = '/-/x'"), "prefix: /-/ is for"),
         (with("headers = { Host = 'hunter2' }"), "headers.Host: Countersign sets"),
+        (format!("limits.threads = 0\n{ROUTE}"), "limits.threads: expected a whole number above zero"),
+        (
+            [ROUTE, &ROUTE.replace("My-Api]", "b]\ntls.ca_file = '/dev/null'")].concat().replace("http:", "https:"),
+            "routes.b.tls.ca_file: the file holds no PEM certificate",
+        ),
         (with("tls = { client_key = 'key' }"), "tls.client_cert: missing"),
         (
             with(&ROUTE.replace("My-Api]", "b]\nprefix = '/My-Api/'")),

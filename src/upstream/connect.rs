@@ -11,7 +11,7 @@ use hyper_util::{
     },
     rt::{TokioExecutor, TokioIo, TokioTimer},
 };
-use rustls::pki_types::ServerName;
+use rustls::{ClientConfig, pki_types::ServerName};
 use tokio::{
     io::{AsyncRead, AsyncWrite},
     net::TcpStream,
@@ -19,8 +19,8 @@ use tokio::{
 use tokio_rustls::TlsConnector;
 use tower_service::Service;
 
-use super::{Address, MAX_BUFFER, SendError, error::describe, payload::Payload, tls::TlsFiles};
-use crate::settings::{At, Mistake, Sources};
+use super::{Address, MAX_BUFFER, SendError, error::describe, payload::Payload};
+use crate::settings::{Mistake, Sources};
 
 pub enum Sender {
     Http1(http1::SendRequest<Payload>),
@@ -34,16 +34,13 @@ pub struct Connector {
 }
 
 impl Connector {
-    pub fn new(address: &Address, files: &TlsFiles, sources: &Sources) -> Result<Self, Mistake> {
+    pub fn new(address: &Address, tls: Option<Arc<ClientConfig>>, sources: &Sources) -> Result<Self, Mistake> {
         const BAD_HOST: &str = "the upstream's host is not a valid name or IP address";
         let origin: Uri = address.origin().parse().map_err(|_| BAD_HOST)?;
-        if !address.is_https() {
-            return Ok(Self { origin, proxy: None, tls: None });
-        }
+        let Some(tls) = tls else { return Ok(Self { origin, proxy: None, tls: None }) };
         let name = address.hostname().trim_matches(['[', ']']).to_owned().try_into().map_err(|_| BAD_HOST)?;
-        let tls = TlsConnector::from(Arc::new(files.client_config().at("tls")?));
         let proxy = if address.is_loopback() { None } else { outbound_proxy(&origin, sources)? };
-        Ok(Self { origin, proxy, tls: Some((tls, name)) })
+        Ok(Self { origin, proxy, tls: Some((tls.into(), name)) })
     }
 
     pub fn may_get_http2(&self) -> bool {

@@ -9,9 +9,14 @@ mod reply;
 mod timer;
 mod tls;
 
-use std::{collections::HashMap, sync::Arc, time::Duration};
+use std::{
+    collections::{HashMap, hash_map::Entry},
+    sync::Arc,
+    time::Duration,
+};
 
 use http::Uri;
+use rustls::ClientConfig;
 use tokio::time::Instant;
 
 pub use address::Address;
@@ -19,7 +24,7 @@ pub use error::SendError;
 pub use reply::{Reply, ReplyBody};
 pub use tls::TlsSettings;
 
-use self::{connect::Connector, payload::Payload, pool::Pool};
+use self::{connect::Connector, payload::Payload, pool::Pool, tls::TlsFiles};
 use crate::{
     message::Request,
     secret::Fingerprint,
@@ -49,6 +54,8 @@ impl Transport {
 #[derive(Default)]
 pub struct Clients {
     pools: HashMap<Fingerprint, Arc<Pool>>,
+    /// Shared between hosts, since one with a `ca_file` holds its own copy of the system's roots.
+    tls: HashMap<Fingerprint, Arc<ClientConfig>>,
 }
 
 impl Clients {
@@ -57,10 +64,20 @@ impl Clients {
         let identity = files.fingerprint().and(address.origin()).and(how.connect_timeout.as_nanos().to_be_bytes());
         let pool = match self.pools.get(&identity) {
             Some(pool) => pool.clone(),
-            None => Pool::new(Connector::new(&address, &files, from)?, how.connect_timeout),
+            None => {
+                let tls = address.is_https().then(|| self.tls_for(&files)).transpose().at("tls")?;
+                Pool::new(Connector::new(&address, tls, from)?, how.connect_timeout)
+            }
         };
         self.pools.insert(identity, pool.clone());
         Ok(Client { address, pool, timeout: how.timeout })
+    }
+
+    fn tls_for(&mut self, files: &TlsFiles) -> Result<Arc<ClientConfig>, Mistake> {
+        Ok(match self.tls.entry(files.fingerprint()) {
+            Entry::Occupied(known) => known.get().clone(),
+            Entry::Vacant(new) => new.insert(files.client_config()?.into()).clone(),
+        })
     }
 }
 

@@ -56,7 +56,7 @@ impl TlsSettings {
 
 impl TlsFiles {
     pub fn fingerprint(&self) -> Fingerprint {
-        let authorities = Fingerprint::of(self.authorities.as_deref().unwrap_or_default());
+        let authorities = self.authorities.as_ref().map(Fingerprint::of).unwrap_or_default();
         self.identity.as_ref().map_or(authorities, |(chain, key)| authorities.and(chain).and(key.expose()))
     }
 

@@ -1,7 +1,7 @@
 //! TLS, HTTP/2, the outbound proxy and the pool.
 
 use std::{
-    io::{self, BufReader, Write},
+    io::{self, BufReader, Read, Write},
     net::{TcpListener, TcpStream},
     sync::{
         Arc,
@@ -53,6 +53,35 @@ fn the_systems_roots_and_a_client_certificate_are_used() {
     let proxy = home.spawn(home.serve_command().env("SSL_CERT_FILE", "ca.pem"));
     assert_eq!([proxy.get("/v/x").status(), proxy.get("/v/x").status()], [200; 2]);
     assert_eq!(vendor.connections(), 1);
+}
+
+#[test]
+fn one_routes_trust_is_not_anothers() {
+    let authority = Authority::new();
+    let [one, other] = [(); 2].map(|()| https(authority.server("127.0.0.1", 2100, false)));
+    let trust = "tls.ca_file = 'ca.pem'";
+    let routes = [("a", &one, trust), ("b", &one, ""), ("c", &other, trust), ("d", &other, "")];
+    let config = routes.map(|(name, vendor, tls)| route(name, &vendor.url, BEARER, tls)).concat();
+    let proxy = trusting(&authority, &config).serve();
+    assert_eq!(routes.map(|(name, ..)| proxy.get(&format!("/{name}")).status()), [200, 502, 200, 502]);
+}
+
+#[test]
+fn an_upload_that_keeps_moving_may_outlast_the_timeout() {
+    let vendor = TcpListener::bind("127.0.0.1:0").unwrap();
+    socket2::SockRef::from(&vendor).set_recv_buffer_size(64 << 10).unwrap();
+    let proxy =
+        Proxy::start(&route("v", &format!("http://{}", vendor.local_addr().unwrap()), BEARER, "timeout = '3s'"));
+    thread::spawn(move || {
+        let mut stream = BufReader::new(vendor.accept().unwrap().0);
+        Message::read_head(&mut stream).unwrap();
+        for piece in 0..128 {
+            pause(if piece < 80 { 50 } else { 0 });
+            stream.read_exact(&mut vec![0; 256 << 10]).unwrap();
+        }
+        stream.get_mut().write_all(b"HTTP/1.1 204 Done\r\n\r\n").unwrap();
+    });
+    assert_eq!(proxy.send("PUT /v/x", "", &vec![0; 32 << 20]).status(), 204);
 }
 
 /// Tunnels every CONNECT to `vendor`, whatever host it names, and reports it.

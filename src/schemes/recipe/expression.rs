@@ -1,6 +1,10 @@
 //! One minijinja expression, checked when it is compiled. Callers' text only ever enters it as a value.
 
-use std::{collections::BTreeSet, error::Error as _, sync::Arc};
+use std::{
+    collections::BTreeSet,
+    error::Error as _,
+    sync::{Arc, OnceLock},
+};
 
 use minijinja::{
     Value,
@@ -21,11 +25,15 @@ use crate::{
 
 const KEYWORDS: [&str; 8] = ["if", "else", "and", "or", "not", "in", "true", "false"];
 
+type Compiled = minijinja::Expression<'static, 'static>;
+
 pub struct Expression {
     /// Where it stands in the recipe, such as `steps.signature`.
     place: String,
-    compiled: minijinja::Expression<'static, 'static>,
+    source: String,
     pipeline: Option<Pipeline>,
+    /// It takes several KiB, so it is kept only once it has been needed.
+    compiled: OnceLock<Compiled>,
     /// The names used in the key of an HMAC, and those used anywhere else.
     pub keys: BTreeSet<String>,
     pub values: BTreeSet<String>,
@@ -40,11 +48,17 @@ impl Expression {
             let advice = if source.contains("{{") { "; write the expression without {{ }}" } else { "" };
             format!("{}{advice}", reason(&error))
         };
-        let compiled = ENVIRONMENT.compile_expression_owned(source.to_owned()).map_err(not_valid).at(key).at(table)?;
-        let (keys, values, exposure) = (BTreeSet::new(), BTreeSet::new(), Exposure::Public);
-        let pipeline = parse_expr(source).ok().and_then(|parsed| Pipeline::of(&parsed, names));
-        let mut expression =
-            Self { place: format!("{table}.{key}"), compiled, pipeline, keys, values, hashes: false, exposure };
+        ENVIRONMENT.compile_expression(source).map_err(not_valid).at(key).at(table)?;
+        let mut expression = Self {
+            place: format!("{table}.{key}"),
+            source: source.to_owned(),
+            pipeline: parse_expr(source).ok().and_then(|parsed| Pipeline::of(&parsed, names)),
+            compiled: OnceLock::new(),
+            keys: BTreeSet::new(),
+            values: BTreeSet::new(),
+            hashes: false,
+            exposure: Exposure::Public,
+        };
         expression.collect_names(source, known).at(key).at(table)?;
         Ok(expression)
     }
@@ -99,7 +113,7 @@ impl Expression {
     }
 
     fn evaluate(&self, scope: &Arc<Scope>) -> Result<Value, SignError> {
-        let outcome = self.compiled.eval(Value::from_dyn_object(scope.clone()));
+        let outcome = self.compiled().and_then(|compiled| compiled.eval(Value::from_dyn_object(scope.clone())));
         if raw::was_used_as_text() {
             return Err(
                 self.failure("bytes were used as text; combine them with `join`, or apply `hex`, `base64` or `text`")
@@ -109,6 +123,14 @@ impl Expression {
             true => SignError::TooLarge(format!("{}: {TooLarge}", self.place)),
             false => self.failure(&reason(&error)),
         })
+    }
+
+    fn compiled(&self) -> Result<&Compiled, minijinja::Error> {
+        if let Some(compiled) = self.compiled.get() {
+            return Ok(compiled);
+        }
+        let compiled = ENVIRONMENT.compile_expression_owned(self.source.clone())?;
+        Ok(self.compiled.get_or_init(|| compiled))
     }
 
     /// The text to send. `None` comes from an `if` with no `else`.
