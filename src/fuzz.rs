@@ -66,6 +66,8 @@ fn target(text: &str) {
 }
 
 fn query(text: &str) {
+    let values = text.split('&').filter(|pair| !pair.is_empty()).map(|pair| pair.split_once('=').unwrap_or_default().1);
+    assert!(query::values_named(text, |_| true).eq(values.map(query::decode)));
     let canonical = query::canonical(text);
     assert_eq!(query::canonical(&canonical), canonical);
     let mut kept = Some(text.to_owned());

@@ -1,4 +1,4 @@
-/// A request makes some forty small allocations, and the system allocator took a tenth of its time.
+/// A request makes some thirty small allocations, for which the system allocator is slower.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 

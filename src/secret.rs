@@ -4,6 +4,7 @@ use std::fmt;
 
 use aws_lc_rs::digest::{Context, SHA256};
 use secrecy::{ExposeSecret, SecretString};
+use subtle::ConstantTimeEq;
 
 /// What output shows in place of a secret. Its length says nothing about the secret's.
 pub const MASK: &str = "********";
@@ -43,6 +44,11 @@ impl Fingerprint {
         context.update(&self.0);
         context.update(value.as_ref());
         Self(context.finish().as_ref().first_chunk().copied().unwrap_or_default())
+    }
+
+    /// As `==`, in a time that does not depend on where they differ.
+    pub fn matches(self, other: Self) -> bool {
+        u128::from_ne_bytes(self.0).ct_eq(&u128::from_ne_bytes(other.0)).into()
     }
 }
 

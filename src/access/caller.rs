@@ -4,7 +4,6 @@ use base64::{Engine, engine::general_purpose::STANDARD};
 use http::{HeaderMap, HeaderName, header, request::Parts};
 use schemars::JsonSchema;
 use serde::Deserialize;
-use subtle::ConstantTimeEq;
 
 use super::{Denial, rule::Rule};
 use crate::{
@@ -73,9 +72,8 @@ pub(super) fn find<'a>(callers: &'a [Arc<Caller>], headers: &HeaderMap) -> Resul
     ))?;
     let digest = Fingerprint::of(token);
     // Every caller is compared, so that the time does not tell which one matched.
-    let found = callers.iter().fold(None, |found, caller| {
-        if caller.digest.as_ref().ct_eq(digest.as_ref()).into() { Some(caller) } else { found }
-    });
+    let found =
+        callers.iter().fold(None, |found, caller| if caller.digest.matches(digest) { Some(caller) } else { found });
     found.ok_or(Denial::Unauthenticated("this token belongs to no caller; compare it with `[callers]`"))
 }
 

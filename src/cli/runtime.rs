@@ -13,9 +13,6 @@ const MAX_BLOCKING_THREADS: usize = 32;
 /// which a server looks at its files, so a thread ends after each look, and an idle server shrinks. The soak checks it.
 const KEEP_IDLE_THREADS: Duration = Duration::from_millis(500);
 
-/// While tasks are ready, the system is asked for more work this often. A request takes five turns.
-const TASKS_BETWEEN_POLLS: u32 = 255;
-
 /// A thread that is stuck on a disk or a name server must not hold up the exit.
 const MAX_SHUTDOWN: Duration = Duration::from_millis(500);
 
@@ -29,7 +26,6 @@ pub fn on_threads(wanted: NonZeroU32, command: impl Future<Output = Outcome>) ->
     let mut builder = if threads == 1 { Builder::new_current_thread() } else { Builder::new_multi_thread() };
     let runtime = builder
         .worker_threads(threads)
-        .event_interval(TASKS_BETWEEN_POLLS)
         .max_blocking_threads(MAX_BLOCKING_THREADS)
         .thread_keep_alive(KEEP_IDLE_THREADS)
         .enable_all()

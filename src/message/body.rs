@@ -52,9 +52,10 @@ impl Body {
         match self {
             Self::Memory(bytes) => consume(bytes.get(..end as usize).unwrap_or_default()),
             Self::File(spooled) => {
+                let mut chunk = vec![0; CHUNK as usize];
                 for offset in (0..end).step_by(CHUNK as usize) {
-                    let mut chunk = spooled.chunk_at(offset)?;
                     chunk.truncate((end - offset).min(CHUNK) as usize);
+                    spooled.read_at(offset, &mut chunk)?;
                     consume(&chunk);
                 }
             }
@@ -89,9 +90,7 @@ impl Spooled {
     }
 
     /// Reads by position, so that an abandoned attempt cannot disturb the next one. This blocks.
-    pub fn chunk_at(&self, offset: u64) -> io::Result<Vec<u8>> {
-        let mut chunk = vec![0; self.len().saturating_sub(offset).min(CHUNK) as usize];
-        self.file.read_exact_at(&mut chunk, offset)?;
-        Ok(chunk)
+    pub fn read_at(&self, offset: u64, chunk: &mut [u8]) -> io::Result<()> {
+        self.file.read_exact_at(chunk, offset)
     }
 }

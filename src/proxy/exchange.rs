@@ -13,7 +13,7 @@ use tokio::time::Instant;
 use super::{
     Problem,
     own_calls::{self, LoginLine},
-    route::{Answer, Route},
+    route::{Answer, Route, Turn},
 };
 use crate::{
     message::{Request, headers},
@@ -209,7 +209,7 @@ impl<'a> Exchange<'a> {
         self.repaired.credential
     }
 
-    fn turn(&self) -> (Instant, Duration) {
-        (self.effort.arrival, self.patience())
+    fn turn(&self) -> Turn {
+        Turn { arrival: self.effort.arrival, patience: self.patience() }
     }
 }

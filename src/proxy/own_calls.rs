@@ -1,6 +1,6 @@
 //! Calls that Countersign makes for itself when a caller's request needs them. They count against the limits.
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
 use http::StatusCode;
 use tokio::time::Instant;
@@ -9,7 +9,7 @@ use super::{
     Code, clock,
     exchange::{Effort, Exchange},
     links,
-    route::{Answer, Route},
+    route::{Answer, Route, Turn},
 };
 use crate::{
     message::headers,
@@ -18,9 +18,6 @@ use crate::{
         renewal::{Lease, LoginError, Pending, Vendor},
     },
 };
-
-/// The arrival and the patience of the request on whose behalf a call is made.
-type Turn = (Instant, Duration);
 
 pub struct LoginLine {
     route: Arc<Route>,

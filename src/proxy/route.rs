@@ -53,6 +53,13 @@ pub(super) struct Answer {
     pub additions: Vec<Addition>,
 }
 
+/// The place in the queue of the request on whose behalf a call is made.
+#[derive(Clone, Copy)]
+pub(super) struct Turn {
+    pub arrival: Instant,
+    pub patience: Duration,
+}
+
 impl Route {
     /// One attempt: sign, send, classify. The outer error is one that no other attempt could mend.
     pub(super) async fn attempt(
@@ -125,9 +132,9 @@ impl Route {
         signer: &Arc<dyn Scheme>,
         path: &str,
         lease: Option<&Arc<Lease>>,
-        turn: (Instant, Duration),
+        turn: Turn,
     ) -> Option<Answer> {
-        let slot = self.learned.throttle.slot(turn.0, turn.1).await.ok()?;
+        let slot = self.learned.throttle.slot(turn.arrival, turn.patience).await.ok()?;
         let mut answer = self.attempt(signer, &self.own_request(path), lease, slot).await.ok()?.ok()?;
         answer.reply.read_ahead().await;
         Some(*answer)

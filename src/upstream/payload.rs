@@ -44,12 +44,15 @@ impl hyper::body::Body for Payload {
         if this.is_end_stream() {
             return Poll::Ready(None);
         }
+        let (start, end) = (this.sent, this.body.len().min(this.sent + CHUNK));
         let piece = match &this.body {
-            Body::Memory(bytes) => bytes.slice(this.sent as usize..this.body.len().min(this.sent + CHUNK) as usize),
+            Body::Memory(bytes) => bytes.slice(start as usize..end as usize),
             Body::File(file) => {
-                let (file, offset) = (file.clone(), this.sent);
-                let reading =
-                    this.reading.get_or_insert_with(|| tokio::task::spawn_blocking(move || file.chunk_at(offset)));
+                let reading = this.reading.get_or_insert_with(|| {
+                    // Allocated here, or each of many helper threads would keep memory for it.
+                    let (file, mut chunk) = (file.clone(), vec![0; (end - start) as usize]);
+                    tokio::task::spawn_blocking(move || file.read_at(start, &mut chunk).map(|()| chunk))
+                });
                 let read = ready!(Pin::new(reading).poll(cx));
                 this.reading = None;
                 read.map_err(io::Error::other)??.into()
