@@ -9,9 +9,8 @@ use super::Outcome;
 /// Hashing and spooling use these threads. More would only add memory.
 const MAX_BLOCKING_THREADS: usize = 32;
 
-/// mimalloc gives freed memory back only while it is busy, or when a thread ends. This is shorter than the interval at
-/// which a server looks at its files, so a thread ends after each look, and an idle server shrinks. The soak checks it.
-const KEEP_IDLE_THREADS: Duration = Duration::from_millis(500);
+/// A server looks at its files each second, on these threads in turn, so about this many outlive a burst.
+const KEEP_IDLE_THREADS: Duration = Duration::from_secs(3);
 
 /// A thread that is stuck on a disk or a name server must not hold up the exit.
 const MAX_SHUTDOWN: Duration = Duration::from_millis(500);

@@ -3,6 +3,7 @@
 mod connection;
 mod endpoints;
 mod listener;
+mod memory;
 mod reload;
 mod watchdog;
 
@@ -85,6 +86,7 @@ impl Server {
     pub async fn run(self, loader: Loader, watched: Watched) {
         let Self { app, main, admin, configured, mut stop_signals, hangup } = self;
         tokio::spawn(reload::watch(app.clone(), loader, configured, watched, hangup));
+        tokio::spawn(memory::keep_trimming());
         if let Some(admin) = admin {
             tokio::spawn(admin.accept(app.clone(), Port::Admin, MAX_ADMIN_CONNECTIONS));
         }

@@ -12,7 +12,6 @@ use crate::{
     settings::Watched,
 };
 
-/// An idle server gives memory back after each look; see `cli/runtime.rs`.
 const LOOK_EVERY: Duration = Duration::from_secs(1);
 
 /// A changed file must stay the same for this long, or it may be half written.

@@ -42,8 +42,8 @@ fn one_thread_serves_unless_more_are_asked_for() {
     for (limit, workers) in [("", 0), ("threads = 9999", if cores > 1 { cores } else { 0 })] {
         let (_vendor, proxy) = limited(limit, "");
         assert_eq!(proxy.get("/v/x").status(), 200);
-        eventually("the main thread, the log's and the workers are left", || {
-            proxy.process.count("task") == 2 + workers
+        eventually("there are the workers, and a thread each for the process, the log and files", || {
+            proxy.process.count("task") == workers + 3
         });
     }
 }
