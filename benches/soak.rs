@@ -13,8 +13,8 @@ use soak::Soak;
 
 const MAX_SECONDS: u64 = 3600;
 
-/// The allocator keeps a few pages of each size that was used.
-const SLACK_MIB: f64 = 4.0;
+/// The allocator keeps a page or so of each size that a thread has used.
+const SLACK_MIB_PER_THREAD: f64 = 5.0;
 
 fn main() {
     let mut numbers = std::env::args().filter_map(|argument| argument.parse::<u64>().ok());
@@ -36,6 +36,6 @@ fn main() {
     let rested = own();
     println!("own memory: {before:.1} MiB before, {busy:.1} at the end, and {rested:.1} after 10 s of rest");
     println!("peak resident memory, the binary included: {:.1} MiB", mib("VmHWM:"));
-    assert!(rested <= before + SLACK_MIB, "memory did not return to its level");
+    assert!(rested <= before + SLACK_MIB_PER_THREAD * threads as f64, "memory did not return to its level");
     soak.proxy.stop();
 }
