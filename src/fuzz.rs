@@ -70,6 +70,8 @@ fn query(text: &str) {
     assert!(query::values_named(text, |_| true).eq(values.map(query::decode)));
     let canonical = query::canonical(text);
     assert_eq!(query::canonical(&canonical), canonical);
+    // The empty pair keeps it off the shortcut for queries that are canonical already.
+    assert_eq!(query::canonical(&format!("&{text}")), canonical);
     let mut kept = Some(text.to_owned());
     query::remove(&mut kept, |name, _| name == b"k");
     assert_eq!(query::values(&kept.unwrap_or_default(), "k").count(), 0);

@@ -64,7 +64,7 @@ impl Browsers {
     fn knows_host(&self, host: &str) -> bool {
         let name = without_port(host);
         let absolute = name.strip_suffix('.').unwrap_or(name);
-        !name.contains('.')
+        !name.bytes().any(|byte| byte == b'.')
             || name.trim_matches(['[', ']']).parse::<IpAddr>().is_ok()
             || absolute.eq_ignore_ascii_case("localhost")
             || self.hosts.iter().any(|allowed| allowed.0.eq_ignore_ascii_case(absolute))
@@ -72,7 +72,7 @@ impl Browsers {
 }
 
 fn without_port(host: &str) -> &str {
-    host.rsplit_once(':').filter(|(_, port)| port.bytes().all(|b| b.is_ascii_digit())).map_or(host, |(name, _)| name)
+    host.trim_end_matches(|c: char| c.is_ascii_digit()).strip_suffix(':').unwrap_or(host)
 }
 
 impl FromStr for HostName {

@@ -26,7 +26,7 @@ pub fn written_segments(path: &str) -> impl Iterator<Item = &[u8]> {
 }
 
 pub fn decode(bytes: &[u8]) -> Cow<'_, [u8]> {
-    percent_decode(bytes).into()
+    if bytes.iter().all(|byte| *byte != b'%') { bytes.into() } else { percent_decode(bytes).into() }
 }
 
 /// Whether every server reads this segment as exactly one.

@@ -7,6 +7,10 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, PercentEncode, percent_decode
 /// Everything but RFC 3986's unreserved characters.
 pub const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~');
 
+pub fn is_unreserved(byte: u8) -> bool {
+    byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'_' | b'.' | b'~')
+}
+
 pub fn encode(bytes: &[u8]) -> PercentEncode<'_> {
     percent_encode(bytes, RESERVED)
 }
@@ -65,7 +69,32 @@ pub fn append(query: &mut String, name: &str, value: &[u8]) {
 }
 
 /// Every name and value in one encoding, sorted by name and then by value.
-pub fn canonical(query: &str) -> String {
+pub fn canonical(query: &str) -> Cow<'_, str> {
+    if is_canonical(query) { query.into() } else { rewrite_canonically(query).into() }
+}
+
+/// One pass that settles the common case. It says no to anything encoded.
+fn is_canonical(query: &str) -> bool {
+    let (mut rest, mut previous) = (query.as_bytes(), Default::default());
+    while !rest.is_empty() {
+        let (name, [b'=', after_name @ ..]) = unreserved_start(rest) else { return false };
+        let (value, after_value) = unreserved_start(after_name);
+        if mem::replace(&mut previous, (name, value)) > (name, value) {
+            return false;
+        }
+        rest = match after_value {
+            [b'&', more @ ..] if !more.is_empty() => more,
+            _ => return after_value.is_empty(),
+        };
+    }
+    true
+}
+
+fn unreserved_start(bytes: &[u8]) -> (&[u8], &[u8]) {
+    bytes.split_at(bytes.iter().take_while(|byte| is_unreserved(**byte)).count())
+}
+
+fn rewrite_canonically(query: &str) -> String {
     let mut pairs: Vec<_> = pairs(query).map(|(name, value)| (reencode(name), reencode(value))).collect();
     pairs.sort_unstable();
     let mut canonical = String::with_capacity(query.len());
@@ -76,11 +105,7 @@ pub fn canonical(query: &str) -> String {
 }
 
 fn reencode(text: &str) -> Cow<'_, str> {
-    if text.bytes().all(|byte| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'_' | b'.' | b'~')) {
-        text.into()
-    } else {
-        encode(&decode(text)).to_string().into()
-    }
+    if text.bytes().all(is_unreserved) { text.into() } else { encode(&decode(text)).to_string().into() }
 }
 
 #[cfg(test)]
@@ -125,7 +150,13 @@ mod tests {
             let once = canonical(&query);
             prop_assert_eq!(&canonical(&once), &once);
             prop_assert_eq!(meaning(&once), meaning(&query));
-            prop_assert_eq!(canonical(&query.rsplit('&').collect::<Vec<_>>().join("&")), once);
+            let reversed = query.rsplit('&').collect::<Vec<_>>().join("&");
+            prop_assert_eq!(canonical(&reversed), once);
+        }
+
+        #[test]
+        fn a_query_that_is_left_alone_was_canonical(query in "([ab-]{0,2}=[ab=]{0,2}&?){0,4}") {
+            prop_assert_eq!(canonical(&query), rewrite_canonically(&query));
         }
 
         #[test]

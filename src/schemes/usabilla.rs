@@ -1,6 +1,6 @@
 //! Usabilla: a relative of AWS Signature Version 4.
 
-use std::sync::Arc;
+use std::{borrow::Cow, sync::Arc};
 
 use http::{StatusCode, header};
 use schemars::JsonSchema;
@@ -47,7 +47,10 @@ impl Scheme for Usabilla {
             request.path = request.path.replace('*', "%2A");
         }
         // Sending the canonical query leaves the vendor no other way to read it.
-        request.query = request.query.as_deref().map(query::canonical).filter(|query| !query.is_empty());
+        if let Cow::Owned(canonical) = query::canonical(request.query()) {
+            request.query = Some(canonical);
+        }
+        request.query.take_if(|query| query.is_empty());
         let canonical = CanonicalRequest {
             method: request.method.as_str(),
             path: &request.path,

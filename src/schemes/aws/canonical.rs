@@ -3,29 +3,32 @@
 use std::borrow::Cow;
 
 use http::{HeaderMap, header};
-use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, percent_encode};
+use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
 
-use crate::message::{Request, query::RESERVED};
+use crate::message::{
+    Request,
+    path::decode,
+    query::{RESERVED, is_unreserved},
+};
 
 const IN_PATH: &AsciiSet = &RESERVED.remove(b'/');
 
 /// Rewrites the parts of the target that AWS could read in more than one way.
 pub fn settle_target(request: &mut Request, is_s3: bool) {
     // S3 signs the object's key, so it gets the one spelling of that key. Others get only what URLs require.
-    let decoded: Cow<[u8]> =
-        if is_s3 { percent_decode_str(&request.path).into() } else { request.path.as_bytes().into() };
-    let path: Cow<str> = percent_encode(&decoded, if is_s3 { IN_PATH } else { CONTROLS }).into();
-    if path != request.path {
-        request.path = path.into_owned();
+    if is_s3 && !is_plain(&request.path) {
+        request.path = percent_encode(&decode(request.path.as_bytes()), IN_PATH).to_string();
+    } else if !request.path.is_ascii() {
+        request.path = percent_encode(request.path.as_bytes(), CONTROLS).to_string();
     }
-    if let Some(query) = request.query.as_mut().filter(|query| query.contains('+')) {
+    if let Some(query) = request.query.as_mut().filter(|query| query.bytes().any(|byte| byte == b'+')) {
         *query = query.replace('+', "%20");
     }
 }
 
 /// Every service but S3 merges doubled slashes, and encodes the already encoded path again.
 pub fn path(sent: &str, is_s3: bool) -> Cow<'_, str> {
-    if is_s3 {
+    if is_s3 || is_plain(sent) {
         return sent.into();
     }
     let mut path: Cow<str> = percent_encode(sent.as_bytes(), IN_PATH).into();
@@ -33,6 +36,12 @@ pub fn path(sent: &str, is_s3: bool) -> Cow<'_, str> {
         path = path.replace("//", "/").into();
     }
     path
+}
+
+/// Whether no service would change it, as is so for most paths.
+fn is_plain(path: &str) -> bool {
+    let bytes = path.as_bytes();
+    bytes.iter().all(|byte| is_unreserved(*byte) || *byte == b'/') && !bytes.windows(2).any(|pair| pair == b"//")
 }
 
 /// `host`, `content-type` and `x-amz-*`. Any other header may be changed on the way.

@@ -117,8 +117,8 @@ fn scope_part(text: &str) -> Result<String, Mistake> {
 }
 
 impl Aws {
-    fn payload_hash(&self, request: &Request) -> Result<String, SignError> {
-        let claimed = headers::text(&request.headers, CONTENT_SHA256).unwrap_or_default();
+    /// `claimed` is what the caller gave as the hash.
+    fn payload_hash(&self, request: &Request, claimed: &str) -> Result<String, SignError> {
         let is_chunked = headers::items(&request.headers, &header::CONTENT_ENCODING)
             .any(|it| it.eq_ignore_ascii_case("aws-chunked"));
         if claimed == UNSIGNED_CHUNKS {
@@ -147,11 +147,13 @@ impl Scheme for Aws {
         let ((KeySource::Given(keys), _) | (_, Some(Credential::Keys(keys)))) = (&self.keys, draft.credential) else {
             return Err(SignError::Invalid("there are no keys to sign with".into()));
         };
-        let (stamp, payload_hash) = (time::compact(draft.now), self.payload_hash(&draft.request)?);
+        let claimed = draft.request.headers.get(CONTENT_SHA256).map(|hash| hash.to_str().unwrap_or_default());
+        let (stamp, sends_hash) = (time::compact(draft.now), self.always_sends_hash || claimed.is_some());
+        let payload_hash = self.payload_hash(&draft.request, claimed.unwrap_or_default())?;
         draft.request.headers.remove(SECURITY_TOKEN);
         presigned::drop_signature(&mut draft.request);
         draft.set_header(DATE, stamp.clone(), Exposure::Public)?;
-        if self.always_sends_hash || draft.request.headers.contains_key(CONTENT_SHA256) {
+        if sends_hash {
             draft.set_header(CONTENT_SHA256, payload_hash.clone(), Exposure::Public)?;
         }
         if let Some(token) = &keys.token {

@@ -78,7 +78,7 @@ impl Signer {
         let (Self { family, scope, .. }, day) = (self, stamp.get(..8).unwrap_or(stamp));
         let (mut hash, mut signature) = (HexOfSha256::new(), HexOfSha256::new());
         let hash = hash.format_slice(digest(&SHA256, &request.bytes));
-        let to_sign = [family, "-HMAC-SHA256\n", stamp, "\n", day, "/", scope, "\n", hash].concat();
+        let to_sign = concat([family, "-HMAC-SHA256\n", stamp, "\n", day, "/", scope, "\n", hash]);
         let signature = signature.format_slice(self.sign(day, secret, &to_sign));
 
         draft.note("canonical request", Exposure::Public, || String::from_utf8_lossy(&request.bytes).into_owned());
@@ -89,7 +89,7 @@ impl Signer {
         });
 
         let headers = &request.signed_headers;
-        [
+        concat([
             family,
             "-HMAC-SHA256 Credential=",
             id,
@@ -101,8 +101,7 @@ impl Signer {
             headers,
             ", Signature=",
             signature,
-        ]
-        .concat()
+        ])
     }
 
     fn sign(&self, day: &str, secret: &Secret, to_sign: &str) -> hmac::Tag {
@@ -119,4 +118,12 @@ impl Signer {
         self.cached.store(Some(Arc::new(DerivedKey { day: day.to_owned(), secret: secret.clone(), key })));
         signature
     }
+}
+
+/// Faster than the slice's own `concat`, since the parts that are constants are copied in line.
+#[inline(always)]
+fn concat<const N: usize>(parts: [&str; N]) -> String {
+    let mut text = String::with_capacity(parts.iter().map(|part| part.len()).sum());
+    text.extend(parts);
+    text
 }
