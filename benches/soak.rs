@@ -37,5 +37,5 @@ fn main() {
     println!("own memory: {before:.1} MiB before, {busy:.1} at the end, and {rested:.1} after 10 s of rest");
     println!("peak resident memory, the binary included: {:.1} MiB", mib("VmHWM:"));
     assert!(rested <= before + SLACK_MIB_PER_THREAD * threads as f64, "memory did not return to its level");
-    soak.proxy.stop();
+    soak.stop();
 }

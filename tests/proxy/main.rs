@@ -22,6 +22,6 @@ fn a_short_soak_loses_and_repeats_nothing() {
     for threads in [1, 2] {
         let soak = soak::Soak::start(threads, 7);
         soak.run(std::time::Duration::from_secs(3));
-        soak.proxy.stop();
+        soak.stop();
     }
 }

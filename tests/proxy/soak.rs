@@ -76,7 +76,11 @@ impl Soak {
             proxy.get("/-/metrics").text().contains("countersign_requests_in_flight 0\n")
         });
         vendor.lock().check(&tallies);
-        let log = proxy.log();
+    }
+
+    /// Panics unless the proxy ends cleanly, and logged no error up to its end.
+    pub fn stop(self) {
+        let log = self.proxy.stop();
         assert!(!log.contains("panicked") && !log.contains("ERROR"), "{log}");
         println!(
             "{} reloads; descriptors and temporary files are back at their level",
