@@ -2,7 +2,9 @@
 
 use std::{borrow::Cow, iter, mem};
 
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, PercentEncode, percent_decode, percent_encode};
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, PercentEncode, percent_encode};
+
+use super::path;
 
 /// Everything but RFC 3986's unreserved characters.
 pub const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~');
@@ -17,10 +19,10 @@ pub fn encode(bytes: &[u8]) -> PercentEncode<'_> {
 
 /// Decodes a name or a value. `+` is a space.
 pub fn decode(text: &str) -> Cow<'_, [u8]> {
-    if text.bytes().any(|byte| matches!(byte, b'+' | b'%')) {
-        percent_decode(text.replace('+', " ").as_bytes()).collect::<Vec<u8>>().into()
+    if text.bytes().any(|byte| byte == b'+') {
+        path::decode(text.replace('+', " ").as_bytes()).into_owned().into()
     } else {
-        text.as_bytes().into()
+        path::decode(text.as_bytes())
     }
 }
 
