@@ -11,9 +11,9 @@ use crate::{
     access::rule::Rule,
     config::{Loader, RouteConfig},
     message::{Body, Request, compression, path, query},
-    proxy::clock,
-    schemes::{Draft, Heard},
+    routes::clock,
     settings::{Size, Span, parse_toml},
+    signing::{Draft, ReplyView},
     throttle::{Limit, hints},
     upstream::Address,
 };
@@ -56,8 +56,10 @@ fn target(text: &str) {
         return;
     }
     let request = Request { path: uri.path().into(), query: uri.query().map(Into::into), ..Request::default() };
-    for RouteConfig { scheme, client, .. } in ROUTES.iter().filter(|it| !it.scheme.reveals_credentials(uri.path())) {
-        let credential = scheme.issuer().map(|issuer| issuer.stand_in());
+    for RouteConfig { scheme, issuer, client, .. } in
+        ROUTES.iter().filter(|it| !it.scheme.reveals_credentials(uri.path()))
+    {
+        let credential = issuer.as_ref().map(|issuer| issuer.stand_in());
         let sent =
             Draft::new(request.clone(), &client.address, NOW, credential.as_ref()).sign(&**scheme).unwrap().request;
         assert_eq!(sent.target().parse::<Uri>().unwrap().path(), sent.path);
@@ -81,7 +83,7 @@ fn reply(content: &[u8]) {
     let request = Request { body: Body::Memory(content.to_vec().into()), ..Request::get("/") };
     for status in [400, 403, 429, 500].map(|status| status.try_into().unwrap()) {
         for route in &*ROUTES {
-            route.scheme.judge(&Heard { request: &request, status, headers: &HeaderMap::new(), content });
+            route.scheme.judge(&ReplyView { request: &request, status, headers: &HeaderMap::new(), content });
         }
     }
     clock::time_in(content);
@@ -118,7 +120,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::testing::seeded;
+    use crate::test_support::seeded;
 
     proptest! {
         #![proptest_config(seeded())]

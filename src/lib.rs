@@ -1,26 +1,29 @@
 //! Countersign's interface is its commands, its configuration and HTTP. This library exists for the binary.
-//!
-//! Each module imports only from those listed after it:
-//! `cli`, `server`, `proxy`, `config`, `access`, `schemes`, `throttle`, `state`, `upstream`, `message`, `logging`,
-//! `settings`, `budget`, `secret`. Only `cli` knows `sandbox`.
+//! docs/architecture.md describes the modules.
 
 mod access;
 mod budget;
 mod cli;
 mod config;
+mod credentials;
+mod exchange;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod logging;
 mod message;
 mod proxy;
+mod recipe;
+mod routes;
 mod sandbox;
 mod schemes;
 mod secret;
 mod server;
 mod settings;
+mod signing;
 mod state;
+mod telemetry;
 #[cfg(test)]
-mod testing;
+mod test_support;
 mod throttle;
 mod upstream;
 

@@ -4,7 +4,7 @@ use std::{net::IpAddr, str::FromStr};
 
 use http::{HeaderMap, HeaderName, HeaderValue, Method, header, request::Parts};
 
-use super::Denial;
+use super::denial::Denial;
 use crate::settings::written_as_text;
 
 static FETCH_SITE: HeaderName = HeaderName::from_static("sec-fetch-site");
@@ -103,7 +103,7 @@ impl FromStr for Origin {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::testing::header_map;
+    use crate::test_support::header_map;
 
     fn admits(lines: &str) -> bool {
         let (hosts, origins) =

@@ -5,7 +5,7 @@ use http::{HeaderMap, HeaderName, header, request::Parts};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::{Denial, rule::Rule};
+use super::{denial::Denial, rule::Rule};
 use crate::{
     message::headers,
     secret::{Fingerprint, Secret},

@@ -2,6 +2,7 @@
 
 mod browser;
 mod caller;
+mod denial;
 pub mod rule;
 
 use std::sync::Arc;
@@ -10,12 +11,7 @@ use http::{HeaderValue, request::Parts};
 
 pub use browser::{Browsers, HostName, Origin, is_preflight};
 pub use caller::{Caller, CallerSettings, TOKEN_HEADER};
-
-#[derive(Debug, PartialEq, Eq)]
-pub enum Denial {
-    Unauthenticated(&'static str),
-    Forbidden(&'static str),
-}
+pub use denial::Denial;
 
 pub struct Access {
     pub callers: Vec<Arc<Caller>>,
@@ -32,7 +28,7 @@ impl Access {
     }
 
     /// The request's `Origin`, if its page may read the reply.
-    pub fn welcome_origin(&self, request: &Parts) -> Option<HeaderValue> {
+    pub fn allowed_origin(&self, request: &Parts) -> Option<HeaderValue> {
         self.browsers.allowed_origin(&request.headers).cloned()
     }
 }

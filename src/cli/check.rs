@@ -1,12 +1,16 @@
 use std::{num::NonZeroU32, time::Duration};
 
-use super::{ConfigFile, Outcome, output};
+use super::{
+    args::ConfigFile,
+    output::{self, Outcome},
+};
 use crate::{
     config::Config,
-    proxy::{
-        Code, Problem, Proxy,
+    exchange::{
+        Code, Problem,
         probe::{Credentials, Findings, probe},
     },
+    proxy::Proxy,
     settings::Span,
 };
 

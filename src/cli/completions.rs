@@ -1,14 +1,12 @@
-use clap::CommandFactory;
-
-use super::{Cli, Outcome, output};
+use super::output::{self, Outcome};
 
 #[derive(clap::Args)]
 pub struct Args {
     shell: clap_complete::Shell,
 }
 
-pub fn run(args: &Args) -> Outcome {
+pub fn run(args: &Args, mut command: clap::Command) -> Outcome {
     let mut script = Vec::new();
-    clap_complete::generate(args.shell, &mut Cli::command(), "countersign", &mut script);
+    clap_complete::generate(args.shell, &mut command, "countersign", &mut script);
     output::print(&String::from_utf8_lossy(&script))
 }

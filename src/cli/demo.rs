@@ -1,4 +1,7 @@
-use super::{Outcome, output, serve};
+use super::{
+    output::{self, Outcome},
+    serve,
+};
 use crate::{
     config::{Listen, Loader},
     sandbox,

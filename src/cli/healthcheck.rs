@@ -1,4 +1,7 @@
-use super::{Outcome, client, output};
+use super::{
+    client,
+    output::{self, Outcome},
+};
 use crate::config::Loader;
 
 pub async fn run(loader: &Loader) -> Outcome {

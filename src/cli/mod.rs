@@ -1,5 +1,6 @@
 //! The command line. Each command has one file.
 
+mod args;
 mod check;
 mod client;
 mod completions;
@@ -12,18 +13,13 @@ mod serve;
 mod sign;
 mod status;
 
-use std::{error::Error, io::Write, path::PathBuf, process::ExitCode};
+use std::{io::Write, process::ExitCode};
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 use tracing::level_filters::LevelFilter;
 
-use self::runtime::on_one_thread;
-use crate::{
-    config::{Listen, Loader},
-    logging,
-};
-
-type Outcome = Result<(), Box<dyn Error>>;
+use self::{args::Location, output::Outcome, runtime::on_one_thread};
+use crate::logging;
 
 /// A local reverse proxy that signs API requests and rides out rate limits.
 ///
@@ -55,34 +51,6 @@ enum Command {
     Completions(completions::Args),
 }
 
-#[derive(clap::Args)]
-struct ConfigFile {
-    /// The configuration file [default: $COUNTERSIGN_CONFIG, else ./countersign.toml if present]
-    #[arg(short, long, value_name = "FILE")]
-    config: Option<PathBuf>,
-}
-
-#[derive(clap::Args)]
-struct Location {
-    #[command(flatten)]
-    file: ConfigFile,
-    /// The proxy's address, as IP:PORT or unix:PATH [default: `listen`, else 127.0.0.1:8080]
-    #[arg(short, long, value_name = "ADDRESS")]
-    listen: Option<Listen>,
-}
-
-impl ConfigFile {
-    fn loader(self) -> Loader {
-        Loader::from_process(self.config, None)
-    }
-}
-
-impl Location {
-    fn loader(self) -> Loader {
-        Loader::from_process(self.file.config, self.listen)
-    }
-}
-
 pub fn run() -> ExitCode {
     let outcome = execute(Cli::parse().command);
     logging::flush();
@@ -106,6 +74,6 @@ fn execute(command: Command) -> Outcome {
         Command::Status(location) => on_one_thread(status::run(&location.loader())),
         Command::Healthcheck(location) => on_one_thread(healthcheck::run(&location.loader())),
         Command::Schema => schema::run(),
-        Command::Completions(args) => completions::run(&args),
+        Command::Completions(args) => completions::run(&args, Cli::command()),
     }
 }

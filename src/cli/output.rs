@@ -1,8 +1,11 @@
 //! Text for people, on standard output.
 
-use std::io::{self, Write};
+use std::{
+    error::Error,
+    io::{self, Write},
+};
 
-use super::Outcome;
+pub type Outcome = Result<(), Box<dyn Error>>;
 
 /// A reader that has gone, such as `head`, is no error.
 pub fn print(text: &str) -> Outcome {

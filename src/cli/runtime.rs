@@ -4,7 +4,7 @@ use std::{num::NonZeroU32, thread::available_parallelism, time::Duration};
 
 use tokio::runtime::Builder;
 
-use super::Outcome;
+use super::output::Outcome;
 
 /// Hashing and spooling use these threads. More would only add memory.
 const MAX_BLOCKING_THREADS: usize = 32;

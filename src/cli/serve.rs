@@ -1,4 +1,7 @@
-use super::{Outcome, output, runtime};
+use super::{
+    output::{self, Outcome},
+    runtime,
+};
 use crate::{config::Loader, logging::Format, server::Server};
 
 pub fn run(loader: Loader) -> Outcome {

@@ -1,7 +1,10 @@
-use super::{Outcome, client, output};
+use super::{
+    client,
+    output::{self, Outcome},
+};
 use crate::{
     config::Loader,
-    proxy::status::{Condition, RouteStatus, Status},
+    telemetry::{Condition, RouteStatus, Status},
 };
 
 pub async fn run(loader: &Loader) -> Outcome {

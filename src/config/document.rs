@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use super::{Config, Loader, environment};
+use super::{environment, root::Config};
 use crate::settings::{Mistake, Sources, Table, parse_toml};
 
 const HOW_TO_START: &str = r#"no routes are configured. Write a countersign.toml like this one, or name a file with --config:
@@ -25,17 +25,17 @@ pub struct Document {
 }
 
 impl Document {
-    pub fn read(loader: &Loader, sources: &mut Sources) -> Result<Self, ConfigError> {
-        let mut table = match &loader.file {
-            None => loader.built_in.clone().unwrap_or_default(),
+    pub fn read(file: Option<&Path>, built_in: Option<&Table>, sources: &mut Sources) -> Result<Self, ConfigError> {
+        let mut table = match file {
+            None => built_in.cloned().unwrap_or_default(),
             Some(file) => {
                 let text = sources.text(file).map_err(ConfigError)?;
                 sources.folder = file.parent().map(Path::to_owned).unwrap_or_default();
                 parse_toml(&text).map_err(|error| ConfigError(format!("{}: {error}", file.display())))?
             }
         };
-        let variables = environment::lay_over(&mut table, &loader.environment).map_err(ConfigError)?;
-        Ok(Self { table, file: loader.file.clone(), variables })
+        let variables = environment::lay_over(&mut table, sources.environment).map_err(ConfigError)?;
+        Ok(Self { table, file: file.map(Path::to_owned), variables })
     }
 
     pub fn check(&self, config: Result<Config, Mistake>) -> Result<Config, ConfigError> {

@@ -3,8 +3,11 @@
 use std::{collections::BTreeMap, path::PathBuf, sync::Arc};
 
 use super::{
-    Config, ConfigError, Listen, Listeners, RouteConfig, Settings, document::Document, environment,
-    route::RouteSettings,
+    document::{ConfigError, Document},
+    environment,
+    listen::Listen,
+    root::{Config, Listeners, Settings},
+    route::{RouteConfig, RouteSettings},
 };
 use crate::{
     access::{Access, Browsers, Caller, CallerSettings},
@@ -36,7 +39,7 @@ impl Loader {
     /// Also gives the files that were read, whatever the outcome. This blocks.
     pub fn load(&self) -> (Result<Config, ConfigError>, Watched) {
         let mut sources = Sources::new(&self.environment);
-        let config = Document::read(self, &mut sources).and_then(|document| {
+        let config = Document::read(self.file.as_deref(), self.built_in.as_ref(), &mut sources).and_then(|document| {
             let config = extract(&document.table).and_then(|settings| self.build(settings, &mut sources));
             document.check(config)
         });
@@ -46,7 +49,7 @@ impl Loader {
     /// What it takes to reach a running proxy. It needs no vendor's key, and leaves out callers it cannot read.
     pub fn load_for_client(&self) -> Result<(Listeners, Vec<Caller>), ConfigError> {
         let mut sources = Sources::new(&self.environment);
-        let mut document = Document::read(self, &mut sources)?;
+        let mut document = Document::read(self.file.as_deref(), self.built_in.as_ref(), &mut sources)?;
         document.table.remove("routes");
         let settings: Settings = extract(&document.table).map_err(|mistake| document.blame(&mistake))?;
         let listeners = self.listeners(&settings, &sources);

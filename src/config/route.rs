@@ -5,13 +5,12 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use crate::{
+    credentials::Issuer,
     message::{headers, path},
-    schemes::{
-        Scheme,
-        registry::{self, Setup},
-    },
+    schemes::{Authenticator, registry},
     secret::Fingerprint,
     settings::{At, List, Mistake, Size, Source, Sources, Span, Table},
+    signing::{Scheme, Setup},
     throttle::{Limit, Retry},
     upstream::{Address, Client, Clients, TlsSettings, Transport},
 };
@@ -58,6 +57,7 @@ pub struct RouteConfig {
     pub prefix: String,
     pub scheme_name: &'static str,
     pub scheme: Arc<dyn Scheme>,
+    pub issuer: Option<Arc<dyn Issuer>>,
     /// The same wherever the same upstream is called with the same keys.
     pub account: Fingerprint,
     pub client: Client,
@@ -79,7 +79,7 @@ impl RouteSettings {
             timeout: self.timeout.unwrap_or(Span::seconds(60)).above_zero().at("timeout")?,
         };
         sources.fingerprint = Fingerprint::default();
-        let (scheme_name, scheme) =
+        let (scheme_name, Authenticator { scheme, issuer }) =
             registry::build(self.auth, &mut Setup { sources, clients, transport: &transport }).at("auth")?;
         let upstream = match (self.upstream, scheme.profile().default_upstream) {
             (Some(upstream), _) => upstream,
@@ -94,6 +94,7 @@ impl RouteSettings {
             prefix: prefix(&self.prefix.unwrap_or_else(|| format!("/{name}"))).at("prefix")?,
             scheme_name,
             scheme,
+            issuer,
             account: sources.fingerprint.and(upstream.to_string()),
             client: clients.to(transport.permit(upstream).at("upstream")?, &transport, sources)?,
             rate_limit: self.rate_limit.0,

@@ -3,7 +3,7 @@ use std::{fmt::Write, time::Duration};
 use jiff::{Timestamp, fmt::temporal::DateTimePrinter};
 use tracing::Level;
 
-use super::{Format, sink};
+use super::{format::Format, sink};
 
 /// One log line. No value can end the line or pass for another field.
 pub struct Line {
@@ -73,7 +73,7 @@ impl Line {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::testing::vector_time;
+    use crate::test_support::vector_time;
 
     fn written(format: Format) -> String {
         let mut line = Line::new(format, vector_time(), Level::INFO, "request");

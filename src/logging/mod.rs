@@ -1,5 +1,6 @@
 //! Log lines, as text or JSON, on standard error.
 
+mod format;
 mod line;
 mod sink;
 
@@ -14,6 +15,7 @@ use tracing_subscriber::{
     layer::{Context, SubscriberExt},
 };
 
+pub use format::Format;
 pub use line::Line;
 pub use sink::{dropped_lines, flush};
 
@@ -29,21 +31,13 @@ pub struct LogSettings {
     pub access: bool,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, Deserialize, JsonSchema)]
-#[serde(rename_all = "lowercase")]
-pub enum Format {
-    Text,
-    #[serde(alias = "JSON")]
-    Json,
-}
-
 impl Default for LogSettings {
     fn default() -> Self {
         Self { format: Format::Text, access: true }
     }
 }
 
-/// Takes the level from `RUST_LOG`. Libraries are never heard, since their debug output can hold credentials.
+/// Takes the level from `RUST_LOG`. Libraries are never view, since their debug output can hold credentials.
 pub fn start(default: LevelFilter) {
     let wanted = std::env::var("RUST_LOG").ok().filter(|text| !text.is_empty()).and_then(|text| text.parse().ok());
     let own_level = |wanted: Targets| {

@@ -1,3 +1,4 @@
+use super::headers;
 use std::{borrow::Cow, io::Read};
 
 use http::{HeaderMap, header};
@@ -10,7 +11,7 @@ const MAX_ZSTD_WINDOW: u64 = 8 << 20;
 
 /// Unpacks the start of a body. Input that is cut short gives what could be unpacked.
 pub fn unpack<'a>(headers: &HeaderMap, body: &'a [u8]) -> Cow<'a, [u8]> {
-    let codings: Vec<&str> = super::headers::items(headers, &header::CONTENT_ENCODING).take(3).collect();
+    let codings: Vec<&str> = headers::items(headers, &header::CONTENT_ENCODING).take(3).collect();
     codings.iter().rev().fold(body.into(), |packed: Cow<'a, [u8]>, coding| match coding.to_ascii_lowercase().as_str() {
         "gzip" | "x-gzip" => start_of(flate2::read::MultiGzDecoder::new(&*packed)),
         // Servers disagree on whether `deflate` has the zlib wrapper.

@@ -5,6 +5,9 @@ use jiff::Timestamp;
 
 use super::query;
 
+/// The most that a connection buffers, which also limits the head of a message.
+pub const MAX_BUFFER: usize = 64 << 10;
+
 /// Whether the header describes one connection, and so stops at a proxy.
 pub fn is_hop_by_hop(name: &HeaderName) -> bool {
     matches!(

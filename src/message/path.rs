@@ -38,9 +38,9 @@ pub fn is_one_segment(segment: &[u8]) -> bool {
 
 /// A path as the most forgiving server would read it: decoded, in lower case, and without empty segments, path
 /// parameters or file extensions.
-pub struct Forgiving(Vec<u8>);
+pub struct Lenient(Vec<u8>);
 
-impl Forgiving {
+impl Lenient {
     pub fn new(path: &str) -> Self {
         Self(decode_fully(path.as_bytes()).unwrap_or_default().to_ascii_lowercase())
     }
@@ -76,7 +76,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::testing::seeded;
+    use crate::test_support::seeded;
 
     #[test]
     fn names_with_dots_are_not_dot_segments() {
@@ -88,7 +88,7 @@ mod tests {
     #[test]
     fn a_forgiving_server_sees_through_spelling() {
         for path in ["/apis/keys", "//APIS/%6Beys/", "/apis%2Fkeys", "/apis;v=1\\keys.json", "/apis/%256beys%3F/x"] {
-            assert_eq!(Forgiving::new(path).segments(), [b"apis", b"keys"], "{path}");
+            assert_eq!(Lenient::new(path).segments(), [b"apis", b"keys"], "{path}");
         }
     }
 

@@ -115,7 +115,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::testing::seeded;
+    use crate::test_support::seeded;
 
     #[test]
     fn canonical_form() {

@@ -2,12 +2,15 @@
 
 use http::{HeaderMap, HeaderValue, Method, header, request::Parts};
 
-use super::{Code, Problem};
 use crate::{
     access::TOKEN_HEADER,
     config::RouteConfig,
-    message::{Body, Request, headers, path},
-    upstream::MAX_BUFFER,
+    exchange::{Code, Problem},
+    message::{
+        Body, Request,
+        headers::{self, MAX_BUFFER},
+        path,
+    },
 };
 
 /// Refuses what no route could forward.

@@ -5,15 +5,9 @@ use http::{HeaderMap, HeaderName, HeaderValue, header};
 use crate::{
     config::RouteConfig,
     message::query,
-    schemes::signing::{
-        self,
-        draft::{Addition, Exposure, Place},
-    },
+    signing::{Addition, Place, redact_additions},
     upstream::Address,
 };
-
-/// A shorter value would be found in innocent text.
-const SHORTEST_REDACTED: usize = 8;
 
 fn holds_links(name: &HeaderName) -> bool {
     matches!(*name, header::LOCATION | header::CONTENT_LOCATION | header::LINK | header::REFRESH)
@@ -29,7 +23,7 @@ pub fn clean(headers: &mut HeaderMap, additions: &[Addition], route: &RouteConfi
         let given = String::from_utf8_lossy(value.as_bytes()).into_owned();
         // `Link` has several URLs, each ending at a `>`.
         let links = given.split_inclusive('>').map(|link| without_parameters(link, additions));
-        let mut clean = redact(links.collect(), additions);
+        let mut clean = redact_additions(links.collect(), additions);
         echoed |= clean != given;
         if name == header::LOCATION {
             clean = under_prefix(&clean, &route.client.address, &route.prefix, path).unwrap_or(clean);
@@ -52,19 +46,6 @@ fn without_parameters(link: &str, additions: &[Addition]) -> String {
             .any(|it| matches!(&it.place, Place::Parameter(own) if own.as_bytes() == name) && it.value == value)
     });
     kept.map_or_else(|| format!("{before}{after}"), |kept| format!("{before}?{kept}{after}"))
-}
-
-/// Replaces each confidential value that signing added.
-pub fn redact(mut text: String, additions: &[Addition]) -> String {
-    for addition in additions.iter().filter(|addition| addition.exposure > Exposure::Public) {
-        let value = String::from_utf8_lossy(&addition.value);
-        // A header's last word is the token or signature, which may be echoed without the rest.
-        let last_word = value.rsplit(' ').next().filter(|_| matches!(addition.place, Place::Header(_)));
-        for secret in [&*value].into_iter().chain(last_word).filter(|secret| secret.len() >= SHORTEST_REDACTED) {
-            text = signing::redact(text, secret);
-        }
-    }
-    text
 }
 
 /// Where a `Location` leads through the proxy, if the caller could not follow it as it is.
@@ -96,6 +77,7 @@ mod tests {
     use bytes::Bytes;
 
     use super::*;
+    use crate::signing::Exposure;
 
     #[test]
     fn locations() {
@@ -125,7 +107,7 @@ mod tests {
             ("/in?next=%2Fx%3Fkey%3Dtop%252Fsecret", "/in?next=%2Fx%3Fkey%3Dredacted"),
             ("https://cdn.test/x?key=theirs", "https://cdn.test/x?key=theirs"),
         ] {
-            assert_eq!(redact(without_parameters(given, &additions), &additions), wanted);
+            assert_eq!(redact_additions(without_parameters(given, &additions), &additions), wanted);
         }
     }
 }

@@ -6,12 +6,16 @@ use http::{Method, StatusCode, Uri, request::Parts};
 use tokio::time::Instant;
 use tracing::Level;
 
-use super::{Code, Problem, Process, Proxy, Route, exchange::Effort};
-use crate::{access::Caller, budget::Share, logging};
+use crate::{
+    access::Caller,
+    budget::Share,
+    exchange::{Code, Problem},
+    routes::Route,
+    telemetry::{AccessLine, Effort, Metrics},
+};
 
 /// By nginx's convention, the status of a request whose caller hung up before the reply.
 const HUNG_UP: u16 = 499;
-const MAX_LOGGED_PATH: usize = 512;
 
 pub struct Record {
     pub(super) effort: Effort,
@@ -19,25 +23,25 @@ pub struct Record {
     pub(super) route: Option<Arc<Route>>,
     pub(super) status: Option<StatusCode>,
     /// The request's place among `limits.requests`.
-    pub(super) seat: Option<Share>,
+    pub(super) room: Option<Share>,
     error: Option<Code>,
     /// `None` if there is no access log.
     request_line: Option<(Method, Uri)>,
-    process: Arc<Process>,
+    metrics: Metrics,
 }
 
 impl Record {
-    pub(super) fn begin(head: &Parts, proxy: &Proxy) -> Self {
-        let is_logged = proxy.logs_access && Level::INFO <= tracing::level_filters::LevelFilter::current();
+    pub(super) fn begin(head: &Parts, metrics: &Metrics, logs_access: bool) -> Self {
+        let is_logged = logs_access && Level::INFO <= tracing::level_filters::LevelFilter::current();
         Self {
             effort: Effort::since(Instant::now()),
             caller: None,
             route: None,
             status: None,
-            seat: None,
+            room: None,
             error: None,
             request_line: is_logged.then(|| (head.method.clone(), head.uri.clone())),
-            process: proxy.process.clone(),
+            metrics: metrics.clone(),
         }
     }
 
@@ -52,23 +56,19 @@ impl Drop for Record {
         let (status, duration) = (self.status.map_or(HUNG_UP, u16::from), self.effort.arrival.elapsed());
         match &self.route {
             Some(route) => route.metrics.count_request(status, duration, &self.effort),
-            None => self.process.metrics.count_unrouted(status),
+            None => self.metrics.count_unrouted(status),
         }
         let Some((method, uri)) = &self.request_line else { return };
-        // Never the query, where callers and vendors put secrets.
-        let path = uri.path();
-        let mut line = logging::line(Level::INFO, "request");
-        line.text("caller", self.caller.as_ref().map_or("-", |caller| &caller.name))
-            .text("route", self.route.as_ref().map_or("-", |route| &route.config.name))
-            .text("method", method.as_str())
-            .text("path", path.get(..path.floor_char_boundary(MAX_LOGGED_PATH)).unwrap_or_default())
-            .number("status", status)
-            .number("attempts", self.effort.attempts)
-            .milliseconds("wait_ms", self.effort.waited)
-            .milliseconds("duration_ms", duration);
-        if let Some(code) = self.error {
-            line.text("error", code.name());
+        AccessLine {
+            caller: self.caller.as_ref().map(|caller| caller.name.as_str()),
+            route: self.route.as_ref().map(|route| route.config.name.as_str()),
+            method,
+            path: uri.path(),
+            status,
+            effort: &self.effort,
+            duration,
+            error: self.error.map(Code::name),
         }
-        line.write();
+        .write();
     }
 }

@@ -4,8 +4,13 @@ use bytes::Bytes;
 use http::{HeaderName, HeaderValue, Response, StatusCode, Version, header};
 use http_body_util::{Either, Full};
 
-use super::{links, route::Answer};
-use crate::{config::RouteConfig, message::headers, upstream::ReplyBody};
+use super::links;
+use crate::{
+    config::RouteConfig,
+    exchange::{Answer, Problem},
+    message::headers,
+    upstream::ReplyBody,
+};
 
 pub static ATTEMPTS: HeaderName = HeaderName::from_static("countersign-attempts");
 
@@ -15,6 +20,15 @@ pub fn own_reply(status: StatusCode, content_type: &'static str, body: impl Into
     let mut response = Response::new(Either::Left(Full::new(body.into())));
     *response.status_mut() = status;
     response.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static(content_type));
+    response
+}
+
+pub fn problem(problem: Problem) -> Response<Outgoing> {
+    let (status, headers, body) = problem.parts();
+    let mut response = own_reply(status, "application/problem+json", body);
+    for (name, value) in headers {
+        response.headers_mut().extend(HeaderValue::try_from(value).ok().map(|value| (name, value)));
+    }
     response
 }
 

@@ -7,9 +7,9 @@ use http_body_util::BodyExt;
 use hyper::body::{Body as _, Incoming};
 use tokio::time::timeout;
 
-use super::{Code, Problem};
 use crate::{
     config::RouteConfig,
+    exchange::{Code, Problem},
     message::{
         Body,
         spool::{Room, Spool},
@@ -22,12 +22,12 @@ const MAX_DISCARD: Duration = Duration::from_secs(5);
 pub struct Upload {
     body: Incoming,
     /// The caller sends nothing until the body is first read.
-    awaits_go_ahead: bool,
+    expects_continue: bool,
 }
 
 impl Upload {
     pub fn new(body: Incoming, head: &Parts) -> Self {
-        Self { awaits_go_ahead: !body.is_end_stream() && head.headers.contains_key(header::EXPECT), body }
+        Self { expects_continue: !body.is_end_stream() && head.headers.contains_key(header::EXPECT), body }
     }
 
     pub async fn read(&mut self, route: &RouteConfig, room: &Room) -> Result<Body, Problem> {
@@ -49,7 +49,7 @@ impl Upload {
 
         let mut spool = Spool::new(room, within_limit(self.body.size_hint().lower())?).await?;
         let mut length = 0;
-        self.awaits_go_ahead = false;
+        self.expects_continue = false;
         while let Some(frame) = timeout(route.timeout, self.body.frame()).await.map_err(stalled)? {
             let Ok(data) = frame.map_err(broken)?.into_data() else { continue };
             length = within_limit(length + data.len() as u64)?;
@@ -63,7 +63,7 @@ impl Upload {
 
     /// Many clients read no reply until they have sent everything, and would see a reset in place of the refusal.
     pub fn discard(mut self) {
-        if !self.body.is_end_stream() && !self.awaits_go_ahead {
+        if !self.body.is_end_stream() && !self.expects_continue {
             tokio::spawn(timeout(MAX_DISCARD, async move { while let Some(Ok(_)) = self.body.frame().await {} }));
         }
     }

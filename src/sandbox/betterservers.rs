@@ -7,7 +7,7 @@ use axum::{
 };
 use serde_json::json;
 
-use super::{fresh_date, header, mac, reply};
+use super::common::{fresh_date, header, mac, reply};
 
 const API_ID: &str = "5A4DB0C5-0000-4000-8000-000000000001";
 const API_SECRET: &str = "sandbox-api-secret";

@@ -7,7 +7,7 @@ use axum::{
 use jiff::{SignedDuration, Timestamp};
 use serde_json::{Value, json};
 
-use super::{header, mac, parameters, reply};
+use super::common::{header, mac, parameters, reply};
 
 const USERNAME: &str = "demo@example.com";
 const PUBLIC_KEY: &str = "sandbox-public-key";

@@ -8,7 +8,7 @@ use base64::{Engine, engine::general_purpose::STANDARD};
 use jiff::Timestamp;
 use serde_json::json;
 
-use super::{header, is_fresh, mac, reply};
+use super::common::{header, is_fresh, mac, reply};
 
 const USERNAME: &str = "demo";
 const API_SECRET: &str = "sandbox-api-secret";

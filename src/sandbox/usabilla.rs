@@ -15,7 +15,7 @@ use axum::{
 use parking_lot::Mutex;
 use serde_json::json;
 
-use super::{fresh_date, header, mac, parameters, reply};
+use super::common::{fresh_date, header, mac, parameters, reply};
 
 const ACCESS_KEY: &str = "sandbox-access-key";
 const SECRET_KEY: &str = "sandbox-secret-key";

@@ -1,20 +1,15 @@
 //! BetterServers: an HMAC of the method, host, date, path and body.
 
-use std::sync::Arc;
-
 use aws_lc_rs::hmac;
 use http::{HeaderValue, header};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::{
-    Draft, Heard, Profile, Scheme, SignError, Verdict,
-    registry::{Auth, Built, Setup},
-    signing::{draft::Exposure, hex, hmac_key, mentions, time},
-};
+use super::auth::{Auth, Authenticator, Built};
 use crate::{
-    message::{Request, path::Forgiving, query},
+    message::{Request, path::Lenient, query},
     settings::Source,
+    signing::{Draft, Exposure, Profile, ReplyView, Scheme, Setup, SignError, Verdict, hex, hmac_key, mentions, time},
 };
 
 #[derive(Deserialize, JsonSchema)]
@@ -37,7 +32,7 @@ struct BetterServers {
 
 impl Auth for Settings {
     fn build(self, setup: &mut Setup) -> Built {
-        Ok(Arc::new(BetterServers {
+        Ok(Authenticator::new(BetterServers {
             api_id: setup.identifier("api_id", &self.api_id)?,
             // It looks like base64, but is used as text.
             key: hmac_key(setup.secret("api_secret", &self.api_secret)?.expose()),
@@ -83,12 +78,12 @@ impl Scheme for BetterServers {
         draft.set_header(header::AUTHORIZATION, authorization, Exposure::Signature)
     }
 
-    fn judge(&self, reply: &Heard) -> Verdict {
+    fn judge(&self, reply: &ReplyView) -> Verdict {
         Verdict::of_signed_status(reply.status)
     }
 
     fn reveals_credentials(&self, path: &str) -> bool {
-        let path = Forgiving::new(path);
+        let path = Lenient::new(path);
         let segments = path.segments();
         (0..segments.len()).filter_map(|start| segments.get(start..)).any(|rest| {
             matches!(rest, [b"v1", b"accounts"] | [b"v1", b"accounts", _] | [b"v1", b"accounts", _, b"auth_token", ..])
@@ -107,8 +102,10 @@ impl Scheme for BetterServers {
 
 #[cfg(test)]
 mod tests {
+    use std::sync::Arc;
+
     use super::*;
-    use crate::{schemes::signing::rig::*, testing::vector_time};
+    use crate::{schemes::test_support::*, test_support::vector_time};
 
     const ID: &str = "B2C3B258-3C71-11E3-A82B-89A390C1A40F";
 

@@ -1,20 +1,15 @@
 //! Credentials that are the same in every request: `bearer`, `basic`, `header` and `query`.
 
-use std::sync::Arc;
-
 use http::{HeaderName, header};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::{
-    Draft, Scheme, SignError,
-    registry::{Auth, Built, Setup},
-    signing::{basic, draft::Exposure},
-};
+use super::auth::{Auth, Authenticator, Built};
 use crate::{
     message::headers,
     secret::Secret,
     settings::{At, Source},
+    signing::{Draft, Exposure, Scheme, Setup, SignError, basic},
 };
 
 #[derive(Deserialize, JsonSchema)]
@@ -53,7 +48,7 @@ enum Fixed {
 impl Auth for Bearer {
     fn build(self, setup: &mut Setup) -> Built {
         let value = format!("Bearer {}", setup.secret("token", &self.token)?.expose());
-        Ok(Arc::new(Fixed::Header(header::AUTHORIZATION, Secret::new(value))))
+        Ok(Authenticator::new(Fixed::Header(header::AUTHORIZATION, Secret::new(value))))
     }
 }
 
@@ -64,13 +59,16 @@ impl Auth for Basic {
             Source::Literal(password) if password.expose().is_empty() => password.clone(),
             source => setup.secret("password", source)?,
         };
-        Ok(Arc::new(Fixed::Header(header::AUTHORIZATION, Secret::new(basic(&username, password.expose())))))
+        Ok(Authenticator::new(Fixed::Header(header::AUTHORIZATION, Secret::new(basic(&username, password.expose())))))
     }
 }
 
 impl Auth for Header {
     fn build(self, setup: &mut Setup) -> Built {
-        Ok(Arc::new(Fixed::Header(headers::settable(&self.name).at("name")?, setup.secret("value", &self.value)?)))
+        Ok(Authenticator::new(Fixed::Header(
+            headers::settable(&self.name).at("name")?,
+            setup.secret("value", &self.value)?,
+        )))
     }
 }
 
@@ -79,7 +77,7 @@ impl Auth for Query {
         if self.name.is_empty() {
             return Err("give the parameter's name").at("name");
         }
-        Ok(Arc::new(Fixed::Parameter(self.name, setup.secret("value", &self.value)?)))
+        Ok(Authenticator::new(Fixed::Parameter(self.name, setup.secret("value", &self.value)?)))
     }
 }
 
@@ -97,7 +95,7 @@ impl Scheme for Fixed {
 
 #[cfg(test)]
 mod tests {
-    use crate::schemes::signing::rig::*;
+    use crate::schemes::test_support::*;
 
     #[test]
     fn each_form_replaces_what_the_caller_sent() {

@@ -1,19 +1,17 @@
 //! Mobile Data Anywhere: Basic authentication, with a password made from the time or with a plain one.
 
-use std::sync::Arc;
-
 use aws_lc_rs::hmac;
 use base64::{Engine, engine::general_purpose::STANDARD};
 use http::{HeaderName, header};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::{
-    Draft, Heard, Profile, Scheme, SignError, Verdict,
-    registry::{Auth, Built, Setup},
-    signing::{basic, draft::Exposure, hmac_key},
+use super::auth::{Auth, Authenticator, Built};
+use crate::{
+    secret::Secret,
+    settings::Source,
+    signing::{Draft, Exposure, Profile, ReplyView, Scheme, Setup, SignError, Verdict, basic, hmac_key},
 };
-use crate::{secret::Secret, settings::Source};
 
 /// The reference gives the second name, which looks like its server framework's spelling of the first.
 const TIMESTAMP_HEADERS: [HeaderName; 2] =
@@ -47,7 +45,7 @@ impl Auth for Settings {
             (None, Some(password)) => Password::Plain(setup.secret("password", password)?),
             _ => return Err("give exactly one of `api_secret` and `password`".into()),
         };
-        Ok(Arc::new(MobileDataAnywhere { username, password }))
+        Ok(Authenticator::new(MobileDataAnywhere { username, password }))
     }
 }
 
@@ -74,7 +72,7 @@ impl Scheme for MobileDataAnywhere {
         draft.set_header(header::AUTHORIZATION, basic(&self.username, &password), Exposure::Password)
     }
 
-    fn judge(&self, reply: &Heard) -> Verdict {
+    fn judge(&self, reply: &ReplyView) -> Verdict {
         match self.password {
             Password::TimeBased(_) => Verdict::of_signed_status(reply.status),
             Password::Plain(_) => Verdict::of_status(reply.status),
@@ -96,7 +94,7 @@ mod tests {
     use jiff::Timestamp;
 
     use super::*;
-    use crate::{message::Request, schemes::signing::rig::*};
+    use crate::{message::Request, schemes::test_support::*};
 
     #[test]
     fn vector_from_the_reference() {

@@ -7,16 +7,13 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::{
-    Draft, Heard, Scheme, SignError, Verdict,
-    registry::{Auth, Built, Setup},
-    renewal::{Credential, Issued, Issuer, LoginError, Pending, Vendor},
-    signing::{basic, draft::Exposure, redact},
-};
+use super::auth::{Auth, Authenticator, Built};
 use crate::{
+    credentials::{Issued, Issuer, LoginError, Pending, Vendor},
     message::{Body, Request, query},
     secret::{Fingerprint, Secret},
     settings::{At, List, Source},
+    signing::{Credential, Draft, Exposure, ReplyView, Scheme, Setup, SignError, Verdict, basic, redact},
     throttle::hints,
     upstream::{Address, Client},
 };
@@ -44,7 +41,7 @@ enum ClientAuth {
     Body,
 }
 
-struct OAuth2(Arc<TokenEndpoint>);
+struct OAuth2;
 
 struct TokenEndpoint {
     client: Client,
@@ -90,21 +87,17 @@ impl Auth for Settings {
 
         let client =
             setup.clients.to(setup.transport.permit(address).at("token_url")?, setup.transport, setup.sources)?;
-        Ok(Arc::new(OAuth2(Arc::new(TokenEndpoint { client, request, account, confidential }))))
+        Ok(Authenticator::new(OAuth2).with_issuer(Arc::new(TokenEndpoint { client, request, account, confidential })))
     }
 }
 
 impl Scheme for OAuth2 {
-    fn issuer(&self) -> Option<Arc<dyn Issuer>> {
-        Some(self.0.clone())
-    }
-
     fn sign(&self, draft: &mut Draft) -> Result<(), SignError> {
         draft.note("access token, from the token endpoint", Exposure::Secret, String::new);
         draft.set_header(header::AUTHORIZATION, ["Bearer ", draft.token()?].concat(), Exposure::Secret)
     }
 
-    fn judge(&self, reply: &Heard) -> Verdict {
+    fn judge(&self, reply: &ReplyView) -> Verdict {
         if reply.status == StatusCode::UNAUTHORIZED { Verdict::Expired } else { Verdict::of_status(reply.status) }
     }
 }

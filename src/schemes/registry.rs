@@ -1,16 +1,16 @@
 //! From a route's `auth` table to its scheme.
 
-use std::sync::Arc;
-
-use schemars::{JsonSchema, Schema, SchemaGenerator};
-use serde::de::DeserializeOwned;
+use schemars::{Schema, SchemaGenerator};
 use serde_json::{Value, json};
 
-use super::{Scheme, aws, betterservers, fixed, joturl, mobiledataanywhere, oauth2, recipe, usabilla};
+use super::{
+    auth::{Auth, Authenticator, Built},
+    aws, betterservers, fixed, joturl, mobiledataanywhere, oauth2, usabilla,
+};
 use crate::{
-    secret::Secret,
-    settings::{At, Mistake, Source, Sources, Table, extract, suggest},
-    upstream::{Clients, Transport},
+    recipe,
+    settings::{At, Mistake, Table, extract, suggest},
+    signing::Setup,
 };
 
 const KINDS: &[Kind] = &[
@@ -24,49 +24,17 @@ const KINDS: &[Kind] = &[
     Kind::of::<fixed::Query>("query"),
     Kind::of::<aws::Settings>("aws-sigv4"),
     Kind::of::<oauth2::Settings>("oauth2"),
-    Kind::Code { name: "recipe", build: recipe::build, schema: recipe::schema },
-    Kind::Preset { name: "duo", recipe: include_str!("recipe/presets/duo.toml") },
-    Kind::Preset { name: "akamai-edgegrid", recipe: include_str!("recipe/presets/akamai-edgegrid.toml") },
-    Kind::Preset { name: "veracode", recipe: include_str!("recipe/presets/veracode.toml") },
-    Kind::Preset { name: "binance", recipe: include_str!("recipe/presets/binance.toml") },
-    Kind::Preset { name: "okx", recipe: include_str!("recipe/presets/okx.toml") },
+    Kind::Code {
+        name: "recipe",
+        build: |auth, setup| recipe::build(auth, setup).map(Authenticator::new),
+        schema: recipe::schema,
+    },
+    Kind::Preset { name: "duo", recipe: include_str!("presets/duo.toml") },
+    Kind::Preset { name: "akamai-edgegrid", recipe: include_str!("presets/akamai-edgegrid.toml") },
+    Kind::Preset { name: "veracode", recipe: include_str!("presets/veracode.toml") },
+    Kind::Preset { name: "binance", recipe: include_str!("presets/binance.toml") },
+    Kind::Preset { name: "okx", recipe: include_str!("presets/okx.toml") },
 ];
-
-pub type Built = Result<Arc<dyn Scheme>, Mistake>;
-
-/// The keys of an `auth` table, less `scheme`.
-pub trait Auth: DeserializeOwned + JsonSchema {
-    fn build(self, setup: &mut Setup) -> Built;
-}
-
-/// What a scheme is built with.
-pub struct Setup<'a, 'e> {
-    pub sources: &'a mut Sources<'e>,
-    pub clients: &'a mut Clients,
-    pub transport: &'a Transport,
-}
-
-impl Setup<'_, '_> {
-    pub fn secret(&mut self, key: &str, source: &Source) -> Result<Secret, Mistake> {
-        self.sources.secret(key, source)
-    }
-
-    /// For a key that only some forms of a scheme need.
-    pub fn required(&mut self, key: &str, source: Option<&Source>) -> Result<Secret, Mistake> {
-        self.secret(key, source.ok_or_else(|| Mistake::missing_key(key))?)
-    }
-
-    /// A name or an id: read like a secret, but sent in the clear and shown by `sign`.
-    pub fn identifier(&mut self, key: &str, source: &Source) -> Result<String, Mistake> {
-        Ok(self.secret(key, source)?.expose().to_owned())
-    }
-
-    /// A name for Basic authentication.
-    pub fn username(&mut self, source: &Source) -> Result<String, Mistake> {
-        let name = Some(self.identifier("username", source)?).filter(|name| !name.contains(':'));
-        name.ok_or("Basic authentication allows no `:` in a user name").at("username")
-    }
-}
 
 enum Kind {
     Code { name: &'static str, build: fn(&Table, &mut Setup) -> Built, schema: fn(&mut SchemaGenerator) -> Schema },
@@ -85,7 +53,7 @@ impl Kind {
 }
 
 /// Gives the scheme's name as well.
-pub fn build(mut auth: Table, setup: &mut Setup) -> Result<(&'static str, Arc<dyn Scheme>), Mistake> {
+pub fn build(mut auth: Table, setup: &mut Setup) -> Result<(&'static str, Authenticator), Mistake> {
     let names: Vec<&str> = KINDS.iter().map(Kind::name).collect();
     let Some(Value::String(name)) = auth.remove("scheme") else {
         return Err(match auth.keys().find(|key| strsim::damerau_levenshtein(key, "scheme") <= 2) {
@@ -97,7 +65,7 @@ pub fn build(mut auth: Table, setup: &mut Setup) -> Result<(&'static str, Arc<dy
     let kind = kind.ok_or_else(|| format!("unknown scheme; {}", suggest(&name, &names))).at("scheme")?;
     let scheme = match kind {
         Kind::Code { build, .. } => build(&auth, setup),
-        Kind::Preset { recipe, .. } => recipe::build_preset(recipe, &auth, setup),
+        Kind::Preset { recipe, .. } => recipe::build_preset(recipe, &auth, setup).map(Authenticator::new),
     };
     Ok((kind.name(), scheme?))
 }

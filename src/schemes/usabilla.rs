@@ -1,21 +1,22 @@
 //! Usabilla: a relative of AWS Signature Version 4.
 
-use std::{borrow::Cow, sync::Arc};
+use std::borrow::Cow;
 
 use http::{StatusCode, header};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::{
-    Draft, Heard, Profile, Scheme, SignError, Verdict,
-    registry::{Auth, Built, Setup},
+use super::auth::{Auth, Authenticator, Built};
+use crate::{
+    message::query,
+    secret::Secret,
+    settings::Source,
     signing::{
+        Draft, Exposure, Profile, ReplyView, Scheme, Setup, SignError, Verdict,
         canonical::{CanonicalRequest, Signer},
-        draft::Exposure,
         hex, mentions, time,
     },
 };
-use crate::{message::query, secret::Secret, settings::Source};
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
@@ -32,7 +33,7 @@ struct Usabilla {
 
 impl Auth for Settings {
     fn build(self, setup: &mut Setup) -> Built {
-        Ok(Arc::new(Usabilla {
+        Ok(Authenticator::new(Usabilla {
             access_key: setup.identifier("access_key", &self.access_key)?,
             secret_key: setup.secret("secret_key", &self.secret_key)?,
             signer: Signer::new("USBL1", "usbl1_request".into()),
@@ -69,7 +70,7 @@ impl Scheme for Usabilla {
         status == StatusCode::TOO_MANY_REQUESTS
     }
 
-    fn judge(&self, reply: &Heard) -> Verdict {
+    fn judge(&self, reply: &ReplyView) -> Verdict {
         // The reference gives each error a name and a description, and does not say which is sent.
         let quota_is_spent = ["TooManyRequests", "Request limit reached"].iter().any(|w| mentions(reply.content, w));
         if quota_is_spent { Verdict::Final } else { Verdict::of_signed_status(reply.status) }
@@ -89,7 +90,7 @@ mod tests {
     use jiff::SignedDuration;
 
     use super::*;
-    use crate::{message::Request, schemes::signing::rig::*, testing::vector_time};
+    use crate::{message::Request, schemes::test_support::*, test_support::vector_time};
 
     const AUTH: &str = "scheme = 'usabilla'\naccess_key = 'access-key'\nsecret_key = 'private-key'";
 

@@ -15,13 +15,15 @@ use tokio::{
 };
 
 use super::{
-    App, Port, endpoints,
+    app::{App, Port},
+    endpoints,
     watchdog::{Activity, Finding, Monitored, TICK},
 };
 use crate::{
     budget::Budget,
-    proxy::{Code, Holding, Problem},
-    upstream::MAX_BUFFER,
+    exchange::{Code, Problem},
+    message::headers::MAX_BUFFER,
+    proxy::GuardedBody,
 };
 
 const MAX_STREAMS: u32 = 256;
@@ -33,30 +35,30 @@ const REFUSAL_TIME: Duration = Duration::from_secs(1);
 pub trait Stream: AsyncRead + AsyncWrite + Unpin + Send + 'static {}
 impl<S: AsyncRead + AsyncWrite + Unpin + Send + 'static> Stream for S {}
 
-pub struct Door {
+pub struct Acceptor {
     app: Arc<App>,
     port: Port,
     connections: Arc<Budget>,
     refusals: Arc<Budget>,
 }
 
-impl Door {
+impl Acceptor {
     pub fn new(app: Arc<App>, port: Port, max_connections: u32) -> Self {
         Self { app, port, connections: Budget::new(max_connections.into()), refusals: Budget::new(MAX_REFUSING) }
     }
 
-    pub fn let_in(&self, stream: impl Stream) {
-        if let Some(seat) = self.connections.take(1) {
+    pub fn accept(&self, stream: impl Stream) {
+        if let Some(room) = self.connections.take(1) {
             // The admin port goes on answering probes during the drain, and does not hold it up.
             let draining = (self.port == Port::Main).then(|| self.app.draining.subscribe());
-            tokio::spawn(serve(stream, self.app.clone(), self.port, draining, seat));
-        } else if let Some(seat) = self.refusals.take(1) {
-            tokio::spawn(timeout(REFUSAL_TIME, refuse(stream, seat)));
+            tokio::spawn(serve(stream, self.app.clone(), self.port, draining, room));
+        } else if let Some(room) = self.refusals.take(1) {
+            tokio::spawn(timeout(REFUSAL_TIME, refuse(stream, room)));
         }
     }
 }
 
-async fn refuse<Seat>(mut stream: impl Stream, _seat: Seat) -> std::io::Result<u64> {
+async fn refuse<Room>(mut stream: impl Stream, _room: Room) -> std::io::Result<u64> {
     let detail = "too many connections are open; try again shortly, or raise `limits.connections`";
     stream.write_all(&Problem::new(Code::Overloaded, detail).into_bytes()).await?;
     stream.shutdown().await?;
@@ -64,12 +66,12 @@ async fn refuse<Seat>(mut stream: impl Stream, _seat: Seat) -> std::io::Result<u
     tokio::io::copy(&mut stream, &mut tokio::io::sink()).await
 }
 
-async fn serve<Seat>(
+async fn serve<Room>(
     stream: impl Stream,
     app: Arc<App>,
     port: Port,
     draining: Option<watch::Receiver<bool>>,
-    _seat: Seat,
+    _room: Room,
 ) {
     let activity = Activity::new(app.limits.header_timeout.0);
     let service = service_fn(|request: Request<Incoming>| {
@@ -79,11 +81,11 @@ async fn serve<Seat>(
         let head = Box::new(head);
         async move {
             let response = if port == Port::Admin || head.uri.path().starts_with("/-/") {
-                Box::pin(endpoints::answer(&app, port, &head)).await.map(|body| Holding::new(body, None))
+                Box::pin(endpoints::answer(&app, port, &head)).await.map(|body| GuardedBody::new(body, None))
             } else {
                 app.proxy.load_full().handle(head, body).await
             };
-            Ok::<_, Infallible>(response.map(|body| Holding::new(body, busy)))
+            Ok::<_, Infallible>(response.map(|body| GuardedBody::new(body, busy)))
         }
     });
     let mut builder = auto::Builder::new(TokioExecutor::new());

@@ -2,13 +2,16 @@
 
 use http::{Method, Response, StatusCode, request::Parts};
 
-use super::{App, Port};
-use crate::proxy::{Code, Outgoing, Problem, Proxy, own_reply};
+use super::app::{App, Port};
+use crate::{
+    exchange::{Code, Problem},
+    proxy::{Outgoing, Proxy, own_reply, reply},
+};
 
 const TEXT: &str = "text/plain; charset=utf-8";
 
 pub async fn answer(app: &App, port: Port, head: &Parts) -> Response<Outgoing> {
-    dispatch(app, port, head).await.unwrap_or_else(Problem::into_response)
+    dispatch(app, port, head).await.unwrap_or_else(reply::problem)
 }
 
 async fn dispatch(app: &App, port: Port, head: &Parts) -> Result<Response<Outgoing>, Problem> {

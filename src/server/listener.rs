@@ -9,7 +9,10 @@ use std::{
 
 use tokio::net::{TcpListener, TcpSocket, UnixListener, UnixStream};
 
-use super::{App, Port, connection::Door};
+use super::{
+    app::{App, Port},
+    connection::Acceptor,
+};
 use crate::config::Listen;
 
 const BACKLOG: u32 = 4096;
@@ -44,14 +47,14 @@ impl Listener {
 
     /// Never returns.
     pub(super) async fn accept(self, app: Arc<App>, port: Port, max_connections: u32) {
-        let (door, mut failures) = (Door::new(app, port, max_connections), 0_u32);
+        let (acceptor, mut failures) = (Acceptor::new(app, port, max_connections), 0_u32);
         loop {
             let accepted = match &self.socket {
                 Socket::Tcp(listener) => listener.accept().await.map(|(stream, _)| {
                     let _ = stream.set_nodelay(true);
-                    door.let_in(stream);
+                    acceptor.accept(stream);
                 }),
-                Socket::Unix(listener) => listener.accept().await.map(|(stream, _)| door.let_in(stream)),
+                Socket::Unix(listener) => listener.accept().await.map(|(stream, _)| acceptor.accept(stream)),
             };
             // Out of descriptors, most likely. Callers wait in the backlog until some are free.
             if let Err(error) = accepted {

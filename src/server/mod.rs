@@ -1,5 +1,6 @@
 //! The running process: listeners, connections, reload and shutdown.
 
+mod app;
 mod connection;
 mod endpoints;
 mod listener;
@@ -15,9 +16,12 @@ use tokio::{
     sync::watch,
 };
 
-use self::listener::Listener;
+use self::{
+    app::{App, Port},
+    listener::Listener,
+};
 use crate::{
-    config::{Config, Limits, Listen, Listeners, Loader},
+    config::{Config, Listen, Listeners, Loader},
     logging,
     proxy::Proxy,
     settings::Watched,
@@ -35,20 +39,6 @@ pub struct Server {
     configured: Listeners,
     stop_signals: [Signal; 2],
     hangup: Signal,
-}
-
-/// What every connection shares.
-struct App {
-    proxy: ArcSwap<Proxy>,
-    limits: Limits,
-    /// Turns true at shutdown. Each caller's connection holds a receiver, so the drain is over when none is left.
-    draining: watch::Sender<bool>,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Port {
-    Main,
-    Admin,
 }
 
 impl Server {

@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use tokio::{signal::unix::Signal, task::spawn_blocking, time::sleep};
 
-use super::App;
+use super::app::App;
 use crate::{
     config::{Config, Listeners, Loader},
     logging,

@@ -14,7 +14,7 @@ use std::{
 use http::Version;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-use crate::proxy::{Code, Problem};
+use crate::exchange::{Code, Problem};
 
 pub const TICK: Duration = Duration::from_secs(1);
 

@@ -12,7 +12,10 @@ use std::{
 use schemars::{JsonSchema, Schema, SchemaGenerator};
 use serde::de::{self, Deserialize, Deserializer};
 
-use super::{At, Mistake, text};
+use super::{
+    mistake::{At, Mistake},
+    text,
+};
 use crate::secret::{Fingerprint, Secret};
 
 const MAX_FILE: u64 = 16 << 20;

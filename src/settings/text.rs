@@ -1,6 +1,6 @@
 //! Text files as editors save them.
 
-use super::Table;
+use super::table::Table;
 
 /// Decodes UTF-8 or UTF-16, without its byte-order mark.
 pub fn decode(bytes: &[u8]) -> Result<String, &'static str> {

@@ -2,7 +2,7 @@
 
 use std::{fmt, str::FromStr, time::Duration};
 
-use super::written_as_text;
+use super::table::written_as_text;
 
 /// A length of time of at most 366 days, so that adding one to an instant cannot overflow.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

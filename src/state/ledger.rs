@@ -7,7 +7,7 @@ use std::{
 
 use redis::Script;
 
-use super::Link;
+use super::link::Link;
 use crate::secret::Fingerprint;
 
 static TAKE: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("scripts/take.lua")));

@@ -11,7 +11,7 @@ use jiff::Timestamp;
 use redis::Script;
 use serde::{Deserialize, Serialize};
 
-use super::{Link, State, folder};
+use super::{folder, link::Link};
 use crate::secret::{Fingerprint, Secret};
 
 const VERSION: u32 = 1;
@@ -53,14 +53,6 @@ pub enum Claim {
 }
 
 impl SessionStore {
-    pub(super) fn new(state: &State, account: Fingerprint) -> Self {
-        match state {
-            State::Memory => Self::Nowhere,
-            State::Folder(folder) => Self::File(folder.join(format!("session-{account}.json"))),
-            State::Redis(link) => Self::Redis(link.clone(), account),
-        }
-    }
-
     pub async fn load(&self) -> Option<Session> {
         let content: Vec<u8> = match self {
             Self::Nowhere => None,

@@ -90,7 +90,7 @@ fn capped(seconds: f64) -> Duration {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::testing::{header_map, vector_time};
+    use crate::test_support::{header_map, vector_time};
 
     fn seconds(read: fn(&HeaderMap, Now) -> Option<Duration>, lines: &str) -> Option<f64> {
         read(&header_map(lines), &vector_time).map(|wait| wait.as_secs_f64())

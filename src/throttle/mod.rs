@@ -39,7 +39,7 @@ pub struct Throttle {
 }
 
 /// Leave to send one request. It goes back through [`Throttle::settle`].
-pub struct Slot {
+pub struct Permit {
     pub waited: Duration,
     pauses_before: u64,
     estimated_arrival: Option<Instant>,
@@ -102,36 +102,36 @@ impl Throttle {
     }
 
     /// Waits for the turn of a request that first came at `arrival`, unless that takes more than `patience`.
-    pub async fn slot(&self, arrival: Instant, patience: Duration) -> Result<Slot, Denied> {
+    pub async fn permit(&self, arrival: Instant, patience: Duration) -> Result<Permit, Denied> {
         if !self.engaged.load(Relaxed) {
-            return Ok(self.new_slot(None));
+            return Ok(self.new_permit(None));
         }
-        Box::pin(self.shared_slot(arrival, patience)).await
+        Box::pin(self.shared_permit(arrival, patience)).await
     }
 
-    async fn shared_slot(&self, arrival: Instant, patience: Duration) -> Result<Slot, Denied> {
+    async fn shared_permit(&self, arrival: Instant, patience: Duration) -> Result<Permit, Denied> {
         let began = Instant::now();
         loop {
-            let (slot, place) = self.local_slot(arrival, began + patience).await?;
+            let (permit, place) = self.local_permit(arrival, began + patience).await?;
             let shared = self.update(|it| Some((it.ledger.clone()?, it.window.counts_and_periods())));
             let grant = match shared {
                 Some((ledger, limits)) => {
                     // Under a limit the next caller waits for Redis's answer to this one, which keeps their order.
                     let _place = Some(place).filter(|_| !limits.is_empty());
                     let grant = ledger.take(&limits, TRANSIT).await;
-                    self.obey(&grant, &slot);
+                    self.obey(&grant, &permit);
                     grant
                 }
                 None => Grant::Go(None),
             };
             if let Grant::Go(entry) = grant {
-                return Ok(Slot { waited: began.elapsed(), entry: entry.map(Box::new), ..slot });
+                return Ok(Permit { waited: began.elapsed(), entry: entry.map(Box::new), ..permit });
             }
         }
     }
 
-    async fn local_slot(&self, arrival: Instant, deadline: Instant) -> Result<(Slot, Place<'_>), Denied> {
-        let (ticket, bell) = self.update(|schedule| schedule.queue.join(arrival)).ok_or(Denied::QueueFull)?;
+    async fn local_permit(&self, arrival: Instant, deadline: Instant) -> Result<(Permit, Place<'_>), Denied> {
+        let (ticket, wakeup) = self.update(|schedule| schedule.queue.join(arrival)).ok_or(Denied::QueueFull)?;
         let mut place = Place { throttle: self, ticket, is_counted: false };
         loop {
             let now = Instant::now();
@@ -145,20 +145,20 @@ impl Throttle {
                     turn if turn > now => turn,
                     _ => {
                         (place.is_counted, schedule.asking) = (true, schedule.asking + 1);
-                        return Ok((self.new_slot(schedule.count_request(now)), place));
+                        return Ok((self.new_permit(schedule.count_request(now)), place));
                     }
                 }
             };
-            let _ = timeout_at(look_again, bell.notified()).await;
+            let _ = timeout_at(look_again, wakeup.notified()).await;
         }
     }
 
-    fn new_slot(&self, estimated_arrival: Option<Instant>) -> Slot {
-        Slot { waited: Duration::ZERO, pauses_before: self.pauses.load(Relaxed), estimated_arrival, entry: None }
+    fn new_permit(&self, estimated_arrival: Option<Instant>) -> Permit {
+        Permit { waited: Duration::ZERO, pauses_before: self.pauses.load(Relaxed), estimated_arrival, entry: None }
     }
 
-    /// Takes a slot back if the other replicas left no room for it.
-    fn obey(&self, grant: &Grant, slot: &Slot) {
+    /// Takes a permit back if the other replicas left no room for it.
+    fn obey(&self, grant: &Grant, permit: &Permit) {
         let now = Instant::now();
         self.update(|schedule| {
             match *grant {
@@ -168,12 +168,12 @@ impl Throttle {
                     self.begin_pause(schedule, now).pause(now, wait);
                 }
             }
-            slot.estimated_arrival.inspect(|arrival| schedule.window.forget(*arrival));
+            permit.estimated_arrival.inspect(|arrival| schedule.window.forget(*arrival));
         });
     }
 
     /// Learns from what became of a request.
-    pub async fn settle(&self, slot: Slot, outcome: Outcome, retry: &Retry) {
+    pub async fn settle(&self, permit: Permit, outcome: Outcome, retry: &Retry) {
         let is_news = matches!(outcome, Outcome::Refused { .. } | Outcome::Accepted { refill: Some(_), .. });
         if !is_news && !self.engaged.load(Relaxed) {
             return;
@@ -183,16 +183,16 @@ impl Throttle {
             Outcome::Unsent => None,
             Outcome::Accepted { sent_at, .. } | Outcome::Refused { sent_at, .. } => Some(now.min(sent_at + TRANSIT)),
         };
-        if let Some(entry) = slot.entry {
+        if let Some(entry) = permit.entry {
             entry.settle(arrival.map(|arrival| now - arrival));
         }
         let shared_pause = self.update(|schedule| {
-            if let Some(estimate) = slot.estimated_arrival {
+            if let Some(estimate) = permit.estimated_arrival {
                 schedule.window.forget(estimate);
                 arrival.inspect(|arrival| schedule.window.record(*arrival, now));
                 schedule.queue.wake(1);
             }
-            let fresh = slot.pauses_before == self.pauses.load(Relaxed);
+            let fresh = permit.pauses_before == self.pauses.load(Relaxed);
             if let (Outcome::Accepted { .. }, Some(pace)) = (outcome, &mut schedule.pace) {
                 pace.accepted(now, fresh);
             }

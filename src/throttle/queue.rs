@@ -44,6 +44,6 @@ impl Queue {
 
     /// Has the first `count` callers look at their turn again.
     pub fn wake(&self, count: usize) {
-        self.waiting.iter().take(count).for_each(|(_, bell)| bell.notify_one());
+        self.waiting.iter().take(count).for_each(|(_, wakeup)| wakeup.notify_one());
     }
 }

@@ -17,12 +17,12 @@ fn limited(limits: &[&str]) -> Arc<Throttle> {
     throttle
 }
 
-async fn pause(throttle: &Throttle, slot: Slot, length: Duration) {
-    throttle.settle(slot, Outcome::Refused { sent_at: Instant::now(), asked: Some(length) }, &Retry::default()).await;
+async fn pause(throttle: &Throttle, permit: Permit, length: Duration) {
+    throttle.settle(permit, Outcome::Refused { sent_at: Instant::now(), asked: Some(length) }, &Retry::default()).await;
 }
 
-async fn take(throttle: &Throttle, patience: Duration) -> Result<Slot, Denied> {
-    throttle.slot(Instant::now(), patience).await
+async fn take(throttle: &Throttle, patience: Duration) -> Result<Permit, Denied> {
+    throttle.permit(Instant::now(), patience).await
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -85,17 +85,17 @@ async fn drive(throttle: &Arc<Throttle>, vendor: &Arc<Mutex<Vendor>>, callers: u
             while left.lock().next().is_some() {
                 let arrival = Instant::now();
                 for attempt in 1.. {
-                    let slot = throttle.slot(arrival, FOREVER).await.unwrap();
+                    let permit = throttle.permit(arrival, FOREVER).await.unwrap();
                     let sent_at = Instant::now();
                     sleep(ONE_WAY.mul_f64(0.5 + fastrand::f64())).await;
                     let admitted = vendor.lock().admits();
                     sleep(ONE_WAY).await;
                     if admitted {
-                        throttle.settle(slot, Outcome::Accepted { sent_at, refill: None }, &retry).await;
+                        throttle.settle(permit, Outcome::Accepted { sent_at, refill: None }, &retry).await;
                         most_attempts = most_attempts.max(attempt);
                         break;
                     }
-                    throttle.settle(slot, Outcome::Refused { sent_at, asked: None }, &retry).await;
+                    throttle.settle(permit, Outcome::Refused { sent_at, asked: None }, &retry).await;
                     sleep(retry.delay(attempt)).await;
                 }
             }
@@ -153,9 +153,9 @@ async fn the_pace_recovers_when_refusals_stop() {
 #[tokio::test(start_paused = true)]
 async fn a_route_that_was_never_refused_pays_nothing() {
     let throttle = limited(&[]);
-    let (slot, sent_at) = (take(&throttle, Duration::ZERO).await.unwrap(), Instant::now());
-    assert_eq!(slot.waited, Duration::ZERO);
-    throttle.settle(slot, Outcome::Accepted { sent_at, refill: None }, &Retry::default()).await;
+    let (permit, sent_at) = (take(&throttle, Duration::ZERO).await.unwrap(), Instant::now());
+    assert_eq!(permit.waited, Duration::ZERO);
+    throttle.settle(permit, Outcome::Accepted { sent_at, refill: None }, &Retry::default()).await;
     assert!(!throttle.engaged.load(Relaxed));
 }
 

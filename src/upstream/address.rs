@@ -5,7 +5,7 @@ use http::{
     uri::{Authority, Scheme},
 };
 
-use super::SendError;
+use super::error::SendError;
 use crate::{message::path, settings::written_as_text};
 
 /// An HTTP or HTTPS host, with an optional base path.

@@ -19,8 +19,15 @@ use tokio::{
 use tokio_rustls::TlsConnector;
 use tower_service::Service;
 
-use super::{Address, MAX_BUFFER, SendError, error::describe, payload::Payload};
-use crate::settings::{Mistake, Sources};
+use super::{
+    address::Address,
+    error::{SendError, describe},
+    payload::Payload,
+};
+use crate::{
+    message::headers::MAX_BUFFER,
+    settings::{Mistake, Sources},
+};
 
 pub enum Sender {
     Http1(http1::SendRequest<Payload>),

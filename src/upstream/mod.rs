@@ -31,9 +31,6 @@ use crate::{
     settings::{At, Mistake, Sources},
 };
 
-/// The most that a connection buffers, which also limits the head of a message.
-pub const MAX_BUFFER: usize = 64 << 10;
-
 /// A route's settings for reaching other hosts.
 pub struct Transport {
     pub tls: TlsSettings,

@@ -17,8 +17,8 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::{
-    SendError,
     connect::{Connector, Sender},
+    error::SendError,
     payload::Payload,
     timer::Timer,
 };

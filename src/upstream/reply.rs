@@ -13,7 +13,10 @@ use http::{Response, response::Parts};
 use hyper::body::{Body, Frame, Incoming, SizeHint};
 use tokio::time::Instant;
 
-use super::{SendError, error::describe, pool::Connection};
+use super::{
+    error::{SendError, describe},
+    pool::Connection,
+};
 use crate::message::compression::{self, MAX_INSPECTED};
 
 /// A reply that trickles is judged by what has come this long after its head.
@@ -140,7 +143,7 @@ mod tests {
     use crate::{
         message::Request,
         settings::{Environment, Sources},
-        upstream::{Clients, TlsSettings, Transport},
+        upstream::{Clients, Transport, tls::TlsSettings},
     };
 
     #[tokio::test]

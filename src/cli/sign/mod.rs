@@ -5,7 +5,10 @@ use std::{error::Error, io::Read, sync::Arc};
 use http::{HeaderName, HeaderValue, Method, Uri, header};
 use jiff::Timestamp;
 
-use super::{ConfigFile, Outcome, output};
+use super::{
+    args::ConfigFile,
+    output::{self, Outcome},
+};
 use crate::{
     budget::Budget,
     message::{
@@ -13,7 +16,7 @@ use crate::{
         spool::{Room, Spool},
     },
     proxy::{Proxy, inbound},
-    schemes::{Draft, Scheme, renewal::Credential, signing::draft::Exposure},
+    signing::{Credential, Draft, Exposure, Scheme},
     state::State,
 };
 
@@ -71,7 +74,7 @@ pub async fn run(args: Args) -> Outcome {
     };
 
     let mut text = render::summary(config, now);
-    let issuer = config.scheme.issuer();
+    let issuer = &config.issuer;
     if let Some((signer, path)) = issuer.as_ref().and_then(|issuer| issuer.login_call()) {
         text += "\n== First a login, whose session serves every call ==\n";
         text += &explain("Login", &signer, route.own_request(path), None)?;

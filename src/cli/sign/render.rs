@@ -6,8 +6,8 @@ use jiff::Timestamp;
 use crate::{
     config::RouteConfig,
     message::{Body, query},
-    schemes::signing::draft::{Addition, Exposure, Place, Signed, Step},
     secret::MASK,
+    signing::{Addition, Exposure, Place, Signed, Step},
     upstream::Address,
 };
 

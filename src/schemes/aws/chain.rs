@@ -12,9 +12,10 @@ use aws_credential_types::{
 };
 
 use crate::{
-    schemes::renewal::{Credential, Issued, Issuer, Keys, LoginError, Pending, Vendor},
+    credentials::{Issued, Issuer, LoginError, Pending, Vendor},
     secret::{Fingerprint, MASK, Secret},
     settings::Mistake,
+    signing::{Credential, Keys},
 };
 
 const TIMEOUT: Duration = Duration::from_secs(20);

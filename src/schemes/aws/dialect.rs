@@ -4,7 +4,7 @@ use serde_json::Value;
 
 use crate::{
     message::headers,
-    schemes::{Heard, Verdict, signing::between},
+    signing::{ReplyView, Verdict, between},
 };
 
 /// The codes that the AWS SDKs treat as throttling, less those that mean a conflict or a spent quota.
@@ -32,7 +32,7 @@ const BADLY_SIGNED: [&str; 6] = [
     "AuthFailure",
 ];
 
-pub fn judge(reply: &Heard) -> Verdict {
+pub fn judge(reply: &ReplyView) -> Verdict {
     if reply.status.as_u16() < 400 {
         return Verdict::Final;
     }

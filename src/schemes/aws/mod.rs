@@ -14,20 +14,16 @@ use http::{HeaderName, StatusCode, header};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::{
-    Draft, Heard, Scheme, SignError, Verdict,
-    registry::{Auth, Built, Setup},
-    renewal::{Credential, Issuer, Keys},
-    signing::{
-        canonical::{CanonicalRequest, Signer},
-        draft::Exposure,
-        hex, time,
-    },
-};
+use super::auth::{Auth, Authenticator, Built};
 use crate::{
     message::{Request, headers, query},
     secret::MASK,
     settings::{At, Mistake, Source},
+    signing::{
+        Credential, Draft, Exposure, Keys, ReplyView, Scheme, Setup, SignError, Verdict,
+        canonical::{CanonicalRequest, Signer},
+        hex, time,
+    },
 };
 
 const DATE: HeaderName = HeaderName::from_static("x-amz-date");
@@ -61,45 +57,45 @@ enum Finding {
 }
 
 struct Aws {
-    keys: KeySource,
+    /// `None` if they are fetched.
+    keys: Option<Keys>,
     signer: Signer,
     is_s3: bool,
     always_sends_hash: bool,
     unsigned_payload: bool,
 }
 
-enum KeySource {
-    Given(Keys),
-    Fetched(Arc<dyn Issuer>),
-}
-
 impl Auth for Settings {
     fn build(self, setup: &mut Setup) -> Built {
         let (service, region) = (scope_part(&self.service).at("service")?, scope_part(&self.region).at("region")?);
         let has_keys = self.access_key_id.is_some() || self.secret_access_key.is_some() || self.session_token.is_some();
-        let keys = match (&self.credentials, has_keys) {
+        let (mut keys, mut issuer) = (None, None);
+        match (&self.credentials, has_keys) {
             (Some(Finding::Chain), false) => {
                 let role = self.role_arn.as_ref().map(|role| setup.identifier("role_arn", role)).transpose()?;
-                KeySource::Fetched(chain(&region, role)?)
+                issuer = Some(chain(&region, role)?);
             }
             (None, true) if self.role_arn.is_some() => {
                 return Err("this needs `credentials = \"chain\"`").at("role_arn");
             }
-            (None, true) => KeySource::Given(Keys {
-                id: setup.required("access_key_id", self.access_key_id.as_ref())?.expose().to_owned(),
-                secret: setup.required("secret_access_key", self.secret_access_key.as_ref())?,
-                token: self.session_token.as_ref().map(|token| setup.secret("session_token", token)).transpose()?,
-            }),
+            (None, true) => {
+                keys = Some(Keys {
+                    id: setup.required("access_key_id", self.access_key_id.as_ref())?.expose().to_owned(),
+                    secret: setup.required("secret_access_key", self.secret_access_key.as_ref())?,
+                    token: self.session_token.as_ref().map(|token| setup.secret("session_token", token)).transpose()?,
+                })
+            }
             _ => return Err("give either `access_key_id` and `secret_access_key`, or `credentials = \"chain\"`".into()),
-        };
+        }
         let is_s3 = matches!(service.as_str(), "s3" | "s3-object-lambda" | "s3-outposts" | "s3express");
-        Ok(Arc::new(Aws {
+        let aws = Aws {
             keys,
             signer: Signer::new("AWS4", format!("{region}/{service}/aws4_request")),
             is_s3,
             always_sends_hash: is_s3 || self.unsigned_payload || matches!(service.as_str(), "aoss" | "glacier"),
             unsigned_payload: self.unsigned_payload,
-        }))
+        };
+        Ok(Authenticator { scheme: Arc::new(aws), issuer })
     }
 }
 
@@ -139,12 +135,8 @@ impl Aws {
 }
 
 impl Scheme for Aws {
-    fn issuer(&self) -> Option<Arc<dyn Issuer>> {
-        if let KeySource::Fetched(issuer) = &self.keys { Some(issuer.clone()) } else { None }
-    }
-
     fn sign(&self, draft: &mut Draft) -> Result<(), SignError> {
-        let ((KeySource::Given(keys), _) | (_, Some(Credential::Keys(keys)))) = (&self.keys, draft.credential) else {
+        let ((Some(keys), _) | (_, Some(Credential::Keys(keys)))) = (&self.keys, draft.credential) else {
             return Err(SignError::Invalid("there are no keys to sign with".into()));
         };
         let claimed = draft.request.headers.get(CONTENT_SHA256).map(|hash| hash.to_str().unwrap_or_default());
@@ -183,7 +175,7 @@ impl Scheme for Aws {
         matches!(status.as_u16(), 400 | 401 | 403 | 503)
     }
 
-    fn judge(&self, reply: &Heard) -> Verdict {
+    fn judge(&self, reply: &ReplyView) -> Verdict {
         dialect::judge(reply)
     }
 }

@@ -10,8 +10,9 @@ use proptest::prelude::*;
 
 use super::*;
 use crate::{
-    schemes::signing::{draft::Signed, rig::*},
-    testing::{seeded, vector_time},
+    schemes::test_support::*,
+    signing::Signed,
+    test_support::{seeded, vector_time},
 };
 
 const ID: &str = "AKIAIOSFODNN7EXAMPLE";

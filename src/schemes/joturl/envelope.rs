@@ -8,7 +8,7 @@ use serde::{
 };
 use serde_json::Value;
 
-use crate::schemes::signing::between;
+use crate::signing::between;
 
 /// The status text of a reply in `json`, `jsonp`, `xml` or `txt`, which may be cut short.
 pub fn status_text(content: &[u8]) -> Option<String> {

@@ -4,7 +4,7 @@ use http::{Method, header};
 
 use crate::{
     message::{Body, Request, headers, query},
-    schemes::signing::mentions,
+    signing::mentions,
 };
 
 /// `format=plain`, in the query or in a form.

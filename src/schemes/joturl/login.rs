@@ -3,14 +3,14 @@ use std::sync::Arc;
 use aws_lc_rs::hmac;
 use http::StatusCode;
 
-use super::{PROFILE, envelope, hash, verdict_of};
+use super::{
+    api::{PROFILE, hash, verdict_of},
+    envelope,
+};
 use crate::{
-    schemes::{
-        Draft, Heard, Profile, Scheme, SignError, Verdict,
-        renewal::{Credential, Issued, Issuer, LoginError, Pending, Vendor},
-        signing::draft::Exposure,
-    },
+    credentials::{Issued, Issuer, LoginError, Pending, Vendor},
     secret::{Fingerprint, Secret},
+    signing::{Credential, Draft, Exposure, Profile, ReplyView, Scheme, SignError, Verdict},
 };
 
 const PATH: &str = "/users/login";
@@ -61,7 +61,7 @@ impl Scheme for Login {
         Ok(())
     }
 
-    fn judge(&self, reply: &Heard) -> Verdict {
+    fn judge(&self, reply: &ReplyView) -> Verdict {
         if reply.status == StatusCode::INTERNAL_SERVER_ERROR {
             Verdict::RefusedOrExpired
         } else {

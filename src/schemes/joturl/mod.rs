@@ -1,27 +1,26 @@
 //! JotUrl: a session from a login, proved in each call by a hash of the minute. Or a bearer token.
 
+mod api;
 mod envelope;
 mod format;
 mod login;
 
 use std::sync::Arc;
 
-use aws_lc_rs::hmac;
 use http::{HeaderName, StatusCode, header};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use self::login::Login;
-use super::{
-    Draft, Heard, Profile, Scheme, SignError, Verdict,
-    registry::{Auth, Built, Setup},
-    renewal::Issuer,
-    signing::{draft::Exposure, hex, hmac_key, time},
+use self::{
+    api::{PROFILE, hash, verdict_of},
+    login::Login,
 };
+use super::auth::{Auth, Authenticator, Built};
 use crate::{
-    message::{path::Forgiving, query},
-    secret::{Fingerprint, MASK, Secret},
+    message::{path::Lenient, query},
+    secret::{Fingerprint, Secret},
     settings::Source,
+    signing::{Draft, Exposure, Profile, ReplyView, Scheme, Setup, SignError, Verdict, hmac_key},
 };
 
 const SESSION_HEADER: HeaderName = HeaderName::from_static("sid");
@@ -53,9 +52,9 @@ enum JotUrl {
 
 impl Auth for Settings {
     fn build(self, setup: &mut Setup) -> Built {
-        Ok(Arc::new(match &self {
+        Ok(match &self {
             Self { token: Some(token), username: None, public_key: None, private_key: None, send_in: None } => {
-                JotUrl::Token(setup.secret("token", token)?)
+                Authenticator::new(JotUrl::Token(setup.secret("token", token)?))
             }
             Self { token: Some(_), .. } => {
                 return Err("give `token` alone, or else `username`, `public_key` and `private_key`".into());
@@ -65,30 +64,15 @@ impl Auth for Settings {
                 let public_key = setup.required("public_key", self.public_key.as_ref())?;
                 let private_key = setup.required("private_key", self.private_key.as_ref())?;
                 let account = Fingerprint::of(&username).and(public_key.expose()).and(private_key.expose());
-                let login = Login { username, public_key, key: hmac_key(private_key.expose()), account };
-                JotUrl::Session(Arc::new(login), self.send_in.unwrap_or(SendIn::Query))
+                let login = Arc::new(Login { username, public_key, key: hmac_key(private_key.expose()), account });
+                Authenticator::new(JotUrl::Session(login.clone(), self.send_in.unwrap_or(SendIn::Query)))
+                    .with_issuer(login)
             }
-        }))
+        })
     }
-}
-
-/// `name` is what `sign` calls `value`, which it does not show.
-fn hash(draft: &mut Draft, key: &hmac::Key, name: &str, value: &str) -> String {
-    let minute = time::to_the_minute(draft.now);
-    let hash = hex(hmac::sign(key, [value, ":", &minute].concat().as_bytes()));
-    draft.note(name, Exposure::Public, || format!("{MASK}:{minute}"));
-    draft.note("hash = hex(HMAC-SHA256(private_key, message))", Exposure::Password, || hash.clone());
-    hash
 }
 
 impl Scheme for JotUrl {
-    fn issuer(&self) -> Option<Arc<dyn Issuer>> {
-        match self {
-            Self::Session(login, _) => Some(login.clone()),
-            Self::Token(_) => None,
-        }
-    }
-
     fn sign(&self, draft: &mut Draft) -> Result<(), SignError> {
         query::remove(&mut draft.request.query, |name, _| name == b"_sid" || name == b"_h");
         draft.request.headers.remove(SESSION_HEADER);
@@ -118,7 +102,7 @@ impl Scheme for JotUrl {
         status == StatusCode::INTERNAL_SERVER_ERROR && matches!(self, Self::Session(..))
     }
 
-    fn judge(&self, reply: &Heard) -> Verdict {
+    fn judge(&self, reply: &ReplyView) -> Verdict {
         if !self.reads_content(reply.status) {
             return verdict_of(reply.status);
         }
@@ -130,7 +114,7 @@ impl Scheme for JotUrl {
     }
 
     fn reveals_credentials(&self, path: &str) -> bool {
-        Forgiving::new(path)
+        Lenient::new(path)
             .segments()
             .windows(2)
             .any(|pair| matches!(pair, [b"apis", b"keys" | b"tokens"] | [b"users", b"tokens" | b"login" | b"logout"]))
@@ -141,30 +125,13 @@ impl Scheme for JotUrl {
     }
 }
 
-const PROFILE: Profile = Profile {
-    default_upstream: Some("https://joturl.com/a/i1"),
-    // A GET can write, as `/urls/shorten` does.
-    reads_are_safe: false,
-    time_endpoint: Some("/timestamp"),
-    harmless_call: Some("/apis/limits"),
-    read_limits: envelope::limits,
-};
-
-/// The API's only 403 is its rate limit.
-fn verdict_of(status: StatusCode) -> Verdict {
-    if status == StatusCode::FORBIDDEN { Verdict::RateLimited } else { Verdict::of_status(status) }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{
-        message::Request,
-        schemes::{renewal::Credential, signing::rig::*},
-    };
+    use crate::{message::Request, schemes::test_support::*, signing::Credential};
 
-    fn joturl() -> Arc<dyn Scheme> {
-        scheme(
+    fn joturl() -> Authenticator {
+        authenticator(
             "scheme='joturl'\nusername='a+b@example.com'\npublic_key='ae7b4635320411fe'\nprivate_key='9283c835ef5e21d3'",
         )
     }
@@ -172,14 +139,14 @@ mod tests {
     #[test]
     fn vectors_from_the_reference() {
         let (now, upstream) = ("2018-11-30T20:04:59Z".parse().unwrap(), "https://joturl.com".parse().unwrap());
-        let (login, path) = joturl().issuer().unwrap().login_call().unwrap();
+        let (login, path) = joturl().issuer.unwrap().login_call().unwrap();
         assert_eq!(
             sign_at(&login, "https://joturl.com", now, Request::get(path)).request.target(),
             "/users/login?username=a%2Bb%40example.com\
              &password=e78a507e8e031a02c5c81a2eacb5bd6c1f846a99af7c5d0f339f006dc44384aa"
         );
         let session = Credential::Token(Secret::new("93bed02bf74e191294e22da6272a18a8"));
-        let signed = Draft::new(Request::get("/x?_h=mine&a=1"), &upstream, now, Some(&session)).sign(&*joturl());
+        let signed = Draft::new(Request::get("/x?_h=mine&a=1"), &upstream, now, Some(&session)).sign(&*joturl().scheme);
         assert_eq!(
             signed.unwrap().request.target(),
             "/x?a=1&_sid=93bed02bf74e191294e22da6272a18a8\
@@ -204,7 +171,12 @@ mod tests {
             (request("POST /", "content-type: multipart/form-data; boundary=b", multipart), 500, "", unclear),
             (request("HEAD /", "", ""), 500, "", unclear),
         ] {
-            assert_eq!(judge(&joturl(), &request, status, "", content), wanted, "{} {content}", request.target());
+            assert_eq!(
+                judge(&joturl().scheme, &request, status, "", content),
+                wanted,
+                "{} {content}",
+                request.target()
+            );
         }
     }
 }

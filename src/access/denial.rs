@@ -1,0 +1,5 @@
+#[derive(Debug, PartialEq, Eq)]
+pub enum Denial {
+    Unauthenticated(&'static str),
+    Forbidden(&'static str),
+}

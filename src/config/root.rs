@@ -1,0 +1,62 @@
+//! The top level of the configuration.
+
+use std::collections::BTreeMap;
+
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use super::{
+    limits::Limits,
+    listen::Listen,
+    route::{RouteConfig, RouteSettings},
+};
+use crate::{
+    access::{Access, CallerSettings, HostName, Origin},
+    logging::LogSettings,
+    settings::List,
+    state::{State, StateSettings},
+};
+
+/// Countersign's configuration.
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+#[schemars(title = "Countersign")]
+pub struct Settings {
+    /// Where callers connect: an address and port, or `unix:` and a path.
+    pub listen: Listen,
+    /// A second address, which serves only /-/….
+    pub admin_listen: Option<Listen>,
+    /// Consent to a `listen` beyond loopback while there are no callers.
+    pub allow_anonymous: bool,
+    /// Names with a dot by which callers without a token reach the proxy.
+    pub allowed_hosts: List<HostName>,
+    /// Origins of web pages that may call.
+    pub allowed_origins: List<Origin>,
+    pub log: LogSettings,
+    pub state: StateSettings,
+    pub limits: Limits,
+    /// Once there is a caller, every request needs a token.
+    pub callers: BTreeMap<String, CallerSettings>,
+    pub routes: BTreeMap<String, RouteSettings>,
+}
+
+pub struct Config {
+    pub listeners: Listeners,
+    pub log: LogSettings,
+    pub state: State,
+    pub limits: Limits,
+    pub access: Access,
+    pub routes: Vec<RouteConfig>,
+}
+
+#[derive(Clone, PartialEq, Eq)]
+pub struct Listeners {
+    pub main: Listen,
+    /// `listen`, which `--listen` may have overridden.
+    pub written: Listen,
+    pub admin: Option<Listen>,
+}
+
+pub fn schema() -> schemars::Schema {
+    schemars::schema_for!(Settings)
+}

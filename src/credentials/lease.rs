@@ -1,0 +1,65 @@
+//! A credential, with how long it is good for.
+
+use std::{
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
+    time::Duration,
+};
+
+use jiff::Timestamp;
+use tokio::time::Instant;
+
+use super::issuer::Issued;
+use crate::{signing::Credential, state::Session};
+
+pub struct Lease {
+    pub credential: Credential,
+    pub obtained_at: Timestamp,
+    /// It came from the store, and so may have run out long ago.
+    pub is_adopted: bool,
+    term: Option<Term>,
+    rejected: AtomicBool,
+}
+
+struct Term {
+    renew_at: Instant,
+    ends_at: Instant,
+}
+
+impl Lease {
+    pub(super) fn new(Issued { credential, lifetime }: Issued) -> Self {
+        let term = lifetime.map(|lifetime| {
+            let lifetime = lifetime.clamp(Duration::from_secs(1), Duration::from_hours(366 * 24));
+            let end = Instant::now() + lifetime;
+            Term {
+                renew_at: end - (lifetime / 4).min(Duration::from_mins(5)),
+                // A request must still reach the vendor in time.
+                ends_at: end - (lifetime / 10).min(Duration::from_secs(10)),
+            }
+        });
+        Self { credential, obtained_at: Timestamp::now(), is_adopted: false, term, rejected: AtomicBool::new(false) }
+    }
+
+    pub(super) fn adopt(Session { id, obtained_at }: Session) -> Self {
+        let issued = Issued { credential: Credential::Token(id), lifetime: None };
+        Self { obtained_at, is_adopted: true, ..Self::new(issued) }
+    }
+
+    pub fn is_good(&self) -> bool {
+        !self.rejected.load(Relaxed) && self.term.as_ref().is_none_or(|term| Instant::now() < term.ends_at)
+    }
+
+    pub(super) fn is_due_for_renewal(&self) -> bool {
+        self.term.as_ref().is_some_and(|term| term.renew_at <= Instant::now())
+    }
+
+    pub(super) fn reject(&self) {
+        self.rejected.store(true, Relaxed);
+    }
+
+    pub(super) fn session(&self) -> Option<Session> {
+        match &self.credential {
+            Credential::Token(id) => Some(Session { id: id.clone(), obtained_at: self.obtained_at }),
+            Credential::Keys(_) => None,
+        }
+    }
+}

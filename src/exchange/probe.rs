@@ -1,0 +1,54 @@
+//! One harmless call through a route, for `check --online`.
+
+use std::sync::Arc;
+
+use http::StatusCode;
+use tokio::time::Instant;
+
+use super::{attempts::Exchange, problem::Problem};
+use crate::{
+    message::headers,
+    routes::{Route, clock},
+    signing::Verdict,
+    telemetry::Effort,
+};
+
+pub struct Findings {
+    pub status: StatusCode,
+    pub credentials: Credentials,
+    /// How far the vendor is ahead of the local clock, if it says what time it is.
+    pub clock_offset_seconds: Option<f64>,
+    /// The account's limits, as `rate_limit` items.
+    pub limits: Vec<String>,
+}
+
+#[derive(PartialEq, Eq)]
+pub enum Credentials {
+    Accepted,
+    Refused,
+    /// The reply says nothing either way.
+    Unconfirmed,
+}
+
+pub async fn probe(route: &Arc<Route>) -> Result<Findings, Problem> {
+    let profile = route.config.scheme.profile();
+    let request = route.own_request(profile.harmless_call.unwrap_or("/"));
+    let mut answer = Exchange::new(route, &request, &mut Effort::since(Instant::now())).run().await?;
+    answer.reply.read_ahead().await;
+
+    let (reply, status) = (&answer.reply, answer.reply.head.status);
+    let credentials = match (answer.verdict, status.as_u16()) {
+        (Verdict::Refused | Verdict::Expired | Verdict::RefusedOrExpired, _) => Credentials::Refused,
+        (Verdict::Final, 401 | 403) => Credentials::Refused,
+        (Verdict::Final, 200..300) => Credentials::Accepted,
+        _ => Credentials::Unconfirmed,
+    };
+    let measured = headers::date(&reply.head.headers).map(|date| clock::measure_ms(date, reply) as f64 / 1000.0);
+    let repaired = Some(route.learned.clock.offset_seconds()).filter(|offset| *offset != 0.0);
+    Ok(Findings {
+        status,
+        credentials,
+        clock_offset_seconds: measured.or(repaired),
+        limits: (profile.read_limits)(&reply.content()),
+    })
+}

@@ -1,0 +1,185 @@
+//! Countersign's own errors (RFC 9457), and the one place where failures become statuses.
+
+use std::{sync::Arc, time::Duration};
+
+use http::{StatusCode, header};
+
+use crate::{
+    access::Denial,
+    credentials::LoginError,
+    message::spool::SpoolError,
+    routes::Route,
+    signing::SignError,
+    throttle::Denied,
+    upstream::{Address, SendError},
+};
+
+const SHORTLY: Duration = Duration::from_secs(1);
+const MAX_LISTED_ROUTES: usize = 12;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Code {
+    InvalidRequest,
+    HeadTooLarge,
+    Unauthenticated,
+    Forbidden,
+    CredentialEndpoint,
+    UnknownRoute,
+    RequestTimeout,
+    BodyTooLarge,
+    RateLimited,
+    Unsupported,
+    UpstreamUnreachable,
+    UpstreamFailed,
+    UpstreamLoginFailed,
+    Overloaded,
+    UpstreamTimeout,
+}
+
+impl Code {
+    pub fn name(self) -> &'static str {
+        self.facts().1
+    }
+
+    /// The status, the stable name, and the error type of RFC 9209.
+    fn facts(self) -> (StatusCode, &'static str, &'static str) {
+        use StatusCode as S;
+        match self {
+            Self::InvalidRequest => (S::BAD_REQUEST, "invalid_request", "http_request_error"),
+            Self::HeadTooLarge => (S::REQUEST_HEADER_FIELDS_TOO_LARGE, "invalid_request", "http_request_error"),
+            Self::Unauthenticated => (S::UNAUTHORIZED, "unauthenticated", "http_request_denied"),
+            Self::Forbidden => (S::FORBIDDEN, "forbidden", "http_request_denied"),
+            Self::CredentialEndpoint => (S::FORBIDDEN, "credential_endpoint", "http_request_denied"),
+            Self::UnknownRoute => (S::NOT_FOUND, "unknown_route", "destination_not_found"),
+            Self::RequestTimeout => (S::REQUEST_TIMEOUT, "request_timeout", "http_request_error"),
+            Self::BodyTooLarge => (S::PAYLOAD_TOO_LARGE, "body_too_large", "http_request_error"),
+            Self::RateLimited => (S::TOO_MANY_REQUESTS, "rate_limited", "http_request_error"),
+            Self::Unsupported => (S::NOT_IMPLEMENTED, "unsupported", "http_request_denied"),
+            Self::UpstreamUnreachable => (S::BAD_GATEWAY, "upstream_unreachable", "destination_unavailable"),
+            Self::UpstreamFailed => (S::BAD_GATEWAY, "upstream_failed", "connection_terminated"),
+            Self::UpstreamLoginFailed => (S::BAD_GATEWAY, "upstream_login_failed", "proxy_configuration_error"),
+            Self::Overloaded => (S::SERVICE_UNAVAILABLE, "overloaded", "proxy_internal_error"),
+            Self::UpstreamTimeout => (S::GATEWAY_TIMEOUT, "upstream_timeout", "http_response_timeout"),
+        }
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("{detail}")]
+pub struct Problem {
+    pub code: Code,
+    pub detail: String,
+    pub retry_after: Option<Duration>,
+}
+
+impl Problem {
+    pub fn new(code: Code, detail: impl Into<String>) -> Self {
+        Self { code, detail: detail.into(), retry_after: (code == Code::Overloaded).then_some(SHORTLY) }
+    }
+
+    pub fn too_many_requests() -> Self {
+        Self::new(Code::Overloaded, "too many requests are in flight; try again shortly, or raise `limits.requests`")
+    }
+
+    pub fn unknown_route(routes: &[Arc<Route>]) -> Self {
+        let prefixes: Vec<&str> = routes.iter().take(MAX_LISTED_ROUTES).map(|it| it.config.shown_prefix()).collect();
+        let more = if routes.len() > prefixes.len() { ", …" } else { "" };
+        let list = if routes.is_empty() { String::new() } else { format!(": {}{more}", prefixes.join(", ")) };
+        Self::new(Code::UnknownRoute, format!("no route has this path; start it with a route's prefix{list}"))
+    }
+
+    pub fn upstream(error: &SendError, upstream: &Address) -> Self {
+        let code = match error {
+            SendError::Unreachable(_) | SendError::ConnectTimedOut(_) | SendError::Tls(_) => Code::UpstreamUnreachable,
+            SendError::Malformed => Code::InvalidRequest,
+            SendError::Lost(_) => Code::UpstreamFailed,
+            SendError::TimedOut(_) => Code::UpstreamTimeout,
+        };
+        let advice = if let SendError::Unreachable(_) = error { "; check `upstream` and the network" } else { "" };
+        Self::new(code, format!("{}: {error}{advice}", upstream.host()))
+    }
+
+    /// As HTTP/1.1, for a connection that has no request to answer.
+    pub fn into_bytes(self) -> Vec<u8> {
+        let (status, headers, body) = self.parts();
+        let headers: String = headers.iter().map(|(name, value)| format!("{name}: {value}\r\n")).collect();
+        let framing = format!("content-type: application/problem+json\r\ncontent-length: {}", body.len());
+        format!("HTTP/1.1 {status}\r\n{headers}{framing}\r\nconnection: close\r\n\r\n{body}").into_bytes()
+    }
+
+    pub fn parts(self) -> (StatusCode, Vec<(header::HeaderName, String)>, String) {
+        let (status, code, error_type) = self.code.facts();
+        let mut headers =
+            vec![(header::HeaderName::from_static("proxy-status"), format!("countersign; error={error_type}"))];
+        headers.extend(self.retry_after.map(|wait| (header::RETRY_AFTER, whole_seconds(wait).to_string())));
+        if self.code == Code::Unauthenticated {
+            // Not Basic: a browser would ask for the token, and then send it on behalf of any page.
+            headers.push((header::WWW_AUTHENTICATE, "Bearer realm=\"countersign\"".into()));
+        }
+        let body = serde_json::json!({
+            "type": "about:blank",
+            "title": status.canonical_reason(),
+            "status": status.as_u16(),
+            "code": code,
+            "detail": self.detail,
+        });
+        (status, headers, format!("{body}\n"))
+    }
+}
+
+/// Rounded up, so that a caller who obeys does not come too early.
+fn whole_seconds(wait: Duration) -> u64 {
+    (wait.as_secs_f64().ceil() as u64).max(1)
+}
+
+impl From<Denial> for Problem {
+    fn from(denial: Denial) -> Self {
+        match denial {
+            Denial::Unauthenticated(detail) => Self::new(Code::Unauthenticated, detail),
+            Denial::Forbidden(detail) => Self::new(Code::Forbidden, detail),
+        }
+    }
+}
+
+impl From<Denied> for Problem {
+    fn from(denied: Denied) -> Self {
+        match denied {
+            Denied::QueueFull => Self::new(Code::Overloaded, "this route's queue is full; try again shortly"),
+            Denied::TooLong(wait) => {
+                let seconds = whole_seconds(wait);
+                let detail = format!(
+                    "the vendor's limit leaves no room for {seconds} s; try again then, or raise `retry.max_wait`"
+                );
+                Self { retry_after: Some(wait), ..Self::new(Code::RateLimited, detail) }
+            }
+        }
+    }
+}
+
+impl From<LoginError> for Problem {
+    fn from(error: LoginError) -> Self {
+        let advice = match error {
+            LoginError::Throttled(wait) => return Denied::TooLong(wait).into(),
+            LoginError::Refused(_) => "check the keys in the route's `auth`",
+            LoginError::Unavailable(_) => "try again shortly",
+        };
+        Self::new(Code::UpstreamLoginFailed, format!("the login failed: {error}; {advice}"))
+    }
+}
+
+impl From<SpoolError> for Problem {
+    fn from(error: SpoolError) -> Self {
+        Self::new(Code::Overloaded, error.to_string())
+    }
+}
+
+impl From<SignError> for Problem {
+    fn from(error: SignError) -> Self {
+        let code = match error {
+            SignError::Invalid(_) => Code::InvalidRequest,
+            SignError::TooLarge(_) => Code::BodyTooLarge,
+            SignError::System(_) => Code::Overloaded,
+        };
+        Self::new(code, error.to_string())
+    }
+}

@@ -1,0 +1,165 @@
+//! The filters that a recipe can use.
+
+use std::sync::LazyLock;
+
+use aws_lc_rs::{digest, hmac};
+use base64::{
+    Engine,
+    engine::general_purpose::{STANDARD, URL_SAFE_NO_PAD},
+};
+use minijinja::{Environment, Error, UndefinedBehavior, Value, filters as builtin, value::ValueKind};
+
+use super::{
+    inputs::{Headers, Now},
+    raw::{self, Raw, invalid},
+};
+use crate::{
+    message::{path, query},
+    signing::hex,
+};
+
+pub static ENVIRONMENT: LazyLock<Environment<'static>> = LazyLock::new(|| {
+    let mut environment = Environment::empty();
+    environment.set_undefined_behavior(UndefinedBehavior::Strict);
+    for (name, filter) in PLAIN {
+        environment.add_filter(name, filter);
+    }
+    for (name, algorithm) in KEYED {
+        environment.add_filter(name, move |value: &Value, key: &Value| mac(algorithm, value, key));
+    }
+    for (name, add) in OTHERS {
+        add(&mut environment, name);
+    }
+    environment
+});
+
+pub type Plain = fn(&Value) -> Result<Value, Error>;
+type Add = fn(&mut Environment<'static>, &'static str);
+
+/// Filters that take no argument.
+pub const PLAIN: [(&str, Plain); 11] = [
+    ("sha1", |value| hash(&digest::SHA1_FOR_LEGACY_USE_ONLY, value)),
+    ("sha256", sha256),
+    ("sha512", |value| hash(&digest::SHA512, value)),
+    ("hex", |value| Ok(hex(raw::bytes(value)?).into())),
+    ("base64", |value| Ok(STANDARD.encode(raw::bytes(value)?).into())),
+    ("base64url", |value| Ok(URL_SAFE_NO_PAD.encode(raw::bytes(value)?).into())),
+    ("percent_encode", |value| Ok(query::encode(&raw::bytes(value)?).to_string().into())),
+    ("from_hex", from_hex),
+    ("from_base64", from_base64),
+    ("percent_decode", |value| Ok(Raw::text_or_bytes(path::decode(&raw::bytes(value)?).into_owned()))),
+    ("text", text),
+];
+
+pub const KEYED: [(&str, hmac::Algorithm); 3] = [
+    ("hmac_sha1", hmac::HMAC_SHA1_FOR_LEGACY_USE_ONLY),
+    ("hmac_sha256", hmac::HMAC_SHA256),
+    ("hmac_sha512", hmac::HMAC_SHA512),
+];
+
+/// Each of these has a type of its own.
+const OTHERS: [(&str, Add); 12] = [
+    ("join", |to, name| to.add_filter(name, |list: Value, between: Option<&str>| join([list], between))),
+    ("take", |to, name| to.add_filter(name, take)),
+    ("strftime", |to, name| to.add_filter(name, strftime)),
+    ("prefixed", |to, name| to.add_filter(name, prefixed)),
+    ("lower", |to, name| to.add_filter(name, builtin::lower)),
+    ("upper", |to, name| to.add_filter(name, builtin::upper)),
+    ("trim", |to, name| to.add_filter(name, builtin::trim)),
+    ("replace", |to, name| to.add_filter(name, builtin::replace)),
+    ("split", |to, name| to.add_filter(name, builtin::split)),
+    ("first", |to, name| to.add_filter(name, builtin::first)),
+    ("last", |to, name| to.add_filter(name, builtin::last)),
+    ("sort", |to, name| to.add_filter(name, builtin::sort)),
+];
+
+pub fn names() -> Vec<&'static str> {
+    [&PLAIN.map(|it| it.0)[..], &KEYED.map(|it| it.0), &OTHERS.map(|it| it.0)].concat()
+}
+
+fn sha256(value: &Value) -> Result<Value, Error> {
+    match value.downcast_object_ref().and_then(Raw::as_body).and_then(|body| body.sha256().ok()) {
+        Some(digest) => Ok(Raw::of_bytes(digest.as_ref())),
+        None => hash(&digest::SHA256, value),
+    }
+}
+
+fn hash(algorithm: &'static digest::Algorithm, value: &Value) -> Result<Value, Error> {
+    let mut context = digest::Context::new(algorithm);
+    raw::feed(value, &mut |piece| context.update(piece))?;
+    Ok(Raw::of_bytes(context.finish().as_ref()))
+}
+
+pub fn mac(algorithm: hmac::Algorithm, value: &Value, key: &Value) -> Result<Value, Error> {
+    let mut context = raw::start_hmac(algorithm, key)?;
+    raw::feed(value, &mut |piece| context.update(piece))?;
+    Ok(Raw::of_bytes(context.sign().as_ref()))
+}
+
+// The decoders' own errors quote the faulty character, which may be part of a secret.
+fn from_hex(value: &Value) -> Result<Value, Error> {
+    const_hex::decode(raw::bytes(value)?)
+        .map(Raw::of_bytes)
+        .map_err(|_| invalid("`from_hex` got text that is not hex; check the keys"))
+}
+
+/// Takes either alphabet, with or without padding.
+fn from_base64(value: &Value) -> Result<Value, Error> {
+    let text = String::from_utf8_lossy(&raw::bytes(value)?).trim_end_matches('=').replace('+', "-").replace('/', "_");
+    URL_SAFE_NO_PAD
+        .decode(text)
+        .map(Raw::of_bytes)
+        .map_err(|_| invalid("`from_base64` got text that is not base64; check the keys"))
+}
+
+fn text(value: &Value) -> Result<Value, Error> {
+    str::from_utf8(&raw::bytes(value)?).map(Value::from).map_err(|_| invalid("`text` got bytes that are not UTF-8"))
+}
+
+/// Flattens lists in the list. The result is text, unless an item is bytes.
+pub fn join(list: impl IntoIterator<Item = Value>, separator: Option<&str>) -> Result<Value, Error> {
+    let mut items = Vec::with_capacity(8);
+    list.into_iter().try_for_each(|item| flatten(item, &mut items))?;
+    let separator = separator.unwrap_or_default();
+    if items.iter().all(|item| item.downcast_object_ref::<Raw>().is_none()) {
+        let mut joined = String::with_capacity(256);
+        for (index, item) in items.iter().enumerate() {
+            joined.extend([if index > 0 { separator } else { "" }, &raw::text(item)?]);
+        }
+        return Ok(joined.into());
+    }
+    let (mut joined, separator) = (Raw::default(), Value::from(separator));
+    for (index, item) in items.iter().enumerate() {
+        if index > 0 {
+            joined.push(&separator)?;
+        }
+        joined.push(item)?;
+    }
+    Ok(Value::from_object(joined))
+}
+
+fn flatten(value: Value, items: &mut Vec<Value>) -> Result<(), Error> {
+    if matches!(value.kind(), ValueKind::Seq | ValueKind::Iterable) {
+        value.try_iter()?.try_for_each(|item| flatten(item, items))
+    } else {
+        items.push(value);
+        Ok(())
+    }
+}
+
+fn take(value: &Value, limit: u64) -> Result<Value, Error> {
+    let mut start = Raw::default();
+    start.push(value)?;
+    start.truncate(limit);
+    Ok(Value::from_object(start))
+}
+
+fn strftime(now: &Value, format: &str) -> Result<String, Error> {
+    let Now(now) = now.downcast_object_ref().ok_or_else(|| invalid("`strftime` applies to `now`"))?;
+    jiff::fmt::strtime::format(format, *now).map_err(|_| invalid("`strftime` does not know this format"))
+}
+
+fn prefixed(headers: &Value, prefix: &str) -> Result<Value, Error> {
+    let headers: &Headers = headers.downcast_object_ref().ok_or_else(|| invalid("`prefixed` applies to `headers`"))?;
+    Ok(headers.prefixed(prefix))
+}

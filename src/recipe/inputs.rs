@@ -1,0 +1,113 @@
+//! What an expression can know of the request and the time.
+
+use std::sync::Arc;
+
+use http::{HeaderMap, header};
+use jiff::Timestamp;
+use minijinja::{
+    Value,
+    value::{Object, ObjectRepr},
+};
+
+use super::raw::{self, Raw};
+use crate::{
+    message::query,
+    signing::{Draft, SignError, hex, time},
+};
+
+pub struct Input {
+    pub name: &'static str,
+    pub is_time: bool,
+    pub read: fn(&mut Draft) -> Result<Value, SignError>,
+}
+
+const fn input(name: &'static str, read: fn(&mut Draft) -> Result<Value, SignError>) -> Input {
+    Input { name, is_time: false, read }
+}
+
+const fn time_input(name: &'static str, read: fn(&mut Draft) -> Result<Value, SignError>) -> Input {
+    Input { name, is_time: true, read }
+}
+
+pub static INPUTS: [Input; 17] = [
+    input("method", |draft| Ok(draft.request.method.as_str().into())),
+    input("protocol", |draft| Ok(draft.upstream.scheme().into())),
+    input("host", |draft| Ok(draft.upstream.host().into())),
+    input("hostname", |draft| Ok(draft.upstream.hostname().into())),
+    input("path", |draft| Ok(draft.request.path.as_str().into())),
+    input("query", |draft| Ok(draft.request.query().into())),
+    input("canonical_query", |draft| Ok(query::canonical(draft.request.query()).into())),
+    input("target", |draft| {
+        // An empty query is dropped, since vendors differ on whether its `?` is signed.
+        draft.request.query.take_if(|query| query.is_empty());
+        Ok(draft.request.target().into())
+    }),
+    input("headers", |draft| {
+        // As they are sent, with the two that are added last.
+        let mut sent = draft.request.clone();
+        sent.set_content_length();
+        sent.headers.extend(draft.upstream.host().parse().ok().map(|host| (header::HOST, host)));
+        Ok(Value::from_object(Headers(sent.headers)))
+    }),
+    input("body", |draft| Ok(Raw::of_body(draft.request.body.clone()))),
+    input("body_length", |draft| Ok(draft.request.body.len().into())),
+    input("nonce", |draft| Ok(hex(draft.nonce()?).into())),
+    input("uuid", |draft| Ok(uuid(draft.nonce()?).into())),
+    time_input("now", |draft| {
+        Ok(Value::from_object(Now(Timestamp::from_millisecond(draft.now.as_millisecond()).unwrap_or(draft.now))))
+    }),
+    time_input("unix_seconds", |draft| Ok(draft.now.as_second().into())),
+    time_input("unix_millis", |draft| Ok(draft.now.as_millisecond().into())),
+    time_input("http_date", |draft| Ok(time::http_date(draft.now).into())),
+];
+
+/// Version 4, as RFC 9562 lays it out.
+fn uuid(random: [u8; 16]) -> String {
+    let bits = u128::from_be_bytes(random) & !(0xF << 76 | 0x3 << 62) | 0x4 << 76 | 0x2 << 62;
+    let group = |shift: u32, digits: usize| format!("{:0digits$x}", bits >> shift & ((1 << (4 * digits)) - 1));
+    [group(96, 8), group(80, 4), group(64, 4), group(48, 4), group(0, 12)].join("-")
+}
+
+#[derive(Debug)]
+pub struct Headers(HeaderMap);
+
+impl Headers {
+    /// Lines of one name are joined, as HTTP allows. A missing header is empty.
+    fn value(&self, name: &str) -> Value {
+        Raw::text_or_bytes(
+            self.0.get_all(name).iter().map(|value| value.as_bytes()).collect::<Vec<_>>().join(&b", "[..]),
+        )
+    }
+
+    /// A name and a value for each header that starts with `prefix`, sorted by name.
+    pub fn prefixed(&self, prefix: &str) -> Value {
+        let prefix = prefix.to_ascii_lowercase();
+        let mut names: Vec<&str> =
+            self.0.keys().map(|name| name.as_str()).filter(|it| it.starts_with(&prefix)).collect();
+        names.sort_unstable();
+        names.into_iter().map(|name| Value::from(vec![name.into(), self.value(name)])).collect()
+    }
+}
+
+impl Object for Headers {
+    fn get_value(self: &Arc<Self>, name: &Value) -> Option<Value> {
+        Some(self.value(name.as_str()?))
+    }
+
+    fn render(self: &Arc<Self>, _: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        raw::flag_use_as_text()
+    }
+}
+
+#[derive(Debug)]
+pub struct Now(pub Timestamp);
+
+impl Object for Now {
+    fn repr(self: &Arc<Self>) -> ObjectRepr {
+        ObjectRepr::Plain
+    }
+
+    fn render(self: &Arc<Self>, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{:.0}", self.0)
+    }
+}

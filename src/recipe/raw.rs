@@ -1,0 +1,181 @@
+//! Bytes in a recipe. They are never turned into text by accident, and a body among them is never loaded whole.
+
+use std::{
+    borrow::Cow,
+    cell::Cell,
+    fmt,
+    sync::{Arc, OnceLock},
+};
+
+use aws_lc_rs::hmac;
+use minijinja::{
+    Error, ErrorKind, Value,
+    value::{Object, ObjectRepr, ValueKind},
+};
+
+use crate::{
+    message::{Body, spool::MAX_IN_MEMORY},
+    signing::hex,
+};
+
+thread_local! {
+    /// minijinja's `~` formats its operands, and formatting has no way to fail but a panic.
+    static USED_AS_TEXT: Cell<bool> = const { Cell::new(false) };
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("this step needs the whole body at once, which works up to 1 MiB; only hashes and HMACs take more")]
+pub struct TooLarge;
+
+/// Pieces in a row, each a body and how much of it counts.
+#[derive(Default)]
+pub struct Raw {
+    pieces: Vec<(Body, u64)>,
+    /// Setting up a key costs as much as signing with it, and a derived key is used many times.
+    as_key: OnceLock<Box<hmac::Key>>,
+}
+
+impl Raw {
+    pub fn of_body(body: Body) -> Value {
+        let length = body.len();
+        Value::from_object(Self { pieces: vec![(body, length)], ..Self::default() })
+    }
+
+    pub fn of_bytes(bytes: impl Into<Vec<u8>>) -> Value {
+        Self::of_body(Body::Memory(bytes.into().into()))
+    }
+
+    pub fn text_or_bytes(bytes: Vec<u8>) -> Value {
+        String::from_utf8(bytes).map_or_else(|error| Self::of_bytes(error.into_bytes()), Value::from)
+    }
+
+    pub fn push(&mut self, value: &Value) -> Result<(), Error> {
+        match value.downcast_object_ref::<Self>() {
+            Some(other) => self.pieces.extend(other.pieces.iter().cloned()),
+            None => {
+                let text = Body::Memory(text(value)?.into_owned().into());
+                let length = text.len();
+                self.pieces.push((text, length));
+            }
+        }
+        Ok(())
+    }
+
+    pub fn truncate(&mut self, mut limit: u64) {
+        for (_, length) in &mut self.pieces {
+            *length = limit.min(*length);
+            limit -= *length;
+        }
+    }
+
+    /// A body that is all here and untouched, whose SHA-256 may be known already.
+    pub fn as_body(&self) -> Option<&Body> {
+        if let [(body, length)] = self.pieces.as_slice() { (body.len() == *length).then_some(body) } else { None }
+    }
+
+    fn len(&self) -> u64 {
+        self.pieces.iter().map(|(_, length)| length).sum()
+    }
+}
+
+impl Object for Raw {
+    fn repr(self: &Arc<Self>) -> ObjectRepr {
+        ObjectRepr::Plain
+    }
+
+    fn is_true(self: &Arc<Self>) -> bool {
+        self.len() > 0
+    }
+
+    fn render(self: &Arc<Self>, _: &mut fmt::Formatter<'_>) -> fmt::Result {
+        flag_use_as_text()
+    }
+}
+
+impl fmt::Debug for Raw {
+    fn fmt(&self, _: &mut fmt::Formatter<'_>) -> fmt::Result {
+        flag_use_as_text()
+    }
+}
+
+pub fn flag_use_as_text() -> fmt::Result {
+    USED_AS_TEXT.set(true);
+    Ok(())
+}
+
+/// Since this was last asked.
+pub fn was_used_as_text() -> bool {
+    USED_AS_TEXT.replace(false)
+}
+
+pub fn invalid(reason: &'static str) -> Error {
+    Error::new(ErrorKind::InvalidOperation, reason)
+}
+
+pub fn text(value: &Value) -> Result<Cow<'_, str>, Error> {
+    match (value.as_str(), value.kind()) {
+        (Some(text), _) => Ok(text.into()),
+        (None, ValueKind::Number) => Ok(value.to_string().into()),
+        (None, ValueKind::Seq) => Err(invalid("a filter got a list; `join` it first")),
+        _ => Err(invalid("a filter got something other than text, a number or bytes")),
+    }
+}
+
+/// Passes on the bytes of any value, in pieces. Text is UTF-8.
+pub fn feed(value: &Value, consume: &mut dyn FnMut(&[u8])) -> Result<(), Error> {
+    let Some(Raw { pieces, .. }) = value.downcast_object_ref() else {
+        return text(value).map(|text| consume(text.as_bytes()));
+    };
+    pieces
+        .iter()
+        .try_for_each(|(body, length)| body.feed(*length, consume))
+        .map_err(|_| invalid("cannot read the kept upload"))
+}
+
+pub fn bytes(value: &Value) -> Result<Cow<'_, [u8]>, Error> {
+    if let Some(text) = value.as_str() {
+        return Ok(text.as_bytes().into());
+    }
+    if value
+        .downcast_object_ref()
+        .is_some_and(|Raw { pieces, .. }| pieces.iter().any(|(_, length)| *length > MAX_IN_MEMORY))
+    {
+        return Err(invalid("too large").with_source(TooLarge));
+    }
+    if let Some([(Body::Memory(bytes), length)]) =
+        value.downcast_object_ref().map(|Raw { pieces, .. }| pieces.as_slice())
+    {
+        return Ok(bytes.get(..*length as usize).unwrap_or_default().into());
+    }
+    let mut bytes = Vec::new();
+    feed(value, &mut |piece| bytes.extend_from_slice(piece))?;
+    Ok(bytes.into())
+}
+
+pub fn start_hmac(algorithm: hmac::Algorithm, key: &Value) -> Result<hmac::Context, Error> {
+    let cache = key.downcast_object_ref::<Raw>().map(|raw| &raw.as_key);
+    if let Some(ready) = cache.and_then(OnceLock::get).filter(|ready| ready.algorithm() == algorithm) {
+        return Ok(hmac::Context::with_key(ready));
+    }
+    let ready = hmac::Key::new(algorithm, &bytes(key)?);
+    let context = hmac::Context::with_key(&ready);
+    if let Some(cache) = cache {
+        cache.get_or_init(|| ready.into());
+    }
+    Ok(context)
+}
+
+/// For `sign`.
+pub fn display(value: &Value) -> String {
+    match (bytes(value), value.downcast_object_ref::<Raw>()) {
+        (Ok(bytes), _) => {
+            String::from_utf8(bytes.into_owned()).unwrap_or_else(|it| format!("bytes {}", hex(it.as_bytes())))
+        }
+        (Err(_), Some(raw)) => format!("({} bytes)", raw.len()),
+        (Err(_), None) => {
+            let shown = value.to_string();
+            was_used_as_text();
+            shown
+        }
+    }
+}

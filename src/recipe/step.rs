@@ -1,0 +1,73 @@
+//! A named expression. One made from the time and the keys alone is worked out again only when those change.
+
+use std::sync::Arc;
+
+use minijinja::{Value, value::ValueKind};
+use parking_lot::Mutex;
+
+use super::{
+    expression::Expression,
+    inputs::{INPUTS, Now},
+    raw::Raw,
+    scope::{Names, Operand, Scope},
+};
+use crate::{settings::Mistake, signing::SignError};
+
+pub struct Step {
+    pub name: String,
+    /// What `sign` heads the step with.
+    pub title: String,
+    pub result: Operand,
+    pub expression: Expression,
+    operands: Vec<Operand>,
+    memo: Option<Mutex<Option<Memo>>>,
+}
+
+struct Memo {
+    made_from: Vec<Value>,
+    value: Value,
+}
+
+impl Step {
+    pub fn compile(name: &str, source: &str, known: &[&str], names: &mut Names) -> Result<Self, Mistake> {
+        let expression = Expression::compile(["steps", name], source, known, names)?;
+        let operands = expression.names().map(|name| names.operand(name)).collect();
+        let title = format!("{name} = {}", source.split_whitespace().collect::<Vec<_>>().join(" "));
+        Ok(Self { name: name.to_owned(), title, result: names.operand(name), expression, operands, memo: None })
+    }
+
+    /// `steps` are in order. Nothing that comes from a request is kept.
+    pub fn remember_where_possible(steps: &mut [Self]) {
+        let mut per_request: Vec<&str> = INPUTS.iter().filter(|it| !it.is_time).map(|it| it.name).collect();
+        for Self { name, expression, memo, .. } in steps {
+            if per_request.iter().any(|input| expression.uses(input)) {
+                per_request.push(name);
+            } else {
+                *memo = Some(Mutex::default());
+            }
+        }
+    }
+
+    pub fn value(&self, scope: &Arc<Scope>) -> Result<Value, SignError> {
+        let Some(memo) = &self.memo else { return self.expression.value(scope) };
+        let made_from = || self.operands.iter().filter_map(|operand| scope.get(operand));
+        if let Some(memo) = &*memo.lock()
+            && memo.made_from.iter().zip(made_from()).all(|(old, new)| is_same(old, new))
+        {
+            return Ok(memo.value.clone());
+        }
+        let value = self.expression.value(scope)?;
+        *memo.lock() = Some(Memo { made_from: made_from().cloned().collect(), value: value.clone() });
+        Ok(value)
+    }
+}
+
+/// Stricter than minijinja's `==`, which compares objects by how they print.
+fn is_same(one: &Value, other: &Value) -> bool {
+    if matches!(one.kind(), ValueKind::String | ValueKind::Number) {
+        return one.kind() == other.kind() && one == other;
+    }
+    let bytes = one.downcast_object_ref::<Raw>().zip(other.downcast_object_ref());
+    let times = one.downcast_object_ref::<Now>().zip(other.downcast_object_ref::<Now>());
+    bytes.is_some_and(|(one, other)| std::ptr::eq(one, other)) || times.is_some_and(|(one, other)| one.0 == other.0)
+}

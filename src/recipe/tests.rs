@@ -1,0 +1,230 @@
+use jiff::Timestamp;
+use proptest::prelude::*;
+use serde_json::Value as Json;
+
+use super::*;
+use crate::{
+    budget::Budget,
+    message::spool::{Room, Spool},
+    schemes::test_support::*,
+    signing::Exposure,
+    test_support::seeded,
+};
+
+fn inline(recipe: &str) -> Result<Arc<dyn Scheme>, Mistake> {
+    try_scheme(&format!("scheme = 'recipe'\nkey = 'hunter2'\n[recipe]\nsecrets = ['key']\n{recipe}"))
+}
+
+fn header_from(expression: &str, request: Request) -> Result<String, SignError> {
+    let recipe = inline(&format!("headers.X = '{expression}'")).unwrap();
+    try_sign(&recipe, request).map(|signed| signed.header("x").to_owned())
+}
+
+#[test]
+fn presets_match_their_vendors_sdks() {
+    let vectors: Json = serde_json::from_str(include_str!("../../tests/vectors/presets.json")).unwrap();
+    let text = |value: &Json| value.as_str().unwrap().to_owned();
+    let upstream = text(&vectors["upstream"]).parse().unwrap();
+    let now = Timestamp::from_millisecond(vectors["unix_millis"].as_i64().unwrap()).unwrap();
+    let presets = vectors["presets"].as_array().unwrap();
+    assert_eq!(
+        presets.len(),
+        std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/src/schemes/presets")).unwrap().count()
+    );
+
+    for preset in presets {
+        let keys: String = preset["keys"].as_object().unwrap().iter().map(|(k, v)| format!("{k} = {v}\n")).collect();
+        let scheme = scheme(&format!("scheme = {}\n{keys}", preset["scheme"]));
+        for case in preset["cases"].as_array().unwrap() {
+            let line = format!("{} {}", text(&case["method"]), text(&case["target"]));
+            let body = text(&case["body"]).repeat(case["repeat"].as_u64().unwrap() as usize);
+            let mut draft = Draft::new(request(&line, "x-duo-b: 2\nx-duo-a: 1", body), &upstream, now, None);
+            draft.nonce = const_hex::decode(text(&vectors["nonce"])).unwrap().try_into().ok();
+            let signed = draft.sign(&*scheme).unwrap();
+            assert_eq!(signed.request.target(), case["sent"], "{} {line}", preset["sdk"]);
+            for (name, value) in case["headers"].as_object().unwrap() {
+                assert_eq!(signed.header(name), value, "{} {line}", preset["sdk"]);
+            }
+        }
+    }
+}
+
+#[test]
+fn recipes_reproduce_three_built_in_schemes_byte_for_byte() {
+    let pairs = [
+        ("usabilla", "access_key = 'id'\nsecret_key = 'sécret'"),
+        ("betterservers", "api_id = 'id'\napi_secret = 'sécret'\nauth_type = 'T'"),
+        ("mobiledataanywhere", "username = 'üser'\napi_secret = 'sécret'"),
+    ]
+    .map(|(name, keys)| {
+        let file = format!("{}/config/recipes/{name}.toml", env!("CARGO_MANIFEST_DIR"));
+        [
+            scheme(&format!("scheme = '{name}'\n{keys}")),
+            scheme(&format!("scheme = 'recipe'\nrecipe = '{file}'\n{keys}")),
+        ]
+    });
+    let line = "(GET|POST|PUT) (/v1/accounts/me)?(/([a*é]|%20){0,3}){1,3}(\\?([ab+=&*]|%[0-9a-f]{2}){0,9})?";
+    proptest!(seeded(), |(line in line, body in any::<Vec<u8>>(), second in 0..4_000_000_000_i64)| {
+        for pair in &pairs {
+            let [built_in, recipe] = pair.each_ref().map(|scheme| {
+                let now = Timestamp::from_second(second).unwrap();
+                sign_at(scheme, "https://example.com:8443", now, request(&line, "date: old", body.clone())).request
+            });
+            prop_assert_eq!((built_in.target(), built_in.headers), (recipe.target(), recipe.headers));
+        }
+    });
+}
+
+/// The digests are those of FIPS 180's "abc", and the HMACs are test case 2 of RFC 2202 and RFC 4231.
+#[test]
+fn filters_and_inputs() {
+    let jefe = |filter: &str| format!(r#"("what do ya want for nothing?" | {filter}("Jefe") | hex)[:16]"#);
+    for (expression, wanted) in [
+        (r#"("abc" | sha1 | hex)[:16]"#, "a9993e364706816a"),
+        (r#"("abc" | sha256 | hex)[:16]"#, "ba7816bf8f01cfea"),
+        (r#"("abc" | sha512 | hex)[:16]"#, "ddaf35a193617aba"),
+        (&jefe("hmac_sha1"), "effcdf6ae5eb2fa2"),
+        (&jefe("hmac_sha256"), "5bdcc146bf60754e"),
+        (&jefe("hmac_sha512"), "164b7a7bfcf819e2"),
+        (r#"["é", body, 7] | join("\n") | hex"#, "c3a90afb00ff0a37"),
+        ("body | base64 ~ body | base64url ~ body | take(1) | percent_encode", "+wD/-wD_%FB"),
+        (r#""+wD/" | from_base64 | hex ~ "6869" | from_hex | text ~ "%ff" | percent_decode | hex"#, "fb00ffhiff"),
+        (
+            r#"[protocol, host, path, query, canonical_query, body_length] | join(" ")"#,
+            "https example.com /p b&a=+ a=%20&b= 3",
+        ),
+        (
+            r#"[unix_seconds, unix_millis, now | strftime("%F %T")] | join(" ")"#,
+            "1767323045 1767323045000 2026-01-02 03:04:05",
+        ),
+        (r#"headers["host"] ~ headers["content-length"]"#, "example.com3"),
+        (r#"headers["X-A"] ~ headers["absent"]"#, "1, {{ key }}"),
+    ] {
+        let request = request("POST /p?b&a=+", "x-a: 1\nx-a: {{ key }}", [0xFB, 0, 0xFF]);
+        assert_eq!(header_from(expression, request).unwrap(), wanted, "{expression}");
+    }
+}
+
+#[test]
+fn a_remembered_key_follows_what_it_is_made_from() {
+    let steps = "steps = { a = 'now | strftime(\"%f\") | hmac_sha1(key)', b = 'unix_seconds | hmac_sha1(key)', c = 'a | hmac_sha1(b)' }";
+    let recipe = || inline(&format!("{steps}\nheaders.X = 'c | hex'")).unwrap();
+    let used = recipe();
+    for millis in [1000, 1000, 1001, 2001, 1000] {
+        let now = Timestamp::from_millisecond(millis).unwrap();
+        let [again, fresh] = [&used, &recipe()].map(|it| sign_at(it, "https://a", now, Request::get("/")));
+        assert_eq!(again.header("x"), fresh.header("x"));
+    }
+}
+
+#[test]
+fn one_key_serves_two_algorithms() {
+    let recipe = inline(
+        r#"steps.k = '"4a656665" | from_hex'
+        steps.m = '"what do ya want for nothing?"'
+        headers.X = '(m | hmac_sha1(k) | hex)[:8] ~ (m | hmac_sha256(k) | hex)[:8]'"#,
+    );
+    assert_eq!(sign(&recipe.unwrap(), Request::get("/")).header("x"), "effcdf6a5bdcc146");
+}
+
+#[test]
+fn each_signature_has_one_fresh_nonce() {
+    let [first, second] = [(); 2].map(|()| header_from(r#"nonce ~ " " ~ nonce"#, Request::get("/")).unwrap());
+    assert!(first != second && first.split(' ').all(|nonce| first.starts_with(nonce) && nonce.len() == 32));
+}
+
+#[test]
+fn a_callers_text_cannot_become_a_header_of_its_own() {
+    assert!(header_from("query | percent_decode", Request::get("/?a%0D%0AEvil:%201")).is_err());
+}
+
+#[test]
+fn a_mistake_fails_at_load_and_names_the_step() {
+    for (recipe, wanted) in [
+        ("steps.a = 'methd'", "recipe.steps.a: unknown name `methd`; did you mean `method`?"),
+        (
+            "steps.a = 'path | sha265 if method == \"PUT\" else 1'",
+            "recipe.steps.a: unknown filter `sha265`; did you mean `sha256`?",
+        ),
+        ("steps.a = 'path |'", "recipe.steps.a: unexpected"),
+        ("steps.a = '{{ path }}'", "without {{ }}"),
+        ("steps.a = 'sha256(path)'", "recipe.steps.a: unknown name `sha256`"),
+        ("steps.a = 'query.raw'", "recipe.steps.a: there are no attributes"),
+        ("steps.a = 'path | hmac_sha256'", "steps.a: missing argument"),
+        ("steps.a = 'path ~ body'", "steps.a: bytes were used as text"),
+        ("steps.a = '[path | sha1] ~ \"\"'", "steps.a: bytes were used as text"),
+        ("steps.a = 'key | from_hex'", "steps.a: `from_hex` got text that is not hex"),
+        ("steps.a = 'now | strftime(\"%K\")'", "steps.a: `strftime` does not know"),
+        ("steps.a = 'b'\nsteps.b = 'a'", "in a circle: a, b"),
+        ("steps.path = '1'", "recipe.steps.path: this name is taken"),
+        ("headers.Y = 'path | sha1'", "headers.Y: the result is not text"),
+        ("rewrite.path = 'path ~ key'", "recipe.rewrite.path: unknown name `key`"),
+        (
+            "replies = [{ status = 200, contains = 'slow', means = 'rate_limited' }]",
+            "recipe.replies.0: a rule for a successful",
+        ),
+        ("stpes.a = '1'", "did you mean `steps`?"),
+    ] {
+        let message = inline(&format!("headers.X = '1'\n{recipe}")).err().map(|it| it.to_string()).unwrap_or_default();
+        assert!(message.contains(wanted) && !message.contains("hunter2"), "wanted {wanted}, got {message}");
+    }
+}
+
+#[test]
+fn secrets_and_the_keys_derived_from_them_are_masked() {
+    let recipe = inline(
+        r#"
+        steps.a_message = 'method ~ path'
+        steps.b_padded = '"v1" ~ key'
+        steps.c_derived = 'unix_seconds | hmac_sha256(b_padded)'
+        steps.d_encoded = 'c_derived | hex'
+        steps.e_copy = 'c_derived | base64'
+        steps.f_signature = 'a_message | hmac_sha256(d_encoded) | hex'
+        steps.g_mixed = '[key, f_signature] | join | base64'
+        steps.h_salt = 'unix_seconds | hmac_sha256(key)'
+        headers = { H = '[h_salt, path] | join | sha1 | hex', A = 'a_message', F = '"sig=" ~ f_signature', G = 'g_mixed' }
+        "#,
+    );
+    let signed = sign(&recipe.unwrap(), Request::get("/"));
+    let shown: String =
+        signed.steps.iter().filter(|it| it.exposure < Exposure::Secret).flat_map(|it| it.name.chars().next()).collect();
+    assert_eq!(shown, "af");
+    assert_eq!(
+        signed.additions.iter().map(|it| it.exposure).collect::<Vec<_>>(),
+        [Exposure::Signature, Exposure::Secret, Exposure::Secret]
+    );
+}
+
+#[tokio::test]
+async fn a_large_body_is_hashed_as_a_stream_or_refused() {
+    let (room, bytes) = (Room { memory: Budget::new(0), disk: Budget::new(u64::MAX) }, vec![7; (1 << 20) + 1]);
+    let mut spool = Spool::new(&room, 0).await.unwrap();
+    spool.push(&bytes).await.unwrap();
+    let spooled = Request { body: spool.finish().await.unwrap(), ..Request::get("/") };
+
+    let wanted = const_hex::encode(aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, &[b"/", &bytes[..]].concat()));
+    assert_eq!(header_from("[path, body] | join | sha256 | hex", spooled.clone()).unwrap(), wanted);
+    assert!(matches!(header_from("body | base64", spooled), Err(SignError::TooLarge(_))));
+}
+
+#[test]
+fn a_recipe_says_what_replies_mean() {
+    let recipe = inline(
+        "headers.X = 'unix_seconds'\nsafe_reads = false\ncredential_endpoints = ['/me/keys']\nreplies = [
+            { status = 403, contains = 'slow down', means = 'rate_limited' },
+            { status = 200, field = '/error/code', equals = '17', means = 'refused' },
+        ]",
+    )
+    .unwrap();
+    for (status, content, wanted) in [
+        (403, "Please SLOW DOWN", Verdict::RateLimited),
+        (403, "no", Verdict::Refused),
+        (200, r#"{"error":{"code":17}}"#, Verdict::Refused),
+        (200, r#"{"data":{"error":{"code":17}}}"#, Verdict::Final),
+        (429, "", Verdict::RateLimited),
+    ] {
+        assert_eq!(judge(&recipe, &Request::get("/"), status, "", content), wanted, "{content}");
+    }
+    assert!(!recipe.profile().reads_are_safe);
+    assert!(recipe.reveals_credentials("/v1/ME//keys/1") && !recipe.reveals_credentials("/v1/me"));
+}

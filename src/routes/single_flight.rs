@@ -1,0 +1,69 @@
+//! A yes-or-no question to the vendor, shared among the callers who have it, and asked less the more often it is no.
+
+use std::time::Duration;
+
+use tokio::{sync::Mutex, time::Instant};
+
+use crate::throttle::doubled;
+
+const FIRST_REST: Duration = Duration::from_secs(1);
+const LONGEST_REST: Duration = Duration::from_secs(30);
+
+#[derive(Default)]
+pub struct SingleFlight(Mutex<Option<Last>>);
+
+#[derive(Clone, Copy)]
+struct Last {
+    ended_at: Instant,
+    /// Zero if the answer was yes.
+    noes_in_a_row: u32,
+}
+
+impl SingleFlight {
+    /// An answer that came after `doubt_arose` is reused. While the question rests, the answer is no.
+    pub async fn ask(&self, doubt_arose: Instant, question: impl Future<Output = bool>) -> bool {
+        let mut last = self.0.lock().await;
+        let noes = match *last {
+            Some(Last { ended_at, noes_in_a_row }) if ended_at >= doubt_arose => return noes_in_a_row == 0,
+            Some(Last { ended_at, noes_in_a_row }) if ended_at.elapsed() < rest_after(noes_in_a_row) => return false,
+            Some(Last { ended_at, noes_in_a_row }) if ended_at.elapsed() < 4 * LONGEST_REST => noes_in_a_row,
+            _ => 0,
+        };
+        let answer = question.await;
+        *last = Some(Last { ended_at: Instant::now(), noes_in_a_row: if answer { 0 } else { noes.saturating_add(1) } });
+        answer
+    }
+}
+
+/// A single no is free, since one bad request is no pattern.
+fn rest_after(noes: u32) -> Duration {
+    if noes < 2 { Duration::ZERO } else { doubled(FIRST_REST, noes, LONGEST_REST) }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::cell::Cell;
+
+    use tokio::time::sleep;
+
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn callers_share_an_answer_and_needless_questions_grow_rare() {
+        let (inquiry, asked) = (SingleFlight::default(), Cell::new(0));
+        let question = async |answer| {
+            asked.set(asked.get() + 1);
+            sleep(Duration::from_millis(10)).await;
+            answer
+        };
+        let now = Instant::now();
+        assert_eq!(tokio::join!(inquiry.ask(now, question(true)), inquiry.ask(now, question(true))), (true, true));
+        assert_eq!(asked.replace(0), 1);
+
+        for _ in 0..600 {
+            sleep(Duration::from_millis(100)).await;
+            assert!(!inquiry.ask(Instant::now(), question(false)).await);
+        }
+        assert_eq!(asked.get(), 6);
+    }
+}

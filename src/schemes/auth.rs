@@ -1,0 +1,35 @@
+//! What a route's `auth` table becomes.
+
+use std::sync::Arc;
+
+use schemars::JsonSchema;
+use serde::de::DeserializeOwned;
+
+use crate::{
+    credentials::Issuer,
+    settings::Mistake,
+    signing::{Scheme, Setup},
+};
+
+pub type Built = Result<Authenticator, Mistake>;
+
+/// The keys of an `auth` table, less `scheme`.
+pub trait Auth: DeserializeOwned + JsonSchema {
+    fn build(self, setup: &mut Setup) -> Built;
+}
+
+pub struct Authenticator {
+    pub scheme: Arc<dyn Scheme>,
+    /// Where the credential comes from, if it has to be fetched.
+    pub issuer: Option<Arc<dyn Issuer>>,
+}
+
+impl Authenticator {
+    pub fn new(scheme: impl Scheme + 'static) -> Self {
+        Self { scheme: Arc::new(scheme), issuer: None }
+    }
+
+    pub fn with_issuer(self, issuer: Arc<dyn Issuer>) -> Self {
+        Self { issuer: Some(issuer), ..self }
+    }
+}

@@ -1,0 +1,33 @@
+//! What the login and the calls have in common.
+
+use aws_lc_rs::hmac;
+use http::StatusCode;
+
+use super::envelope;
+use crate::{
+    secret::MASK,
+    signing::{Draft, Exposure, Profile, Verdict, hex, time},
+};
+
+/// `name` is what `sign` calls `value`, which it does not show.
+pub fn hash(draft: &mut Draft, key: &hmac::Key, name: &str, value: &str) -> String {
+    let minute = time::to_the_minute(draft.now);
+    let hash = hex(hmac::sign(key, [value, ":", &minute].concat().as_bytes()));
+    draft.note(name, Exposure::Public, || format!("{MASK}:{minute}"));
+    draft.note("hash = hex(HMAC-SHA256(private_key, message))", Exposure::Password, || hash.clone());
+    hash
+}
+
+pub const PROFILE: Profile = Profile {
+    default_upstream: Some("https://joturl.com/a/i1"),
+    // A GET can write, as `/urls/shorten` does.
+    reads_are_safe: false,
+    time_endpoint: Some("/timestamp"),
+    harmless_call: Some("/apis/limits"),
+    read_limits: envelope::limits,
+};
+
+/// The API's only 403 is its rate limit.
+pub fn verdict_of(status: StatusCode) -> Verdict {
+    if status == StatusCode::FORBIDDEN { Verdict::RateLimited } else { Verdict::of_status(status) }
+}

@@ -1,0 +1,18 @@
+use arc_swap::ArcSwap;
+use tokio::sync::watch;
+
+use crate::{config::Limits, proxy::Proxy};
+
+/// What every connection shares.
+pub struct App {
+    pub proxy: ArcSwap<Proxy>,
+    pub limits: Limits,
+    /// Turns true at shutdown. Each caller's connection holds a receiver, so the drain is over when none is left.
+    pub draining: watch::Sender<bool>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Port {
+    Main,
+    Admin,
+}

@@ -1,0 +1,17 @@
+//! What a login gives, and a scheme signs with.
+
+use crate::secret::Secret;
+
+#[derive(Clone, Debug)]
+pub enum Credential {
+    Token(Secret),
+    #[cfg_attr(not(feature = "aws-chain"), expect(dead_code, reason = "only the AWS chain fetches keys"))]
+    Keys(Keys),
+}
+
+#[derive(Clone, Debug)]
+pub struct Keys {
+    pub id: String,
+    pub secret: Secret,
+    pub token: Option<Secret>,
+}

@@ -1,0 +1,131 @@
+//! A request while it is being signed, and the record of what signing did to it.
+
+use std::{borrow::Cow, io};
+
+use bytes::Bytes;
+use http::{HeaderName, HeaderValue};
+use jiff::Timestamp;
+
+use super::credential::Credential;
+use crate::{
+    message::{Request, query},
+    upstream::Address,
+};
+
+#[derive(Debug, thiserror::Error)]
+pub enum SignError {
+    /// The request cannot be signed as it is.
+    #[error("{0}")]
+    Invalid(String),
+    #[error("{0}")]
+    TooLarge(String),
+    #[error("cannot sign for now: {0}")]
+    System(#[from] io::Error),
+}
+
+/// Who may see a value.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Exposure {
+    Public,
+    /// Good for this request only. `sign` shows it, and replies never do.
+    Signature,
+    /// Good for any request, for a short time. `sign` shows it when asked.
+    Password,
+    Secret,
+}
+
+pub enum Place {
+    Header(HeaderName),
+    Parameter(Cow<'static, str>),
+}
+
+/// Something that signing put into the request.
+pub struct Addition {
+    pub place: Place,
+    pub value: Bytes,
+    pub exposure: Exposure,
+}
+
+/// An intermediate value, for `sign` to show.
+pub struct Step {
+    pub name: String,
+    pub value: String,
+    pub exposure: Exposure,
+}
+
+pub struct Draft<'a> {
+    pub request: Request,
+    pub upstream: &'a Address,
+    pub now: Timestamp,
+    pub credential: Option<&'a Credential>,
+    /// `Some` to have the steps recorded.
+    pub steps: Option<Vec<Step>>,
+    /// Drawn on first use, unless it is set.
+    pub nonce: Option<[u8; 16]>,
+    additions: Vec<Addition>,
+}
+
+pub struct Signed {
+    pub request: Request,
+    pub additions: Vec<Addition>,
+    pub steps: Vec<Step>,
+}
+
+impl<'a> Draft<'a> {
+    pub fn new(request: Request, upstream: &'a Address, now: Timestamp, credential: Option<&'a Credential>) -> Self {
+        Self { request, upstream, now, credential, steps: None, nonce: None, additions: Vec::with_capacity(2) }
+    }
+
+    pub(super) fn finish(self) -> Signed {
+        Signed { request: self.request, additions: self.additions, steps: self.steps.unwrap_or_default() }
+    }
+
+    pub fn note(&mut self, name: &str, exposure: Exposure, value: impl FnOnce() -> String) {
+        if let Some(steps) = &mut self.steps {
+            let value = if exposure == Exposure::Secret { String::new() } else { value() };
+            steps.push(Step { name: name.to_owned(), value, exposure });
+        }
+    }
+
+    pub fn nonce(&mut self) -> io::Result<[u8; 16]> {
+        let mut fresh = [0; 16];
+        if self.nonce.is_none() {
+            aws_lc_rs::rand::fill(&mut fresh).map_err(|_| io::Error::other("the system has no randomness"))?;
+        }
+        Ok(*self.nonce.get_or_insert(fresh))
+    }
+
+    /// The session id or access token that the scheme's issuer gave.
+    pub fn token(&self) -> Result<&'a str, SignError> {
+        match self.credential {
+            Some(Credential::Token(token)) => Ok(token.expose()),
+            _ => Err(SignError::Invalid("there is no token to sign with".into())),
+        }
+    }
+
+    /// Replaces any header of that name.
+    pub fn set_header(
+        &mut self,
+        name: HeaderName,
+        value: impl Into<Bytes>,
+        exposure: Exposure,
+    ) -> Result<(), SignError> {
+        let value = value.into();
+        if exposure > Exposure::Public {
+            self.additions.push(Addition { place: Place::Header(name.clone()), value: value.clone(), exposure });
+        }
+        let mut value = HeaderValue::from_maybe_shared(value)
+            .map_err(|_| SignError::Invalid(format!("the value for the header {name} holds a control character")))?;
+        value.set_sensitive(exposure > Exposure::Public);
+        self.request.headers.insert(name, value);
+        Ok(())
+    }
+
+    /// Appends a parameter, in place of any of that name.
+    pub fn set_parameter(&mut self, name: impl Into<Cow<'static, str>>, value: impl Into<Bytes>, exposure: Exposure) {
+        let (name, value) = (name.into(), value.into());
+        query::remove(&mut self.request.query, |other, _| other == name.as_bytes());
+        query::append(self.request.query.get_or_insert_default(), &name, &value);
+        self.additions.push(Addition { place: Place::Parameter(name), value, exposure });
+    }
+}

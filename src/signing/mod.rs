@@ -1,0 +1,19 @@
+//! What schemes are made of: the trait, the draft that they sign, and shared forms.
+
+pub mod canonical;
+mod credential;
+mod draft;
+mod primitives;
+mod scheme;
+mod setup;
+mod text;
+pub mod time;
+mod verdict;
+
+pub use credential::{Credential, Keys};
+pub use draft::{Addition, Draft, Exposure, Place, SignError, Signed, Step};
+pub use primitives::{basic, hex, hmac_key};
+pub use scheme::{Profile, Scheme};
+pub use setup::Setup;
+pub use text::{between, mentions, redact, redact_additions};
+pub use verdict::{ReplyView, Verdict};

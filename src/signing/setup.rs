@@ -1,0 +1,34 @@
+use crate::{
+    secret::Secret,
+    settings::{At, Mistake, Source, Sources},
+    upstream::{Clients, Transport},
+};
+
+/// What a scheme is built with.
+pub struct Setup<'a, 'e> {
+    pub sources: &'a mut Sources<'e>,
+    pub clients: &'a mut Clients,
+    pub transport: &'a Transport,
+}
+
+impl Setup<'_, '_> {
+    pub fn secret(&mut self, key: &str, source: &Source) -> Result<Secret, Mistake> {
+        self.sources.secret(key, source)
+    }
+
+    /// For a key that only some forms of a scheme need.
+    pub fn required(&mut self, key: &str, source: Option<&Source>) -> Result<Secret, Mistake> {
+        self.secret(key, source.ok_or_else(|| Mistake::missing_key(key))?)
+    }
+
+    /// A name or an id: read like a secret, but sent in the clear and shown by `sign`.
+    pub fn identifier(&mut self, key: &str, source: &Source) -> Result<String, Mistake> {
+        Ok(self.secret(key, source)?.expose().to_owned())
+    }
+
+    /// A name for Basic authentication.
+    pub fn username(&mut self, source: &Source) -> Result<String, Mistake> {
+        let name = Some(self.identifier("username", source)?).filter(|name| !name.contains(':'));
+        name.ok_or("Basic authentication allows no `:` in a user name").at("username")
+    }
+}

@@ -1,0 +1,67 @@
+//! Where state is kept.
+
+use std::{path::PathBuf, sync::Arc};
+
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use super::{ledger::Ledger, link::Link, session::SessionStore};
+use crate::{
+    secret::Fingerprint,
+    settings::{At, Mistake, Source, Sources},
+};
+
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct StateSettings {
+    /// The folder that keeps sessions. The default is the user's state folder.
+    dir: Option<PathBuf>,
+    /// A redis:// or rediss:// URL, through which replicas share sessions, limits and pauses. It overrides `dir`.
+    redis: Option<Source>,
+}
+
+#[derive(Clone)]
+pub enum State {
+    Memory,
+    Folder(PathBuf),
+    Redis(Arc<Link>),
+}
+
+impl StateSettings {
+    pub fn build(&self, sources: &mut Sources) -> Result<State, Mistake> {
+        if let Some(url) = &self.redis {
+            return Link::new(&sources.secret("redis", url)?).map(State::Redis).at("redis");
+        }
+        let under = |variable, rest| sources.any_variable(&[variable]).map(|folder| PathBuf::from(folder).join(rest));
+        let folder = (self.dir.as_ref().map(|dir| sources.folder.join(dir)))
+            .or_else(|| under("XDG_STATE_HOME", "countersign"))
+            .or_else(|| under("HOME", ".local/state/countersign"));
+        Ok(folder.map_or(State::Memory, State::Folder))
+    }
+}
+
+impl State {
+    pub fn is_same_place(&self, other: &Self) -> bool {
+        match (self, other) {
+            (Self::Memory, Self::Memory) => true,
+            (Self::Folder(one), Self::Folder(other)) => one == other,
+            (Self::Redis(one), Self::Redis(other)) => one.identity == other.identity,
+            _ => false,
+        }
+    }
+
+    pub fn sessions(&self, account: Fingerprint) -> SessionStore {
+        match self {
+            Self::Memory => SessionStore::Nowhere,
+            Self::Folder(folder) => SessionStore::File(folder.join(format!("session-{account}.json"))),
+            Self::Redis(link) => SessionStore::Redis(link.clone(), account),
+        }
+    }
+
+    pub fn ledger(&self, account: Fingerprint) -> Option<Arc<Ledger>> {
+        match self {
+            Self::Redis(link) => Some(Arc::new(Ledger::new(link.clone(), account))),
+            Self::Memory | Self::Folder(_) => None,
+        }
+    }
+}

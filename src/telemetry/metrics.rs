@@ -1,0 +1,135 @@
+//! Prometheus metrics. Label values are route names and statuses, never a caller's text.
+
+use std::{
+    sync::{Arc, OnceLock},
+    time::Duration,
+};
+
+use prometheus::{
+    Counter, CounterVec, Gauge, GaugeVec, Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, Opts,
+    Registry, Result, TextEncoder, core::Collector,
+};
+
+use super::{effort::Effort, status::Status};
+
+const BUCKETS: [f64; 12] = [0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 5.0, 15.0, 60.0];
+
+#[derive(Clone)]
+pub struct Metrics(Arc<Families>);
+
+struct Families {
+    registry: Registry,
+    requests: IntCounterVec,
+    duration: HistogramVec,
+    attempts: IntCounterVec,
+    throttled: CounterVec,
+    logins: IntCounterVec,
+    reloads: IntCounterVec,
+    /// These are filled in when they are asked for, by one scrape at a time.
+    sampled: parking_lot::Mutex<Sampled>,
+}
+
+struct Sampled {
+    queue_depth: GaugeVec,
+    clock_offset: GaugeVec,
+    in_flight: Gauge,
+    dropped_lines: IntCounter,
+}
+
+/// One route's series, looked up once, so that a request hashes no label.
+pub struct RouteMetrics {
+    families: Arc<Families>,
+    route: String,
+    ok: IntCounter,
+    attempts: IntCounter,
+    throttled: Counter,
+    /// Made by the first request, since a histogram is fourteen series.
+    duration: OnceLock<Histogram>,
+}
+
+impl Metrics {
+    pub fn new() -> Result<Self> {
+        fn add<C: Collector + Clone + 'static>(registry: &Registry, made: Result<C>) -> Result<C> {
+            made.and_then(|family| registry.register(Box::new(family.clone())).map(|()| family))
+        }
+        let registry = Registry::new_custom(Some("countersign".into()), None)?;
+        let counter = |name, help, labels: &[&str]| add(&registry, IntCounterVec::new(Opts::new(name, help), labels));
+        let gauge = |name, help| add(&registry, GaugeVec::new(Opts::new(name, help), &["route"]));
+        let duration = HistogramOpts::new("request_duration_seconds", "Time from a request's head to its reply's end.");
+        let throttled =
+            Opts::new("throttled_seconds_total", "Time that requests spent queued, backing off or awaiting a login.");
+        let dropped_lines = IntCounter::new("log_lines_dropped_total", "Log lines that the reader was too slow for.");
+        let sampled = Sampled {
+            queue_depth: gauge("queue_depth", "Requests waiting for a slot.")?,
+            clock_offset: gauge("clock_offset_seconds", "What is added to the local clock for signing.")?,
+            in_flight: add(&registry, Gauge::new("requests_in_flight", "Requests admitted and not yet finished."))?,
+            dropped_lines: add(&registry, dropped_lines)?,
+        };
+        Ok(Self(Arc::new(Families {
+            requests: counter("requests_total", "Requests answered.", &["route", "status"])?,
+            duration: add(&registry, HistogramVec::new(duration.buckets(BUCKETS.into()), &["route"]))?,
+            attempts: counter("attempts_total", "Times that callers' requests were tried upstream.", &["route"])?,
+            throttled: add(&registry, CounterVec::new(throttled, &["route"]))?,
+            logins: counter("logins_total", "Logins and token requests.", &["route", "outcome"])?,
+            reloads: counter("reloads_total", "Reloads of the configuration.", &["outcome"])?,
+            sampled: sampled.into(),
+            registry,
+        })))
+    }
+
+    pub fn for_route(&self, route: &str) -> RouteMetrics {
+        self.0.logins.with_label_values(&[route, outcome(true)]);
+        RouteMetrics {
+            families: self.0.clone(),
+            route: route.to_owned(),
+            ok: self.0.requests.with_label_values(&[route, "200"]),
+            attempts: self.0.attempts.with_label_values(&[route]),
+            throttled: self.0.throttled.with_label_values(&[route]),
+            duration: OnceLock::new(),
+        }
+    }
+
+    pub fn count_unrouted(&self, status: u16) {
+        self.0.requests.with_label_values(&["", itoa::Buffer::new().format(status)]).inc();
+    }
+
+    pub fn count_reload(&self, succeeded: bool) {
+        self.0.reloads.with_label_values(&[outcome(succeeded)]).inc();
+    }
+
+    pub fn render(&self, status: &Status, in_flight: u64) -> String {
+        let sampled = self.0.sampled.lock();
+        sampled.queue_depth.reset();
+        sampled.clock_offset.reset();
+        for route in &status.routes {
+            sampled.queue_depth.with_label_values(&[&route.name]).set(route.queue_depth as f64);
+            sampled.clock_offset.with_label_values(&[&route.name]).set(route.clock_offset_seconds);
+        }
+        sampled.in_flight.set(in_flight as f64);
+        sampled.dropped_lines.inc_by(crate::logging::dropped_lines().saturating_sub(sampled.dropped_lines.get()));
+        TextEncoder::new().encode_to_string(&self.0.registry.gather()).unwrap_or_default()
+    }
+}
+
+impl RouteMetrics {
+    pub fn count_request(&self, status: u16, duration: Duration, effort: &Effort) {
+        let Self { families, route, .. } = self;
+        match status {
+            200 => self.ok.inc(),
+            _ => families.requests.with_label_values(&[route, itoa::Buffer::new().format(status)]).inc(),
+        }
+        self.duration.get_or_init(|| families.duration.with_label_values(&[route])).observe(duration.as_secs_f64());
+        self.attempts.inc_by(effort.attempts.into());
+        if !effort.waited.is_zero() {
+            self.throttled.inc_by(effort.waited.as_secs_f64());
+        }
+    }
+
+    pub fn count_login(&self, succeeded: bool) {
+        self.families.logins.with_label_values(&[&self.route, outcome(succeeded)]).inc();
+    }
+}
+
+fn outcome(succeeded: bool) -> &'static str {
+    if succeeded { "ok" } else { "failed" }
+}
