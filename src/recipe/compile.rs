@@ -43,7 +43,7 @@ impl Program {
         let mut known: Vec<&str> = INPUTS.iter().map(|input| input.name).collect();
         text.identifiers.iter().try_for_each(|name| declare(name, &mut known)).at("identifiers")?;
         // The target is shown and logged, so no secret may get into it.
-        let rewrites = rewrites(text, &known, &mut names)?;
+        let rewrites = rewrites(text, &known)?;
         text.secrets.iter().try_for_each(|name| declare(name, &mut known)).at("secrets")?;
         text.steps.keys().try_for_each(|name| declare(name, &mut known)).at("steps")?;
         for (index, rule) in text.replies.iter().enumerate() {
@@ -52,7 +52,7 @@ impl Program {
 
         let step = |(name, source): (&String, &String)| Step::compile(name, source, &known, &mut names);
         let mut steps = in_order(text.steps.iter().map(step).collect::<Result<_, Mistake>>()?)?;
-        let mut outputs = outputs(text, &known, &mut names)?;
+        let mut outputs = outputs(text, &known)?;
         masking::classify(&text.secrets, &mut steps, &mut outputs);
         Step::remember_where_possible(&mut steps);
 
@@ -81,11 +81,7 @@ fn declare<'a>(name: &'a str, known: &mut Vec<&'a str>) -> Result<(), Mistake> {
     Ok(())
 }
 
-fn rewrites(
-    Text { rewrite, .. }: &Text,
-    known: &[&str],
-    names: &mut Names,
-) -> Result<Vec<(Rewrite, Expression)>, Mistake> {
+fn rewrites(Text { rewrite, .. }: &Text, known: &[&str]) -> Result<Vec<(Rewrite, Expression)>, Mistake> {
     [
         (Rewrite::Path, "path", &rewrite.path),
         (Rewrite::Query, "query", &rewrite.query),
@@ -93,19 +89,19 @@ fn rewrites(
     ]
     .into_iter()
     .filter_map(|(part, key, source)| {
-        Some(Expression::compile(["rewrite", key], source.as_ref()?, known, names).map(|it| (part, it)))
+        Some(Expression::compile(["rewrite", key], source.as_ref()?, known).map(|it| (part, it)))
     })
     .collect()
 }
 
-fn outputs(text: &Text, known: &[&str], names: &mut Names) -> Result<Vec<(Place, Expression)>, Mistake> {
+fn outputs(text: &Text, known: &[&str]) -> Result<Vec<(Place, Expression)>, Mistake> {
     let mut outputs = Vec::new();
     for (name, source) in &text.headers {
         let place = Place::Header(headers::settable(name).at(name).at("headers")?);
-        outputs.push((place, Expression::compile(["headers", name], source, known, names)?));
+        outputs.push((place, Expression::compile(["headers", name], source, known)?));
     }
     for parameter in &text.parameters {
-        let expression = Expression::compile(["parameters", &parameter.name], &parameter.value, known, names)?;
+        let expression = Expression::compile(["parameters", &parameter.name], &parameter.value, known)?;
         outputs.push((Place::Parameter(parameter.name.clone().into()), expression));
     }
     if outputs.is_empty() { Err("the recipe sends nothing; add `headers` or `parameters`".into()) } else { Ok(outputs) }

@@ -1,22 +1,17 @@
 //! One minijinja expression, checked when it is compiled. Callers' text only ever enters it as a value.
 
-use std::{
-    collections::BTreeSet,
-    error::Error as _,
-    sync::{Arc, OnceLock},
-};
+use std::{collections::BTreeSet, error::Error as _, sync::Arc};
 
 use minijinja::{
     Value,
-    machinery::{Token, parse_expr, tokenize},
+    machinery::{Token, tokenize},
     value::ValueKind,
 };
 
 use super::{
     filters::{self, ENVIRONMENT},
-    pipeline::Pipeline,
     raw::{self, TooLarge},
-    scope::{Names, Scope},
+    scope::Scope,
 };
 use crate::{
     settings::{At, Mistake, suggest},
@@ -30,10 +25,7 @@ type Compiled = minijinja::Expression<'static, 'static>;
 pub struct Expression {
     /// Where it stands in the recipe, such as `steps.signature`.
     place: String,
-    source: String,
-    pipeline: Option<Pipeline>,
-    /// It takes several KiB, so it is kept only once it has been needed.
-    compiled: OnceLock<Compiled>,
+    compiled: Compiled,
     /// The names used in the key of an HMAC, and those used anywhere else.
     pub keys: BTreeSet<String>,
     pub values: BTreeSet<String>,
@@ -43,17 +35,15 @@ pub struct Expression {
 }
 
 impl Expression {
-    pub fn compile([table, key]: [&str; 2], source: &str, known: &[&str], names: &mut Names) -> Result<Self, Mistake> {
+    pub fn compile([table, key]: [&str; 2], source: &str, known: &[&str]) -> Result<Self, Mistake> {
         let not_valid = |error| {
             let advice = if source.contains("{{") { "; write the expression without {{ }}" } else { "" };
             format!("{}{advice}", reason(&error))
         };
-        ENVIRONMENT.compile_expression(source).map_err(not_valid).at(key).at(table)?;
+        let compiled = ENVIRONMENT.compile_expression_owned(source.to_owned()).map_err(not_valid).at(key).at(table)?;
         let mut expression = Self {
             place: format!("{table}.{key}"),
-            source: source.to_owned(),
-            pipeline: parse_expr(source).ok().and_then(|parsed| Pipeline::of(&parsed, names)),
-            compiled: OnceLock::new(),
+            compiled,
             keys: BTreeSet::new(),
             values: BTreeSet::new(),
             hashes: false,
@@ -106,14 +96,7 @@ impl Expression {
     }
 
     pub fn value(&self, scope: &Arc<Scope>) -> Result<Value, SignError> {
-        match self.pipeline.as_ref().and_then(|pipeline| pipeline.value(scope)) {
-            Some(value) => Ok(value.into_owned()),
-            None => self.evaluate(scope),
-        }
-    }
-
-    fn evaluate(&self, scope: &Arc<Scope>) -> Result<Value, SignError> {
-        let outcome = self.compiled().and_then(|compiled| compiled.eval(Value::from_dyn_object(scope.clone())));
+        let outcome = self.compiled.eval(Value::from_dyn_object(scope.clone()));
         if raw::was_used_as_text() {
             return Err(
                 self.failure("bytes were used as text; combine them with `join`, or apply `hex`, `base64` or `text`")
@@ -123,14 +106,6 @@ impl Expression {
             true => SignError::TooLarge(format!("{}: {TooLarge}", self.place)),
             false => self.failure(&reason(&error)),
         })
-    }
-
-    fn compiled(&self) -> Result<&Compiled, minijinja::Error> {
-        if let Some(compiled) = self.compiled.get() {
-            return Ok(compiled);
-        }
-        let compiled = ENVIRONMENT.compile_expression_owned(self.source.clone())?;
-        Ok(self.compiled.get_or_init(|| compiled))
     }
 
     /// The text to send. `None` comes from an `if` with no `else`.
@@ -152,53 +127,4 @@ impl Expression {
 
 fn reason(error: &minijinja::Error) -> String {
     error.detail().map_or_else(|| error.kind().to_string(), str::to_owned)
-}
-
-#[cfg(test)]
-mod tests {
-    use proptest::prelude::*;
-
-    use super::*;
-    use crate::{
-        message::Request,
-        recipe::raw::Raw,
-        signing::Draft,
-        test_support::{seeded, vector_time},
-    };
-
-    fn pipelines() -> impl Strategy<Value = String> {
-        let leaf = "text|number|bytes|list|absent|'61'|''|'é%41'|7|1\\.5|true|none".prop_map(String::from);
-        leaf.prop_recursive(3, 12, 3, |part| {
-            let plain = prop::sample::select(filters::PLAIN.map(|(name, _)| name).to_vec());
-            prop_oneof![
-                (part.clone(), part.clone()).prop_map(|(a, b)| format!("({a} ~ {b})")),
-                (part.clone(), plain).prop_map(|(a, filter)| format!("({a} | {filter})")),
-                (part.clone(), part.clone()).prop_map(|(a, key)| format!("({a} | hmac_sha1({key}))")),
-                (prop::collection::vec(part, 0..3), "(\\('-'\\))?")
-                    .prop_map(|(items, separator)| format!("([{}] | join{separator})", items.join(", "))),
-            ]
-        })
-    }
-
-    #[test]
-    fn a_pipeline_gives_what_minijinja_gives() {
-        let keys = [
-            ("text", "a b".into()),
-            ("number", 42.into()),
-            ("bytes", Raw::of_bytes([0xFF, 0])),
-            ("list", vec!["x", "y"].into()),
-            ("absent", Value::UNDEFINED),
-        ];
-        let (known, upstream) = (keys.each_ref().map(|(name, _)| *name), "https://a".parse().unwrap());
-        let shown = |value: Value| (value.kind(), raw::display(&value));
-        proptest!(seeded(), |(source in pipelines())| {
-            let mut names = Names::new(keys.clone().into_iter());
-            let expression = Expression::compile(["steps", "a"], &source, &[&known[..], &["none"]].concat(), &mut names).unwrap();
-            let mut draft = Draft::new(Request::default(), &upstream, vector_time(), None);
-            let scope = Scope::new(&Arc::new(names), &[], &mut draft).unwrap();
-            if let Some(direct) = expression.pipeline.as_ref().unwrap().value(&scope) {
-                prop_assert_eq!(shown(direct.into_owned()), shown(expression.evaluate(&scope).unwrap()), "{}", source);
-            }
-        });
-    }
 }

@@ -5,7 +5,6 @@ mod expression;
 mod filters;
 mod inputs;
 mod masking;
-mod pipeline;
 mod raw;
 mod replies;
 mod scope;

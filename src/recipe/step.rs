@@ -30,7 +30,7 @@ struct Memo {
 
 impl Step {
     pub fn compile(name: &str, source: &str, known: &[&str], names: &mut Names) -> Result<Self, Mistake> {
-        let expression = Expression::compile(["steps", name], source, known, names)?;
+        let expression = Expression::compile(["steps", name], source, known)?;
         let operands = expression.names().map(|name| names.operand(name)).collect();
         let title = format!("{name} = {}", source.split_whitespace().collect::<Vec<_>>().join(" "));
         Ok(Self { name: name.to_owned(), title, result: names.operand(name), expression, operands, memo: None })
