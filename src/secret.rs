@@ -1,8 +1,8 @@
 //! A value that cannot be printed, and a digest that stands for secrets without revealing them.
 
+use sha2::{Digest, Sha256};
 use std::fmt;
 
-use aws_lc_rs::digest::{Context, SHA256};
 use secrecy::{ExposeSecret, SecretString};
 use subtle::ConstantTimeEq;
 
@@ -40,10 +40,15 @@ impl Fingerprint {
 
     /// Stored sessions and Redis keys are named by this calculation, so it cannot change.
     pub fn and(self, value: impl AsRef<[u8]>) -> Self {
-        let mut context = Context::new(&SHA256);
-        context.update(&self.0);
-        context.update(value.as_ref());
-        Self(context.finish().as_ref().first_chunk().copied().unwrap_or_default())
+        Self(
+            Sha256::new()
+                .chain_update(self.0)
+                .chain_update(value)
+                .finalize()
+                .first_chunk()
+                .copied()
+                .unwrap_or_default(),
+        )
     }
 
     /// As `==`, in a time that does not depend on where they differ.
@@ -60,7 +65,7 @@ impl AsRef<[u8]> for Fingerprint {
 
 impl fmt::Display for Fingerprint {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&const_hex::encode(self.0))
+        f.write_str(&hex::encode(self.0))
     }
 }
 

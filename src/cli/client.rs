@@ -7,17 +7,14 @@ use std::{
 };
 
 use bytes::Bytes;
-use http::{Request, StatusCode, header};
-use http_body_util::{BodyExt, Empty, Limited};
-use hyper_util::rt::TokioIo;
-use tokio::{
-    io::{AsyncRead, AsyncWrite},
-    net::{TcpStream, UnixStream},
-};
+use http::StatusCode;
+use http_body_util::{BodyExt, Limited};
+use reqwest::redirect::Policy;
 
 use crate::{
     access::TOKEN_HEADER,
     config::{Listen, Loader},
+    upstream::describe,
 };
 
 const TIMEOUT: Duration = Duration::from_secs(4);
@@ -30,15 +27,18 @@ pub async fn get(loader: &Loader, path: &str) -> Result<Bytes, String> {
     let (listeners, callers) = loader.load_for_client().map_err(|error| error.to_string())?;
     let address = listeners.admin.filter(|_| loader.listen.is_none()).unwrap_or(listeners.main);
     let asking = async {
-        let (mut head, ()) = Request::get(path).header(header::HOST, "localhost").body(())?.into_parts();
+        let client = reqwest::Client::builder().no_proxy().redirect(Policy::none());
+        let (client, url) = match &address {
+            Listen::Tcp(address) => (client, format!("http://{}{path}", reachable(*address))),
+            Listen::Unix(socket) => (client.unix_socket(socket.as_path()), format!("http://localhost{path}")),
+        };
+        let mut request = client.build()?.get(url);
+        let (head, ()) = http::Request::get(path).body(())?.into_parts();
         if let Some(caller) = callers.iter().find(|caller| caller.authorize(&head).is_ok()) {
-            head.headers.insert(TOKEN_HEADER, caller.token.expose().parse()?);
+            request = request.header(TOKEN_HEADER, caller.token.expose());
         }
-        let request = Request::from_parts(head, Empty::new());
-        match &address {
-            Listen::Tcp(address) => exchange(TcpStream::connect(reachable(*address)).await?, request).await,
-            Listen::Unix(path) => exchange(UnixStream::connect(path).await?, request).await,
-        }
+        let (head, body) = http::Response::from(request.send().await?).into_parts();
+        Ok::<_, Failure>((head.status, Limited::new(body, MAX_REPLY).collect().await?.to_bytes()))
     };
     match tokio::time::timeout(TIMEOUT, asking).await.unwrap_or_else(|late| Err(late.into())) {
         Ok((StatusCode::OK, body)) => Ok(body),
@@ -46,7 +46,9 @@ pub async fn get(loader: &Loader, path: &str) -> Result<Bytes, String> {
             "{address} answered {status}; use a configuration with `admin_listen`, or with a caller who may GET {path}"
         )),
         Ok((status, _)) => Err(format!("{address} answered {status}")),
-        Err(error) => Err(format!("no proxy answers at {address}: {error}; start it, or give --listen or --config")),
+        Err(error) => {
+            Err(format!("no proxy answers at {address}: {}; start it, or give --listen or --config", describe(&*error)))
+        }
     }
 }
 
@@ -56,14 +58,4 @@ fn reachable(address: SocketAddr) -> SocketAddr {
         IpAddr::V6(Ipv6Addr::UNSPECIFIED) => (Ipv6Addr::LOCALHOST, address.port()).into(),
         _ => address,
     }
-}
-
-async fn exchange(
-    stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
-    request: Request<Empty<Bytes>>,
-) -> Result<(StatusCode, Bytes), Failure> {
-    let (mut sender, connection) = hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
-    tokio::spawn(connection);
-    let (head, body) = sender.send_request(request).await?.into_parts();
-    Ok((head.status, Limited::new(body, MAX_REPLY).collect().await?.to_bytes()))
 }

@@ -28,7 +28,7 @@ fn every_example_loads() {
             let text = fs::read_to_string(&file).unwrap();
             let names = text.split("env = \"").skip(1).map(|rest| rest.split('"').next().unwrap());
             let value = |name: &str| {
-                if name.contains("REDIS") { "redis://127.0.0.1:9".into() } else { const_hex::encode(name) }
+                if name.contains("REDIS") { "redis://127.0.0.1:9".into() } else { hex::encode(name) }
             };
             let environment = names.map(|name| (name.to_owned(), value(name).into())).collect();
             let outcome = Loader { file: Some(file), environment, ..Loader::default() }.load().0;

@@ -1,5 +1,6 @@
 //! A complete request body, which can be hashed and sent any number of times.
 
+use sha2::{Digest, Sha256};
 use std::{
     fs::File,
     io,
@@ -7,7 +8,6 @@ use std::{
     sync::{Arc, OnceLock},
 };
 
-use aws_lc_rs::digest::{Context, Digest, SHA256};
 use bytes::Bytes;
 
 use crate::budget::Share;
@@ -25,7 +25,7 @@ pub enum Body {
 pub struct Spooled {
     file: File,
     share: Share,
-    sha256: OnceLock<Digest>,
+    sha256: OnceLock<[u8; 32]>,
 }
 
 impl Default for Body {
@@ -64,8 +64,8 @@ impl Body {
     }
 
     /// This blocks if the body is in a file, the first time only.
-    pub fn sha256(&self) -> io::Result<Digest> {
-        static OF_NOTHING: OnceLock<Digest> = OnceLock::new();
+    pub fn sha256(&self) -> io::Result<[u8; 32]> {
+        static OF_NOTHING: OnceLock<[u8; 32]> = OnceLock::new();
         let cache = match self {
             Self::File(spooled) => &spooled.sha256,
             Self::Memory(bytes) if bytes.is_empty() => &OF_NOTHING,
@@ -74,9 +74,9 @@ impl Body {
         if let Some(digest) = cache.get() {
             return Ok(*digest);
         }
-        let mut context = Context::new(&SHA256);
+        let mut context = Sha256::new();
         self.feed(u64::MAX, &mut |piece| context.update(piece))?;
-        Ok(*cache.get_or_init(|| context.finish()))
+        Ok(*cache.get_or_init(|| context.finalize().into()))
     }
 }
 

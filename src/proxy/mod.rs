@@ -11,4 +11,3 @@ mod upload;
 
 pub use guarded_body::GuardedBody;
 pub use pipeline::Proxy;
-pub use reply::{Outgoing, own_reply};

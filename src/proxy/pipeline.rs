@@ -62,11 +62,7 @@ impl Proxy {
         Ok(Self { access, routes, state, logs_access: log.access, process })
     }
 
-    pub async fn handle(
-        &self,
-        mut head: Box<Parts>,
-        body: Incoming,
-    ) -> Response<GuardedBody<Outgoing, Option<Box<Record>>>> {
+    pub async fn handle(&self, mut head: Box<Parts>, body: Incoming) -> Response<GuardedBody<Outgoing, Box<Record>>> {
         let mut record = Box::new(Record::begin(&head, &self.process.metrics, self.logs_access));
         let origin = self.access.allowed_origin(&head);
         let mut response = match &origin {
@@ -86,7 +82,7 @@ impl Proxy {
         }
         cors::welcome(response.headers_mut(), origin);
         record.status = Some(response.status());
-        response.map(|body| GuardedBody::new(body, Some(record)))
+        response.map(|body| GuardedBody::new(body, record))
     }
 
     async fn forward(

@@ -1,8 +1,10 @@
 //! The filters that a recipe can use.
 
+use hmac::{EagerHash, Hmac, Mac};
+use sha1::Sha1;
+use sha2::{Digest, Sha256, Sha512};
 use std::sync::LazyLock;
 
-use aws_lc_rs::{digest, hmac};
 use base64::{
     Engine,
     engine::general_purpose::{STANDARD, URL_SAFE_NO_PAD},
@@ -24,8 +26,8 @@ pub static ENVIRONMENT: LazyLock<Environment<'static>> = LazyLock::new(|| {
     for (name, filter) in PLAIN {
         environment.add_filter(name, filter);
     }
-    for (name, algorithm) in KEYED {
-        environment.add_filter(name, move |value: &Value, key: &Value| mac(algorithm, value, key));
+    for (name, filter) in KEYED {
+        environment.add_filter(name, filter);
     }
     for (name, add) in OTHERS {
         add(&mut environment, name);
@@ -33,14 +35,15 @@ pub static ENVIRONMENT: LazyLock<Environment<'static>> = LazyLock::new(|| {
     environment
 });
 
-pub type Plain = fn(&Value) -> Result<Value, Error>;
+type Plain = fn(&Value) -> Result<Value, Error>;
+type Keyed = fn(&Value, &Value) -> Result<Value, Error>;
 type Add = fn(&mut Environment<'static>, &'static str);
 
 /// Filters that take no argument.
-pub const PLAIN: [(&str, Plain); 11] = [
-    ("sha1", |value| hash(&digest::SHA1_FOR_LEGACY_USE_ONLY, value)),
+const PLAIN: [(&str, Plain); 11] = [
+    ("sha1", hash::<Sha1>),
     ("sha256", sha256),
-    ("sha512", |value| hash(&digest::SHA512, value)),
+    ("sha512", hash::<Sha512>),
     ("hex", |value| Ok(hex(raw::bytes(value)?).into())),
     ("base64", |value| Ok(STANDARD.encode(raw::bytes(value)?).into())),
     ("base64url", |value| Ok(URL_SAFE_NO_PAD.encode(raw::bytes(value)?).into())),
@@ -51,15 +54,12 @@ pub const PLAIN: [(&str, Plain); 11] = [
     ("text", text),
 ];
 
-pub const KEYED: [(&str, hmac::Algorithm); 3] = [
-    ("hmac_sha1", hmac::HMAC_SHA1_FOR_LEGACY_USE_ONLY),
-    ("hmac_sha256", hmac::HMAC_SHA256),
-    ("hmac_sha512", hmac::HMAC_SHA512),
-];
+const KEYED: [(&str, Keyed); 3] =
+    [("hmac_sha1", mac::<Sha1>), ("hmac_sha256", mac::<Sha256>), ("hmac_sha512", mac::<Sha512>)];
 
 /// Each of these has a type of its own.
 const OTHERS: [(&str, Add); 12] = [
-    ("join", |to, name| to.add_filter(name, |list: Value, between: Option<&str>| join([list], between))),
+    ("join", |to, name| to.add_filter(name, join)),
     ("take", |to, name| to.add_filter(name, take)),
     ("strftime", |to, name| to.add_filter(name, strftime)),
     ("prefixed", |to, name| to.add_filter(name, prefixed)),
@@ -79,26 +79,29 @@ pub fn names() -> Vec<&'static str> {
 
 fn sha256(value: &Value) -> Result<Value, Error> {
     match value.downcast_object_ref().and_then(Raw::as_body).and_then(|body| body.sha256().ok()) {
-        Some(digest) => Ok(Raw::of_bytes(digest.as_ref())),
-        None => hash(&digest::SHA256, value),
+        Some(digest) => Ok(Raw::of_bytes(digest)),
+        None => hash::<Sha256>(value),
     }
 }
 
-fn hash(algorithm: &'static digest::Algorithm, value: &Value) -> Result<Value, Error> {
-    let mut context = digest::Context::new(algorithm);
-    raw::feed(value, &mut |piece| context.update(piece))?;
-    Ok(Raw::of_bytes(context.finish().as_ref()))
+fn hash<D: Digest>(value: &Value) -> Result<Value, Error> {
+    let mut hash = D::new();
+    raw::feed(value, &mut |piece| hash.update(piece))?;
+    Ok(Raw::of_bytes(hash.finalize().to_vec()))
 }
 
-pub fn mac(algorithm: hmac::Algorithm, value: &Value, key: &Value) -> Result<Value, Error> {
-    let mut context = raw::start_hmac(algorithm, key)?;
-    raw::feed(value, &mut |piece| context.update(piece))?;
-    Ok(Raw::of_bytes(context.sign().as_ref()))
+fn mac<D: EagerHash>(value: &Value, key: &Value) -> Result<Value, Error>
+where
+    Hmac<D>: Clone + Send + Sync + 'static,
+{
+    let mut mac = raw::start_hmac::<D>(key)?;
+    raw::feed(value, &mut |piece| mac.update(piece))?;
+    Ok(Raw::of_bytes(mac.finalize().into_bytes().to_vec()))
 }
 
 // The decoders' own errors quote the faulty character, which may be part of a secret.
 fn from_hex(value: &Value) -> Result<Value, Error> {
-    const_hex::decode(raw::bytes(value)?)
+    hex::decode(raw::bytes(value)?)
         .map(Raw::of_bytes)
         .map_err(|_| invalid("`from_hex` got text that is not hex; check the keys"))
 }
@@ -117,9 +120,9 @@ fn text(value: &Value) -> Result<Value, Error> {
 }
 
 /// Flattens lists in the list. The result is text, unless an item is bytes.
-pub fn join(list: impl IntoIterator<Item = Value>, separator: Option<&str>) -> Result<Value, Error> {
+fn join(list: Value, separator: Option<&str>) -> Result<Value, Error> {
     let mut items = Vec::with_capacity(8);
-    list.into_iter().try_for_each(|item| flatten(item, &mut items))?;
+    flatten(list, &mut items)?;
     let separator = separator.unwrap_or_default();
     if items.iter().all(|item| item.downcast_object_ref::<Raw>().is_none()) {
         let mut joined = String::with_capacity(256);

@@ -1,13 +1,14 @@
 //! Bytes in a recipe. They are never turned into text by accident, and a body among them is never loaded whole.
 
 use std::{
+    any::Any,
     borrow::Cow,
     cell::Cell,
     fmt,
     sync::{Arc, OnceLock},
 };
 
-use aws_lc_rs::hmac;
+use hmac::{EagerHash, Hmac};
 use minijinja::{
     Error, ErrorKind, Value,
     value::{Object, ObjectRepr, ValueKind},
@@ -15,7 +16,7 @@ use minijinja::{
 
 use crate::{
     message::{Body, spool::MAX_IN_MEMORY},
-    signing::hex,
+    signing::{hex, keyed},
 };
 
 thread_local! {
@@ -32,7 +33,7 @@ pub struct TooLarge;
 pub struct Raw {
     pieces: Vec<(Body, u64)>,
     /// Setting up a key costs as much as signing with it, and a derived key is used many times.
-    as_key: OnceLock<Box<hmac::Key>>,
+    as_key: OnceLock<Box<dyn Any + Send + Sync>>,
 }
 
 impl Raw {
@@ -152,17 +153,19 @@ pub fn bytes(value: &Value) -> Result<Cow<'_, [u8]>, Error> {
     Ok(bytes.into())
 }
 
-pub fn start_hmac(algorithm: hmac::Algorithm, key: &Value) -> Result<hmac::Context, Error> {
+pub fn start_hmac<D: EagerHash>(key: &Value) -> Result<Hmac<D>, Error>
+where
+    Hmac<D>: Clone + Send + Sync + 'static,
+{
     let cache = key.downcast_object_ref::<Raw>().map(|raw| &raw.as_key);
-    if let Some(ready) = cache.and_then(OnceLock::get).filter(|ready| ready.algorithm() == algorithm) {
-        return Ok(hmac::Context::with_key(ready));
+    if let Some(ready) = cache.and_then(OnceLock::get).and_then(|ready| ready.downcast_ref::<Hmac<D>>()) {
+        return Ok(ready.clone());
     }
-    let ready = hmac::Key::new(algorithm, &bytes(key)?);
-    let context = hmac::Context::with_key(&ready);
+    let ready = keyed::<D>(&bytes(key)?);
     if let Some(cache) = cache {
-        cache.get_or_init(|| ready.into());
+        cache.get_or_init(|| Box::new(ready.clone()));
     }
-    Ok(context)
+    Ok(ready)
 }
 
 /// For `sign`.

@@ -39,7 +39,7 @@ fn presets_match_their_vendors_sdks() {
             let line = format!("{} {}", text(&case["method"]), text(&case["target"]));
             let body = text(&case["body"]).repeat(case["repeat"].as_u64().unwrap() as usize);
             let mut draft = Draft::new(request(&line, "x-duo-b: 2\nx-duo-a: 1", body), &upstream, now, None);
-            draft.nonce = const_hex::decode(text(&vectors["nonce"])).unwrap().try_into().ok();
+            draft.nonce = hex::decode(text(&vectors["nonce"])).unwrap().try_into().ok();
             let signed = draft.sign(&*scheme).unwrap();
             assert_eq!(signed.request.target(), case["sent"], "{} {line}", preset["sdk"]);
             for (name, value) in case["headers"].as_object().unwrap() {
@@ -202,7 +202,7 @@ async fn a_large_body_is_hashed_as_a_stream_or_refused() {
     spool.push(&bytes).await.unwrap();
     let spooled = Request { body: spool.finish().await.unwrap(), ..Request::get("/") };
 
-    let wanted = const_hex::encode(aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, &[b"/", &bytes[..]].concat()));
+    let wanted = hex::encode(aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, &[b"/", &bytes[..]].concat()));
     assert_eq!(header_from("[path, body] | join | sha256 | hex", spooled.clone()).unwrap(), wanted);
     assert!(matches!(header_from("body | base64", spooled), Err(SignError::TooLarge(_))));
 }

@@ -51,7 +51,7 @@ fn is_verified(request: &Parts, body: &[u8]) -> bool {
         header(&request.headers, "date"),
         request.uri.path()
     );
-    let signature = const_hex::encode(mac(API_SECRET, [head.as_bytes(), body].concat()));
+    let signature = hex::encode(mac(API_SECRET, [head.as_bytes(), body].concat()));
     fresh_date(&request.headers).is_some()
         && header(&request.headers, "authorization") == format!("{AUTH_TYPE} {API_ID}:{signature}")
 }

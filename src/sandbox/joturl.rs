@@ -58,7 +58,8 @@ fn call(request: &Parts) -> Result<Value, &'static str> {
 }
 
 fn is_hash_of(value: &str, claimed: &str) -> bool {
-    [0, 5].into_iter().filter_map(|ago| Timestamp::now().checked_sub(SignedDuration::from_secs(ago)).ok()).any(|time| {
-        claimed == const_hex::encode(mac(PRIVATE_KEY, format!("{value}:{}", time.strftime("%Y-%m-%dT%H:%MZ"))))
-    })
+    [0, 5]
+        .into_iter()
+        .filter_map(|ago| Timestamp::now().checked_sub(SignedDuration::from_secs(ago)).ok())
+        .any(|time| claimed == hex::encode(mac(PRIVATE_KEY, format!("{value}:{}", time.strftime("%Y-%m-%dT%H:%MZ")))))
 }

@@ -70,12 +70,12 @@ fn verify(request: &Parts, body: &[u8]) -> Result<(), &'static str> {
     pairs.sort();
     let query = pairs.iter().map(|(name, value)| format!("{name}={value}")).collect::<Vec<_>>().join("&");
 
-    let sha256 = |bytes: &[u8]| const_hex::encode(digest(&SHA256, bytes));
+    let sha256 = |bytes: &[u8]| hex::encode(digest(&SHA256, bytes));
     let (method, path) = (&request.method, request.uri.path().replace('*', "%2A"));
     let (date, host) = (header(&request.headers, "date"), header(&request.headers, "host"));
     let canonical = format!("{method}\n{path}\n{query}\ndate:{date}\nhost:{host}\n\ndate;host\n{}", sha256(body));
     let to_sign = format!("USBL1-HMAC-SHA256\n{stamp}\n{day}/usbl1_request\n{}", sha256(canonical.as_bytes()));
-    let signature = const_hex::encode(mac(mac(mac(format!("USBL1{SECRET_KEY}"), &day), "usbl1_request"), to_sign));
+    let signature = hex::encode(mac(mac(mac(format!("USBL1{SECRET_KEY}"), &day), "usbl1_request"), to_sign));
     let wanted = format!(
         "USBL1-HMAC-SHA256 Credential={ACCESS_KEY}/{day}/usbl1_request, SignedHeaders=date;host, Signature={signature}"
     );

@@ -1,6 +1,6 @@
 //! BetterServers: an HMAC of the method, host, date, path and body.
 
-use aws_lc_rs::hmac;
+use hmac::Mac;
 use http::{HeaderValue, header};
 use schemars::JsonSchema;
 use serde::Deserialize;
@@ -9,7 +9,9 @@ use super::auth::{Auth, Authenticator, Built};
 use crate::{
     message::{Request, path::Lenient, query},
     settings::Source,
-    signing::{Draft, Exposure, Profile, ReplyView, Scheme, Setup, SignError, Verdict, hex, hmac_key, mentions, time},
+    signing::{
+        Draft, Exposure, HmacKey, Profile, ReplyView, Scheme, Setup, SignError, Verdict, hex, hmac_key, mentions, time,
+    },
 };
 
 #[derive(Deserialize, JsonSchema)]
@@ -25,7 +27,7 @@ pub struct Settings {
 
 struct BetterServers {
     api_id: String,
-    key: hmac::Key,
+    key: HmacKey,
     auth_type: String,
     sign_query: bool,
 }
@@ -66,10 +68,9 @@ impl Scheme for BetterServers {
 
         let target = if self.sign_query { &request.target() } else { &request.path };
         let head = [request.method.as_str(), draft.upstream.hostname(), &date, target, ""].join("\r\n");
-        let mut context = hmac::Context::with_key(&self.key);
-        context.update(head.as_bytes());
+        let mut context = self.key.clone().chain_update(&head);
         request.body.feed(u64::MAX, &mut |piece| context.update(piece))?;
-        let signature = hex(context.sign());
+        let signature = hex(context.finalize().into_bytes());
 
         let authorization = [&self.auth_type, " ", &self.api_id, ":", &signature].concat();
         draft.note("message, which the body follows", Exposure::Public, || head);

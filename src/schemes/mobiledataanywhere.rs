@@ -1,6 +1,5 @@
 //! Mobile Data Anywhere: Basic authentication, with a password made from the time or with a plain one.
 
-use aws_lc_rs::hmac;
 use base64::{Engine, engine::general_purpose::STANDARD};
 use http::{HeaderName, header};
 use schemars::JsonSchema;
@@ -10,7 +9,9 @@ use super::auth::{Auth, Authenticator, Built};
 use crate::{
     secret::Secret,
     settings::Source,
-    signing::{Draft, Exposure, Profile, ReplyView, Scheme, Setup, SignError, Verdict, basic, hmac_key},
+    signing::{
+        Draft, Exposure, HmacKey, Profile, ReplyView, Scheme, Setup, SignError, Verdict, basic, hmac_key, hmac_sha256,
+    },
 };
 
 /// The reference gives the second name, which looks like its server framework's spelling of the first.
@@ -33,7 +34,7 @@ struct MobileDataAnywhere {
 }
 
 enum Password {
-    TimeBased(Box<hmac::Key>),
+    TimeBased(Box<HmacKey>),
     Plain(Secret),
 }
 
@@ -63,7 +64,7 @@ impl Scheme for MobileDataAnywhere {
         };
         let timestamp = draft.now.as_second().to_string();
         let message = ["name:", &self.username, ";timestamp:", &timestamp, ";"].concat();
-        let password = STANDARD.encode(hmac::sign(key, message.as_bytes()));
+        let password = STANDARD.encode(hmac_sha256(key, message.as_bytes()));
         draft.note("message", Exposure::Public, || message);
         draft.note("password = base64(HMAC-SHA256(api_secret, message))", Exposure::Password, || password.clone());
         for name in TIMESTAMP_HEADERS {

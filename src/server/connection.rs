@@ -2,7 +2,9 @@
 
 use std::{convert::Infallible, pin::pin, sync::Arc, time::Duration};
 
+use axum::Router;
 use http::Request;
+use http_body_util::Either;
 use hyper::{body::Incoming, service::service_fn};
 use hyper_util::{
     rt::{TokioExecutor, TokioIo, TokioTimer},
@@ -13,6 +15,7 @@ use tokio::{
     sync::watch,
     time::{Instant, MissedTickBehavior, interval_at, timeout},
 };
+use tower::ServiceExt;
 
 use super::{
     app::{App, Port},
@@ -38,20 +41,27 @@ impl<S: AsyncRead + AsyncWrite + Unpin + Send + 'static> Stream for S {}
 pub struct Acceptor {
     app: Arc<App>,
     port: Port,
+    endpoints: Router,
     connections: Arc<Budget>,
     refusals: Arc<Budget>,
 }
 
 impl Acceptor {
     pub fn new(app: Arc<App>, port: Port, max_connections: u32) -> Self {
-        Self { app, port, connections: Budget::new(max_connections.into()), refusals: Budget::new(MAX_REFUSING) }
+        Self {
+            endpoints: endpoints::router(app.clone(), port),
+            app,
+            port,
+            connections: Budget::new(max_connections.into()),
+            refusals: Budget::new(MAX_REFUSING),
+        }
     }
 
     pub fn accept(&self, stream: impl Stream) {
         if let Some(room) = self.connections.take(1) {
             // The admin port goes on answering probes during the drain, and does not hold it up.
             let draining = (self.port == Port::Main).then(|| self.app.draining.subscribe());
-            tokio::spawn(serve(stream, self.app.clone(), self.port, draining, room));
+            tokio::spawn(serve(stream, self.app.clone(), self.port, self.endpoints.clone(), draining, room));
         } else if let Some(room) = self.refusals.take(1) {
             tokio::spawn(timeout(REFUSAL_TIME, refuse(stream, room)));
         }
@@ -70,20 +80,23 @@ async fn serve<Room>(
     stream: impl Stream,
     app: Arc<App>,
     port: Port,
+    endpoints: Router,
     draining: Option<watch::Receiver<bool>>,
     _room: Room,
 ) {
     let activity = Activity::new(app.limits.header_timeout.0);
     let service = service_fn(|request: Request<Incoming>| {
         let (busy, app) = (activity.begin_request(request.version()), app.clone());
+        let own = (port == Port::Admin || request.uri().path().starts_with("/-/")).then(|| endpoints.clone());
         let (head, body) = request.into_parts();
         // Boxed, since the future would otherwise hold the head once for each layer, and is itself moved.
         let head = Box::new(head);
         async move {
-            let response = if port == Port::Admin || head.uri.path().starts_with("/-/") {
-                Box::pin(endpoints::answer(&app, port, &head)).await.map(|body| GuardedBody::new(body, None))
-            } else {
-                app.proxy.load_full().handle(head, body).await
+            let response = match own {
+                Some(endpoints) => {
+                    Box::pin(endpoints.oneshot(Request::from_parts(*head, body))).await?.map(Either::Left)
+                }
+                None => app.proxy.load_full().handle(head, body).await.map(Either::Right),
             };
             Ok::<_, Infallible>(response.map(|body| GuardedBody::new(body, busy)))
         }

@@ -1,43 +1,72 @@
 //! Countersign's own endpoints, under `/-/`.
 
-use http::{Method, Response, StatusCode, request::Parts};
+use std::sync::Arc;
+
+use axum::{
+    Router,
+    extract::State,
+    response::{IntoResponse, Response},
+    routing::get,
+};
+use http::{header, request::Parts};
 
 use super::app::{App, Port};
 use crate::{
     exchange::{Code, Problem},
-    proxy::{Outgoing, Proxy, own_reply, reply},
+    proxy::{Proxy, reply},
 };
 
-const TEXT: &str = "text/plain; charset=utf-8";
+const PROMETHEUS: &str = "text/plain; version=0.0.4; charset=utf-8";
 
-pub async fn answer(app: &App, port: Port, head: &Parts) -> Response<Outgoing> {
-    dispatch(app, port, head).await.unwrap_or_else(reply::problem)
+type Served = (Arc<App>, Port);
+
+pub fn router(app: Arc<App>, port: Port) -> Router {
+    Router::new()
+        .route("/-/health", get("ok\n"))
+        .route("/-/ready", get(ready))
+        .route("/-/metrics", get(|State(served), head| report(served, head, PROMETHEUS, Proxy::metrics)))
+        .route("/-/status", get(|State(served), head| report(served, head, "application/json", status)))
+        .fallback(unknown)
+        .method_not_allowed_fallback(unknown)
+        .with_state((app, port))
 }
 
-async fn dispatch(app: &App, port: Port, head: &Parts) -> Result<Response<Outgoing>, Problem> {
-    let (content_type, report): (_, fn(&Proxy) -> String) = match (&head.method, head.uri.path()) {
-        (&Method::GET | &Method::HEAD, "/-/ready") if *app.draining.borrow() => {
-            return Err(Problem::new(Code::Overloaded, "shutting down; send requests elsewhere"));
-        }
-        (&Method::GET | &Method::HEAD, "/-/health" | "/-/ready") => return Ok(own_reply(StatusCode::OK, TEXT, "ok\n")),
-        (&Method::GET | &Method::HEAD, "/-/metrics") => ("text/plain; version=0.0.4; charset=utf-8", Proxy::metrics),
-        (&Method::GET | &Method::HEAD, "/-/status") => {
-            ("application/json", |proxy| serde_json::to_string_pretty(&proxy.status()).unwrap_or_default() + "\n")
-        }
-        _ => {
-            let detail = "here there is only GET of /-/health, /-/ready, /-/metrics and /-/status";
-            return Err(Problem::new(Code::UnknownRoute, detail));
-        }
-    };
+impl IntoResponse for Problem {
+    fn into_response(self) -> Response {
+        reply::problem(self).into_response()
+    }
+}
+
+async fn ready(State((app, _)): State<Served>) -> Result<&'static str, Problem> {
+    if *app.draining.borrow() {
+        Err(Problem::new(Code::Overloaded, "shutting down; send requests elsewhere"))
+    } else {
+        Ok("ok\n")
+    }
+}
+
+async fn report(
+    (app, port): Served,
+    head: Parts,
+    content_type: &'static str,
+    write: fn(&Proxy) -> String,
+) -> Result<impl IntoResponse, Problem> {
     let proxy = app.proxy.load_full();
     if port == Port::Main {
-        proxy.admit(head)?;
+        proxy.admit(&head)?;
     }
     // With a thousand routes, a report takes long enough to hold up requests.
-    let body = tokio::task::spawn_blocking(move || report(&proxy)).await;
-    Ok(own_reply(
-        StatusCode::OK,
-        content_type,
+    let body = tokio::task::spawn_blocking(move || write(&proxy)).await;
+    Ok((
+        [(header::CONTENT_TYPE, content_type)],
         body.map_err(|error| Problem::new(Code::Overloaded, error.to_string()))?,
     ))
+}
+
+fn status(proxy: &Proxy) -> String {
+    serde_json::to_string_pretty(&proxy.status()).unwrap_or_default() + "\n"
+}
+
+async fn unknown() -> Problem {
+    Problem::new(Code::UnknownRoute, "here there is only GET of /-/health, /-/ready, /-/metrics and /-/status")
 }

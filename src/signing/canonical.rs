@@ -3,19 +3,14 @@
 use std::{borrow::Cow, sync::Arc};
 
 use arc_swap::ArcSwapOption;
-use aws_lc_rs::{
-    digest::{SHA256, digest},
-    hmac,
-};
+use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 
 use super::{
     draft::{Draft, Exposure},
-    primitives::hmac_key,
+    primitives::{HmacKey, hex, hmac_key, hmac_sha256},
 };
 use crate::secret::Secret;
-
-type HexOfSha256 = const_hex::Buffer<32>;
 
 /// Each part is already in its canonical form.
 pub struct CanonicalRequest<'a> {
@@ -65,7 +60,7 @@ pub struct Signer {
 struct DerivedKey {
     day: String,
     secret: Secret,
-    key: hmac::Key,
+    key: HmacKey,
 }
 
 impl Signer {
@@ -76,10 +71,9 @@ impl Signer {
     /// The `Authorization` value. `stamp` is the time in compact form.
     pub fn authorize(&self, draft: &mut Draft, request: &Canonical, stamp: &str, id: &str, secret: &Secret) -> String {
         let (Self { family, scope, .. }, day) = (self, stamp.get(..8).unwrap_or(stamp));
-        let (mut hash, mut signature) = (HexOfSha256::new(), HexOfSha256::new());
-        let hash = hash.format_slice(digest(&SHA256, &request.bytes));
+        let hash = &hex(Sha256::digest(&request.bytes));
         let to_sign = concat([family, "-HMAC-SHA256\n", stamp, "\n", day, "/", scope, "\n", hash]);
-        let signature = signature.format_slice(self.sign(day, secret, &to_sign));
+        let signature = &hex(self.sign(day, secret, &to_sign));
 
         draft.note("canonical request", Exposure::Public, || String::from_utf8_lossy(&request.bytes).into_owned());
         draft.note("string to sign", Exposure::Public, || to_sign.clone());
@@ -104,17 +98,17 @@ impl Signer {
         ])
     }
 
-    fn sign(&self, day: &str, secret: &Secret, to_sign: &str) -> hmac::Tag {
+    fn sign(&self, day: &str, secret: &Secret, to_sign: &str) -> [u8; 32] {
         if let Some(cached) = &*self.cached.load()
             && cached.day == day
             && cached.secret.expose().as_bytes().ct_eq(secret.expose().as_bytes()).into()
         {
-            return hmac::sign(&cached.key, to_sign.as_bytes());
+            return hmac_sha256(&cached.key, to_sign.as_bytes());
         }
         let first = hmac_key([self.family, secret.expose()].concat());
         let parts = std::iter::once(day).chain(self.scope.split('/'));
-        let key = parts.fold(first, |key, part| hmac_key(hmac::sign(&key, part.as_bytes())));
-        let signature = hmac::sign(&key, to_sign.as_bytes());
+        let key = parts.fold(first, |key, part| hmac_key(hmac_sha256(&key, part.as_bytes())));
+        let signature = hmac_sha256(&key, to_sign.as_bytes());
         self.cached.store(Some(Arc::new(DerivedKey { day: day.to_owned(), secret: secret.clone(), key })));
         signature
     }

@@ -12,7 +12,7 @@ mod verdict;
 
 pub use credential::{Credential, Keys};
 pub use draft::{Addition, Draft, Exposure, Place, SignError, Signed, Step};
-pub use primitives::{basic, hex, hmac_key};
+pub use primitives::{HmacKey, basic, hex, hmac_key, hmac_sha256, keyed};
 pub use scheme::{Profile, Scheme};
 pub use setup::Setup;
 pub use text::{between, mentions, redact, redact_additions};

@@ -17,7 +17,7 @@ use tokio::{
     net::TcpStream,
 };
 use tokio_rustls::TlsConnector;
-use tower_service::Service;
+use tower::Service;
 
 use super::{
     address::Address,

@@ -20,7 +20,7 @@ use rustls::ClientConfig;
 use tokio::time::Instant;
 
 pub use address::Address;
-pub use error::SendError;
+pub use error::{SendError, describe};
 pub use reply::{Reply, ReplyBody};
 pub use tls::TlsSettings;
 

@@ -47,6 +47,16 @@ fn metrics_and_status_describe_each_route() {
 }
 
 #[test]
+fn commands_that_ask_the_proxy_ignore_proxy_variables() {
+    let ((_, proxy), other) = (pair(BEARER, ""), Mock::ok());
+    let mut command = proxy.home.program(BINARY);
+    command.args(["healthcheck", "--listen", &proxy.address]);
+    command.envs(["HTTP_PROXY", "http_proxy", "ALL_PROXY"].map(|name| (name, &other.url)));
+    assert_eq!((command.output().unwrap().stdout, other.connections()), (b"healthy\n".into(), 0));
+    assert_eq!(proxy.send("POST /-/health", "", b"").problem(), "404 unknown_route");
+}
+
+#[test]
 fn the_access_log_has_one_line_for_each_request() {
     let config = format!("log.format = 'json'\ncallers.me.token = 't'\n{}", route("v", &Mock::ok().url, BEARER, ""));
     let proxy = Proxy::start(&config);

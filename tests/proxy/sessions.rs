@@ -106,8 +106,7 @@ fn a_session_stored_in_format_version_1_is_used() {
     };
     let account =
         ["a@example.com", "public-0411fe", "private-5e21d3", &joturl.mock.url].into_iter().fold(vec![0; 16], chained);
-    let (account, stored) =
-        (const_hex::encode(account), r#"{"version":1,"session":"stored","obtained_at":1767323045}"#);
+    let (account, stored) = (hex::encode(account), r#"{"version":1,"session":"stored","obtained_at":1767323045}"#);
 
     let home = Home::with(&format!("state.dir = '.'\n{}", joturl.route("")));
     home.write(&format!("session-{account}.json"), stored);

@@ -126,5 +126,5 @@ fn parse_target(text: &str) -> Result<Uri, &'static str> {
 }
 
 fn parse_nonce(text: &str) -> Result<[u8; 16], &'static str> {
-    const_hex::FromHex::from_hex(text.replace('-', "")).map_err(|_| "write 32 hex digits")
+    hex::FromHex::from_hex(text.replace('-', "")).map_err(|_| "write 32 hex digits")
 }

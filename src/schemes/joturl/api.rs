@@ -1,18 +1,17 @@
 //! What the login and the calls have in common.
 
-use aws_lc_rs::hmac;
 use http::StatusCode;
 
 use super::envelope;
 use crate::{
     secret::MASK,
-    signing::{Draft, Exposure, Profile, Verdict, hex, time},
+    signing::{Draft, Exposure, HmacKey, Profile, Verdict, hex, hmac_sha256, time},
 };
 
 /// `name` is what `sign` calls `value`, which it does not show.
-pub fn hash(draft: &mut Draft, key: &hmac::Key, name: &str, value: &str) -> String {
+pub fn hash(draft: &mut Draft, key: &HmacKey, name: &str, value: &str) -> String {
     let minute = time::to_the_minute(draft.now);
-    let hash = hex(hmac::sign(key, [value, ":", &minute].concat().as_bytes()));
+    let hash = hex(hmac_sha256(key, [value, ":", &minute].concat().as_bytes()));
     draft.note(name, Exposure::Public, || format!("{MASK}:{minute}"));
     draft.note("hash = hex(HMAC-SHA256(private_key, message))", Exposure::Password, || hash.clone());
     hash

@@ -1,6 +1,5 @@
 use std::sync::Arc;
 
-use aws_lc_rs::hmac;
 use http::StatusCode;
 
 use super::{
@@ -10,7 +9,7 @@ use super::{
 use crate::{
     credentials::{Issued, Issuer, LoginError, Pending, Vendor},
     secret::{Fingerprint, Secret},
-    signing::{Credential, Draft, Exposure, Profile, ReplyView, Scheme, SignError, Verdict},
+    signing::{Credential, Draft, Exposure, HmacKey, Profile, ReplyView, Scheme, SignError, Verdict},
 };
 
 const PATH: &str = "/users/login";
@@ -19,7 +18,7 @@ const PATH: &str = "/users/login";
 pub struct Login {
     pub username: String,
     pub public_key: Secret,
-    pub key: hmac::Key,
+    pub key: HmacKey,
     pub account: Fingerprint,
 }
 

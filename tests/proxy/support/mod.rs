@@ -64,5 +64,5 @@ pub fn closed_port() -> (String, socket2::Socket) {
 
 pub fn hmac_hex(key: &str, message: &[u8]) -> String {
     use aws_lc_rs::hmac;
-    const_hex::encode(hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, key.as_bytes()), message))
+    hex::encode(hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, key.as_bytes()), message))
 }
