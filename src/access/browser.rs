@@ -60,7 +60,7 @@ impl Browsers {
         Ok(())
     }
 
-    /// A page can point its own name at this machine, but it cannot own any of these.
+    /// DNS rebinding needs a name that the attacker controls, which none of these can be.
     fn knows_host(&self, host: &str) -> bool {
         let name = without_port(host);
         let absolute = name.strip_suffix('.').unwrap_or(name);

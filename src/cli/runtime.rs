@@ -9,7 +9,7 @@ use super::output::Outcome;
 /// Hashing and spooling use these threads. More would only add memory.
 const MAX_BLOCKING_THREADS: usize = 32;
 
-/// A server looks at its files each second, on these threads in turn, so about this many outlive a burst.
+/// The check for changed files uses one of these threads each second, so about three stay alive after a burst.
 const KEEP_IDLE_THREADS: Duration = Duration::from_secs(3);
 
 /// A thread that is stuck on a disk or a name server must not hold up the exit.

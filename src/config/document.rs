@@ -34,7 +34,7 @@ impl Document {
                 parse_toml(&text).map_err(|error| ConfigError(format!("{}: {error}", file.display())))?
             }
         };
-        let variables = environment::lay_over(&mut table, sources.environment).map_err(ConfigError)?;
+        let variables = environment::overlay(&mut table, sources.environment).map_err(ConfigError)?;
         Ok(Self { table, file: file.map(Path::to_owned), variables })
     }
 

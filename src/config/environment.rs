@@ -13,7 +13,7 @@ pub struct Applied {
     pub key: Vec<String>,
 }
 
-pub fn lay_over(table: &mut Table, environment: &Environment) -> Result<Vec<Applied>, String> {
+pub fn overlay(table: &mut Table, environment: &Environment) -> Result<Vec<Applied>, String> {
     let own = environment.iter().filter_map(|(name, value)| Some((name, name.strip_prefix(PREFIX)?, value)));
     let holds_a_credential = |name: &str, table: &Table| {
         refers_to(table, name) || environment.iter().any(|(other, value)| other.ends_with("__ENV") && value == name)

@@ -26,7 +26,7 @@ const MAX_POLLS: u32 = 600;
 pub struct CredentialCache {
     issuer: Mutex<Arc<dyn Issuer>>,
     store: SessionStore,
-    stored_in_era: AtomicU64,
+    stored_in_epoch: AtomicU64,
     current: ArcSwapOption<Lease>,
     /// Held for the length of a renewal.
     failures: Arc<tokio::sync::Mutex<LoginBackoff>>,
@@ -36,8 +36,8 @@ pub struct CredentialCache {
 
 impl CredentialCache {
     pub fn new(issuer: Arc<dyn Issuer>, store: SessionStore) -> Arc<Self> {
-        let (stored_in_era, current, failures, futile) = Default::default();
-        Arc::new(Self { issuer: issuer.into(), store, stored_in_era, current, failures, futile })
+        let (stored_in_epoch, current, failures, futile) = Default::default();
+        Arc::new(Self { issuer: issuer.into(), store, stored_in_epoch, current, failures, futile })
     }
 
     /// For a reload that keeps the account, and may change how its issuer is reached.
@@ -78,9 +78,9 @@ impl CredentialCache {
         {
             tokio::spawn(self.clone().renew(failures, vendor()));
         }
-        let era = self.store.era();
-        if self.stored_in_era.load(Relaxed) != era
-            && self.stored_in_era.swap(era, Relaxed) != era
+        let epoch = self.store.epoch();
+        if self.stored_in_epoch.load(Relaxed) != epoch
+            && self.stored_in_epoch.swap(epoch, Relaxed) != epoch
             && let Some(session) = lease.session()
         {
             let cache = self.clone();
@@ -114,8 +114,8 @@ impl CredentialCache {
         vendor: Box<dyn Vendor>,
     ) -> Result<Arc<Lease>, LoginError> {
         for _ in 0..MAX_POLLS {
-            let lease = match self.store.claim().await {
-                Some(claim) => claim.during(self.adopt_or_log_in(&mut failures, &*vendor)).await?,
+            let lease = match self.store.lock().await {
+                Some(lock) => lock.during(self.adopt_or_log_in(&mut failures, &*vendor)).await?,
                 None => {
                     tokio::time::sleep(POLL_EVERY).await;
                     continue;

@@ -37,7 +37,7 @@ pub fn settable(name: &str) -> Result<HeaderName, &'static str> {
 /// Drops the hop-by-hop headers, those that `Connection` names, and those that `also` picks.
 pub fn strip(headers: &mut HeaderMap, also: impl Fn(&HeaderName) -> bool) {
     let mut unwanted = Vec::new();
-    // One look at the few headers present is cheaper than a look-up for each name that might be.
+    // One pass over the headers costs less than a look-up for each unwanted name.
     for (name, value) in headers.iter().filter(|(name, _)| is_hop_by_hop(name) || also(name)) {
         unwanted.push(name.clone());
         if name == header::CONNECTION && value != "keep-alive" {

@@ -36,7 +36,7 @@ pub fn is_one_segment(segment: &[u8]) -> bool {
     })
 }
 
-/// A path as the most forgiving server would read it: decoded, in lower case, and without empty segments, path
+/// A path as the most lenient server would read it: decoded, in lower case, and without empty segments, path
 /// parameters or file extensions.
 pub struct Lenient(Vec<u8>);
 
@@ -86,7 +86,7 @@ mod tests {
     }
 
     #[test]
-    fn a_forgiving_server_sees_through_spelling() {
+    fn a_lenient_server_sees_through_spelling() {
         for path in ["/apis/keys", "//APIS/%6Beys/", "/apis%2Fkeys", "/apis;v=1\\keys.json", "/apis/%256beys%3F/x"] {
             assert_eq!(Lenient::new(path).segments(), [b"apis", b"keys"], "{path}");
         }

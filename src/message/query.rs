@@ -75,7 +75,7 @@ pub fn canonical(query: &str) -> Cow<'_, str> {
     if is_canonical(query) { query.into() } else { rewrite_canonically(query).into() }
 }
 
-/// One pass that settles the common case. It says no to anything encoded.
+/// A fast check for the common case. It returns false for any query with percent-encoding.
 fn is_canonical(query: &str) -> bool {
     let (mut rest, mut previous) = (query.as_bytes(), Default::default());
     while !rest.is_empty() {

@@ -11,7 +11,7 @@ use crate::budget::{Budget, Share};
 /// The largest body that stays in memory.
 pub const MAX_IN_MEMORY: u64 = 1 << 20;
 
-/// A piece keeps its connection's whole buffer alive, which a small one is not worth.
+/// Smaller pieces are copied, because keeping one would keep its connection's whole read buffer alive.
 const MAX_COPIED: usize = 8 << 10;
 
 #[derive(Debug, thiserror::Error)]
@@ -54,7 +54,7 @@ impl<'a> Spool<'a> {
         {
             Place::Memory(Buffer(Vec::with_capacity(announced as usize), share))
         } else {
-            // Only a look: a caller must send the bytes to hold the room.
+            // Checks for room without keeping it, so that an announced length alone cannot block other uploads.
             room.disk.take(announced).ok_or(SpoolError::Full)?;
             Self::file_with(room, &[]).await?
         };

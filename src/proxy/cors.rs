@@ -17,7 +17,7 @@ pub fn preflight(head: &Parts) -> Response<Outgoing> {
     response
 }
 
-pub fn welcome(headers: &mut HeaderMap, origin: Option<HeaderValue>) {
+pub fn allow_origin(headers: &mut HeaderMap, origin: Option<HeaderValue>) {
     if let Some(origin) = origin {
         headers.insert(header::ACCESS_CONTROL_ALLOW_ORIGIN, origin);
         headers.insert(header::ACCESS_CONTROL_EXPOSE_HEADERS, HeaderValue::from_static("*"));

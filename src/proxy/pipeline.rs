@@ -80,7 +80,7 @@ impl Proxy {
         if record.effort.attempts > 0 {
             response.headers_mut().insert(reply::ATTEMPTS.clone(), reply::count(record.effort.attempts));
         }
-        cors::welcome(response.headers_mut(), origin);
+        cors::allow_origin(response.headers_mut(), origin);
         record.status = Some(response.status());
         response.map(|body| GuardedBody::new(body, record))
     }

@@ -104,7 +104,7 @@ pub fn flag_use_as_text() -> fmt::Result {
     Ok(())
 }
 
-/// Since this was last asked.
+/// Reads and clears the flag.
 pub fn was_used_as_text() -> bool {
     USED_AS_TEXT.replace(false)
 }

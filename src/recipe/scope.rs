@@ -77,7 +77,7 @@ impl Object for Scope {
     }
 }
 
-/// It holds the keys.
+/// Prints no field, since the scope holds the keys.
 impl fmt::Debug for Scope {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Scope").finish_non_exhaustive()

@@ -121,7 +121,7 @@ async fn serve<Room>(
             _ = &mut connection => return,
             _ = ticks.tick() => {}
         }
-        // Looked at by the tick, because listening for it would take a lock on every wake-up.
+        // Polled on each tick, because awaiting the channel would take a lock on every wake-up.
         let is_draining = draining.as_ref().is_some_and(|draining| *draining.borrow());
         match activity.tick() {
             Finding::Stuck => return,

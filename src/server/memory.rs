@@ -1,4 +1,4 @@
-//! Has an idle process give back the memory that a busy moment needed.
+//! Returns freed memory to the system while the process is idle.
 
 use std::{hint::black_box, time::Duration};
 

@@ -1,4 +1,4 @@
-//! Ends connections that make no progress. One slow tick for each connection does it, so requests set no timer.
+//! Ends connections that make no progress. Each connection is checked once a second, so requests need no timer.
 
 use std::{
     io,
@@ -28,7 +28,7 @@ pub struct Activity {
     requests: AtomicU32,
     is_http2: AtomicBool,
     /// Nothing has come since the last request.
-    is_resting: AtomicBool,
+    is_idle: AtomicBool,
     write_is_blocked: AtomicBool,
     /// Since any of the above last changed.
     ticks: AtomicU32,
@@ -63,7 +63,7 @@ impl Activity {
             after(UNREAD_REPLY_TICKS, Finding::Stuck)
         } else if self.requests.load(Relaxed) > 0 {
             Finding::Fine
-        } else if self.is_resting.load(Relaxed) {
+        } else if self.is_idle.load(Relaxed) {
             if ticks > IDLE_TICKS + self.head_ticks { Finding::Stuck } else { after(IDLE_TICKS, Finding::Idle) }
         } else {
             // The next read answers 408. A connection that does not read is ended a tick later.
@@ -74,8 +74,8 @@ impl Activity {
 
     fn bytes_came(&self) {
         // HTTP/2 has frames between requests that are no part of a head.
-        if self.is_resting.load(Relaxed) && !self.is_http2.load(Relaxed) {
-            self.is_resting.store(false, Relaxed);
+        if self.is_idle.load(Relaxed) && !self.is_http2.load(Relaxed) {
+            self.is_idle.store(false, Relaxed);
             self.ticks.store(0, Relaxed);
         }
     }
@@ -91,7 +91,7 @@ impl Activity {
 
 impl Drop for Busy {
     fn drop(&mut self) {
-        self.0.is_resting.store(true, Relaxed);
+        self.0.is_idle.store(true, Relaxed);
         self.0.ticks.store(0, Relaxed);
         self.0.requests.fetch_sub(1, Relaxed);
     }

@@ -15,7 +15,7 @@ use tokio::time::{sleep, timeout};
 use crate::secret::{Fingerprint, Secret};
 
 /// The longest that one call, or the start of the process, waits for Redis.
-const PATIENCE: Duration = Duration::from_millis(400);
+const CALL_TIMEOUT: Duration = Duration::from_millis(400);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 const CHECK_EVERY: Duration = Duration::from_secs(1);
 
@@ -51,7 +51,7 @@ impl Link {
                 check(&link).await;
             }
         });
-        let _ = timeout(PATIENCE, first_try).await;
+        let _ = timeout(CALL_TIMEOUT, first_try).await;
     }
 
     pub fn is_up(&self) -> bool {
@@ -59,7 +59,7 @@ impl Link {
     }
 
     /// Changes whenever Redis may have lost what it held.
-    pub(super) fn era(&self) -> u64 {
+    pub(super) fn epoch(&self) -> u64 {
         self.connections_made.load(Relaxed)
     }
 
@@ -95,7 +95,7 @@ impl Link {
     async fn connect(&self) -> RedisResult<MultiplexedConnection> {
         let config = AsyncConnectionConfig::new()
             .set_connection_timeout(Some(CONNECT_TIMEOUT))
-            .set_response_timeout(Some(PATIENCE));
+            .set_response_timeout(Some(CALL_TIMEOUT));
         let mut connection = self.client.get_multiplexed_async_connection_with_config(&config).await?;
         // A server that is read-only, full or closed to scripts would answer a PING.
         let write = redis::Script::new("redis.call('SET', KEYS[1], '', 'PX', 1)");

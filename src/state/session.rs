@@ -18,8 +18,8 @@ const VERSION: u32 = 1;
 const KEEP_IN_REDIS: Duration = Duration::from_hours(31 * 24);
 
 /// A replica that dies while logging in holds up the others for this long.
-const CLAIM_LASTS: Duration = Duration::from_secs(3);
-static CLAIM: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("scripts/claim.lua")));
+const LOCK_TTL: Duration = Duration::from_secs(3);
+static LOCK: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("scripts/lock.lua")));
 
 pub struct Session {
     pub id: Secret,
@@ -33,7 +33,7 @@ struct Stored {
     obtained_at: i64,
 }
 
-/// Why nobody should log in for a while.
+/// A refused login, shared so that other replicas back off too.
 pub struct LoginFailure {
     pub reason: String,
     pub wait: Duration,
@@ -45,8 +45,8 @@ pub enum SessionStore {
     Redis(Arc<Link>, Fingerprint),
 }
 
-/// The right to log in.
-pub enum Claim {
+/// The lock that lets one process log in at a time.
+pub enum LoginLock {
     Uncontested,
     File { _lock: File },
     Redis { link: Arc<Link>, key: String, holder: u64 },
@@ -74,8 +74,8 @@ impl SessionStore {
     }
 
     /// Changes whenever the store may have lost the session, which calls for [`SessionStore::restore`].
-    pub fn era(&self) -> u64 {
-        if let Self::Redis(link, _) = self { link.era() } else { 0 }
+    pub fn epoch(&self) -> u64 {
+        if let Self::Redis(link, _) = self { link.epoch() } else { 0 }
     }
 
     /// Saves the session unless another replica has saved one.
@@ -102,17 +102,20 @@ impl SessionStore {
     }
 
     /// `None` while another process is logging in.
-    pub async fn claim(&self) -> Option<Claim> {
+    pub async fn lock(&self) -> Option<LoginLock> {
         match self {
-            Self::Nowhere => Some(Claim::Uncontested),
+            Self::Nowhere => Some(LoginLock::Uncontested),
             Self::File(path) => match folder::try_lock(&path.with_extension("lock")).await {
-                Ok(lock) => lock.map(|_lock| Claim::File { _lock }),
-                Err(_) => Some(Claim::Uncontested),
+                Ok(lock) => lock.map(|_lock| LoginLock::File { _lock }),
+                Err(_) => Some(LoginLock::Uncontested),
             },
             Self::Redis(link, account) => {
-                let claim =
-                    Claim::Redis { link: link.clone(), key: Link::key(*account, "login"), holder: fastrand::u64(..) };
-                claim.hold_for(CLAIM_LASTS).await.then_some(claim)
+                let lock = LoginLock::Redis {
+                    link: link.clone(),
+                    key: Link::key(*account, "login"),
+                    holder: fastrand::u64(..),
+                };
+                lock.hold_for(LOCK_TTL).await.then_some(lock)
             }
         }
     }
@@ -134,22 +137,22 @@ impl SessionStore {
     }
 }
 
-impl Claim {
-    /// Keeps the claim until `work` is done, then gives it up.
+impl LoginLock {
+    /// Keeps the lock until `work` is done, then gives it up.
     pub async fn during<T>(self, work: impl Future<Output = T>) -> T {
         let mut work = std::pin::pin!(work);
         loop {
-            if let Ok(result) = tokio::time::timeout(CLAIM_LASTS / 3, &mut work).await {
+            if let Ok(result) = tokio::time::timeout(LOCK_TTL / 3, &mut work).await {
                 self.hold_for(Duration::ZERO).await;
                 return result;
             }
-            self.hold_for(CLAIM_LASTS).await;
+            self.hold_for(LOCK_TTL).await;
         }
     }
 
     async fn hold_for(&self, length: Duration) -> bool {
         let Self::Redis { link, key, holder } = self else { return true };
-        link.run(CLAIM.key(key).arg(holder).arg(length.as_millis() as u64)).await.unwrap_or(true)
+        link.run(LOCK.key(key).arg(holder).arg(length.as_millis() as u64)).await.unwrap_or(true)
     }
 }
 

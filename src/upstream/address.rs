@@ -80,7 +80,7 @@ impl Address {
     }
 
     /// Names the host where the protocol wants it: in the target for HTTP/2, in a header before that.
-    pub(super) fn aim<B>(&self, request: &mut http::Request<B>, http2: bool) -> Result<(), SendError> {
+    pub(super) fn set_host<B>(&self, request: &mut http::Request<B>, http2: bool) -> Result<(), SendError> {
         if http2 != request.uri().scheme().is_some() {
             let mut parts = std::mem::take(request.uri_mut()).into_parts();
             parts.scheme = http2.then(|| self.scheme.clone());

@@ -94,7 +94,7 @@ impl Client {
                 // Boxed, so that the common path does not carry a TLS handshake's state.
                 None => Box::pin(self.pool.connect()).await?,
             };
-            self.address.aim(&mut request, connection.is_http2())?;
+            self.address.set_host(&mut request, connection.is_http2())?;
             let (sent_at, progress) = (Instant::now(), request.body().progress());
             // A long upload is not a slow reply.
             let deadline = || progress.as_ref().map_or(sent_at, |at| sent_at.max(*at.lock())) + self.timeout;

@@ -1,4 +1,4 @@
-//! A timer that stays with a connection. Putting one off is cheap; setting and cancelling one each take a lock.
+//! A timer that is reused with its connection. Moving a deadline later is cheap; creating or dropping a timer takes a lock.
 
 use std::{
     future::poll_fn,

@@ -14,7 +14,7 @@ use crate::message::{
 const IN_PATH: &AsciiSet = &RESERVED.remove(b'/');
 
 /// Rewrites the parts of the target that AWS could read in more than one way.
-pub fn settle_target(request: &mut Request, is_s3: bool) {
+pub fn normalize_target(request: &mut Request, is_s3: bool) {
     // S3 signs the object's key, so it gets the one spelling of that key. Others get only what URLs require.
     if is_s3 && !is_plain(&request.path) {
         request.path = percent_encode(&decode(request.path.as_bytes()), IN_PATH).to_string();

@@ -153,7 +153,7 @@ impl Scheme for Aws {
         }
 
         let request = &mut draft.request;
-        canonical::settle_target(request, self.is_s3);
+        canonical::normalize_target(request, self.is_s3);
         let canonical = CanonicalRequest {
             method: request.method.as_str(),
             path: &canonical::path(&request.path, self.is_s3),

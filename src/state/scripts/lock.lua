@@ -1,4 +1,4 @@
--- Gives the right to log in to ARGV[1] for ARGV[2] milliseconds, unless another replica has it. Zero gives it up.
+-- Gives the login lock to ARGV[1] for ARGV[2] milliseconds, unless another replica holds it. Zero releases it.
 local holder = redis.call('GET', KEYS[1])
 if holder and holder ~= ARGV[1] then return 0 end
 if ARGV[2] == '0' then
