@@ -2,7 +2,7 @@
 //! `benches/fuzz/run` drives this with libFuzzer. It is in no ordinary build.
 #![allow(clippy::unwrap_used)]
 
-use std::sync::LazyLock;
+use std::{sync::LazyLock, time::Duration};
 
 use http::{HeaderMap, HeaderValue, Method, Uri};
 use jiff::Timestamp;
@@ -14,7 +14,7 @@ use crate::{
     routes::clock,
     settings::{Size, Span, parse_toml},
     signing::{Draft, ReplyView},
-    throttle::{Limit, hints},
+    throttle::{Hints, Limit},
     upstream::Address,
 };
 
@@ -57,13 +57,13 @@ fn target(text: &str) {
     }
     let request = Request { path: uri.path().into(), query: uri.query().map(Into::into), ..Request::default() };
     for RouteConfig { scheme, issuer, client, .. } in
-        ROUTES.iter().filter(|it| !it.scheme.reveals_credentials(uri.path()))
+        ROUTES.iter().filter(|it| !it.scheme.reveals_credentials(&request))
     {
         let credential = issuer.as_ref().map(|issuer| issuer.stand_in());
         let sent =
             Draft::new(request.clone(), &client.address, NOW, credential.as_ref()).sign(&**scheme).unwrap().request;
         assert_eq!(sent.target().parse::<Uri>().unwrap().path(), sent.path);
-        assert!(!path::may_climb(&sent.path) && !scheme.reveals_credentials(&sent.path));
+        assert!(!path::may_climb(&sent.path) && !scheme.reveals_credentials(&sent));
     }
 }
 
@@ -97,7 +97,8 @@ fn rate_limit_headers(text: &str) {
     let names = ["retry-after", "ratelimit", "x-ratelimit-remaining", "x-ratelimit-reset", "date"];
     let header = |(name, value): (&str, &str)| name.parse().ok().zip(value.parse().ok());
     let headers: HeaderMap = names.into_iter().zip(text.split('\n')).filter_map(header).collect();
-    for wait in [hints::after_refusal, hints::until_refill].iter().filter_map(|read| read(&headers, &|| NOW)) {
+    let hints = Hints { headers: &headers, now: &|| NOW, longest: Duration::from_hours(1) };
+    for wait in [hints.after_refusal(), hints.until_refill()].into_iter().flatten() {
         assert!(wait.as_secs() <= 3600);
     }
 }

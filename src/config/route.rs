@@ -6,11 +6,11 @@ use serde::Deserialize;
 
 use crate::{
     credentials::Issuer,
-    message::{headers, path},
+    message::{EndpointPattern, headers, path},
     schemes::{Authenticator, registry},
     secret::Fingerprint,
     settings::{At, List, Mistake, Size, Source, Sources, Span, Table},
-    signing::{Scheme, Setup},
+    signing::{ReplyRule, Scheme, Setup, VendorRules},
     throttle::{Limit, Retry},
     upstream::{Address, Client, Clients, TlsSettings, Transport},
 };
@@ -44,6 +44,12 @@ pub struct RouteSettings {
     /// Callers' headers to drop.
     #[serde(default)]
     strip_headers: List<String>,
+    /// What the vendor's replies mean. The first rule that matches decides, before the scheme's own.
+    #[serde(default)]
+    replies: Vec<ReplyRule>,
+    /// Endpoints that return or reset the credential, beside those that the scheme knows.
+    #[serde(default)]
+    credential_endpoints: List<EndpointPattern>,
     /// Forward calls to endpoints that return or reset the credential itself.
     #[serde(default)]
     expose_credentials: bool,
@@ -93,7 +99,7 @@ impl RouteSettings {
             name: name.to_owned(),
             prefix: prefix(&self.prefix.unwrap_or_else(|| format!("/{name}"))).at("prefix")?,
             scheme_name,
-            scheme,
+            scheme: VendorRules::over(scheme, self.replies, self.credential_endpoints.0)?,
             issuer,
             account: sources.fingerprint.and(upstream.to_string()),
             client: clients.to(transport.permit(upstream).at("upstream")?, &transport, sources)?,

@@ -145,7 +145,7 @@ impl<'a> Exchange<'a> {
             Err(SendError::Tls(_) | SendError::TimedOut(_) | SendError::Malformed) => return None,
         };
         let repaired = match answer.verdict {
-            Verdict::Final => false,
+            Verdict::Final | Verdict::PartlyDone => false,
             // A wait that the vendor named is the whole route's pause, and is served in the queue.
             Verdict::RateLimited if answer.asked.is_some() => true,
             Verdict::RateLimited => return Some(backoff),
@@ -163,7 +163,7 @@ impl<'a> Exchange<'a> {
 
     fn is_safe_to_repeat(&self) -> bool {
         matches!(self.request.method, Method::GET | Method::HEAD | Method::OPTIONS)
-            && self.signer.profile().reads_are_safe
+            && self.signer.is_safe_read(&self.request.path)
             && headers::method_overrides(&self.request.headers, self.request.query()).next().is_none()
     }
 
@@ -182,7 +182,7 @@ impl<'a> Exchange<'a> {
         let minute = |time: jiff::Timestamp| time.as_second().div_euclid(60);
         let later = [Some(self.route.learned.clock.read().time), headers::date(&answer.reply.head.headers)];
         let turned = later.into_iter().flatten().any(|time| minute(time) != minute(answer.signed.time));
-        turned && !std::mem::replace(&mut self.repaired.minute, true)
+        self.signer.profile().signs_the_minute && turned && !std::mem::replace(&mut self.repaired.minute, true)
     }
 
     fn renew(&mut self, lease: Option<&Arc<Lease>>) -> bool {

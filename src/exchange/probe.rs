@@ -7,7 +7,6 @@ use tokio::time::Instant;
 
 use super::{attempts::Exchange, problem::Problem};
 use crate::{
-    message::headers,
     routes::{Route, clock},
     signing::Verdict,
     telemetry::Effort,
@@ -43,7 +42,7 @@ pub async fn probe(route: &Arc<Route>) -> Result<Findings, Problem> {
         (Verdict::Final, 200..300) => Credentials::Accepted,
         _ => Credentials::Unconfirmed,
     };
-    let measured = headers::date(&reply.head.headers).map(|date| clock::measure_ms(date, reply) as f64 / 1000.0);
+    let measured = clock::Sample::from_date(reply).map(|sample| sample.offset_ms as f64 / 1000.0);
     let repaired = Some(route.learned.clock.offset_seconds()).filter(|offset| *offset != 0.0);
     Ok(Findings {
         status,

@@ -11,7 +11,7 @@ use crate::{
     message::{Body, Request},
     routes::{Learned, Route, clock::Reading},
     signing::{Addition, Draft, ReplyView, Scheme, SignError, Signed, Verdict},
-    throttle::{Outcome, Permit, hints},
+    throttle::{Hints, Outcome, Permit},
     upstream::{Reply, SendError},
 };
 
@@ -78,15 +78,19 @@ impl Route {
         } else {
             signer.judge(&view(request, &reply, &[]))
         };
-        let (headers, sent_at, now) = (&reply.head.headers, reply.sent_at, &|| clock.read().time);
-        let asked = match verdict {
-            Verdict::RateLimited => hints::after_refusal(headers, now),
-            Verdict::Unavailable => hints::retry_after(headers, now),
-            _ => None,
+        let (sent_at, longest) = (reply.sent_at, signer.profile().max_pause);
+        let (asked, refill) = {
+            let hints = Hints { headers: &reply.head.headers, now: &|| clock.read().time, longest };
+            let asked = match verdict {
+                Verdict::RateLimited | Verdict::PartlyDone => hints.after_refusal(),
+                Verdict::Unavailable => hints.retry_after(),
+                _ => None,
+            };
+            (asked, hints.until_refill())
         };
         let outcome = match verdict {
-            Verdict::RateLimited => Outcome::Refused { sent_at, asked },
-            _ => Outcome::Accepted { sent_at, refill: hints::until_refill(headers, now) },
+            Verdict::RateLimited | Verdict::PartlyDone => Outcome::Refused { sent_at, asked },
+            _ => Outcome::Accepted { sent_at, refill },
         };
         throttle.settle(permit, outcome, &self.config.retry).await;
         Ok(Ok(Box::new(Answer { reply, verdict, asked, signed, additions })))

@@ -68,9 +68,9 @@ pub fn parse_date(text: &str) -> Option<Timestamp> {
     strict.or_else(|| jiff::fmt::rfc2822::DateTimeParser::new().parse_timestamp(text).ok())
 }
 
-/// The sender's clock.
+/// The sender's clock. A reply with `Age` comes from a cache, so its `Date` is old.
 pub fn date(headers: &HeaderMap) -> Option<Timestamp> {
-    parse_date(text(headers, header::DATE)?)
+    parse_date(text(headers, header::DATE).filter(|_| !headers.contains_key(header::AGE))?)
 }
 
 /// CGI-style servers read `_` in a header's name as `-`.

@@ -49,10 +49,6 @@ pub(super) fn check(head: &Parts) -> Result<(), Problem> {
 /// Makes the request for the upstream, as yet without a body. It takes the headers out of `head`.
 pub fn prepare(route: &RouteConfig, head: &mut Parts, prefix_length: usize) -> Result<Request, Problem> {
     let path = route.client.address.path_to(head.uri.path().get(prefix_length..).unwrap_or_default());
-    if !route.expose_credentials && route.scheme.reveals_credentials(&path) {
-        let detail = "this endpoint returns or resets the credential; to allow it, set `expose_credentials = true`";
-        return Err(Problem::new(Code::CredentialEndpoint, detail));
-    }
     let mut headers = std::mem::take(&mut head.headers);
     headers::strip(&mut headers, |name| {
         matches!(*name, header::HOST | header::AUTHORIZATION | header::EXPECT)
@@ -63,13 +59,18 @@ pub fn prepare(route: &RouteConfig, head: &mut Parts, prefix_length: usize) -> R
     for (name, value) in &route.headers {
         headers.insert(name, value.clone());
     }
-    Ok(Request {
+    let request = Request {
         method: head.method.clone(),
         path,
         query: head.uri.query().map(str::to_owned),
         headers,
         body: Body::default(),
-    })
+    };
+    if !route.expose_credentials && route.scheme.reveals_credentials(&request) {
+        let detail = "this endpoint returns or resets the credential; to allow it, set `expose_credentials = true`";
+        return Err(Problem::new(Code::CredentialEndpoint, detail));
+    }
+    Ok(request)
 }
 
 /// HTTP/2 callers may send each cookie alone, which HTTP/1.1 does not allow.

@@ -46,9 +46,6 @@ impl Program {
         let rewrites = rewrites(text, &known)?;
         text.secrets.iter().try_for_each(|name| declare(name, &mut known)).at("secrets")?;
         text.steps.keys().try_for_each(|name| declare(name, &mut known)).at("steps")?;
-        for (index, rule) in text.replies.iter().enumerate() {
-            rule.check().at(&index.to_string()).at("replies")?;
-        }
 
         let step = |(name, source): (&String, &String)| Step::compile(name, source, &known, &mut names);
         let mut steps = in_order(text.steps.iter().map(step).collect::<Result<_, Mistake>>()?)?;

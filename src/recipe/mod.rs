@@ -6,16 +6,15 @@ mod filters;
 mod inputs;
 mod masking;
 mod raw;
-mod replies;
 mod scope;
 mod step;
 mod syntax;
 #[cfg(test)]
 mod tests;
 
-use std::{path::Path, sync::Arc};
+use std::{mem, path::Path, sync::Arc};
 
-use http::{Method, StatusCode, header};
+use http::{Method, header};
 use minijinja::Value;
 use schemars::{Schema, SchemaGenerator};
 use serde_json::json;
@@ -28,13 +27,13 @@ use self::{
 use crate::{
     message::{Body, Request, path, query},
     settings::{At, Mistake, Source, Table, extract, parse_toml},
-    signing::{Draft, Place, Profile, ReplyView, Scheme, Setup, SignError, Verdict},
+    signing::{Draft, Place, Profile, ReplyView, Scheme, Setup, SignError, VendorRules, Verdict},
     upstream::Address,
 };
 
-type Built = Result<Recipe, Mistake>;
+type Built = Result<Arc<dyn Scheme>, Mistake>;
 
-pub struct Recipe {
+struct Recipe {
     text: Text,
     program: Program,
 }
@@ -93,7 +92,8 @@ pub fn preset_schema(preset: &str, generator: &mut SchemaGenerator) -> Schema {
 
 impl Recipe {
     /// Signs two sample requests, so that a wrong argument or a key in the wrong encoding fails at load.
-    fn checked(text: Text, keys: Vec<Value>) -> Built {
+    fn checked(mut text: Text, keys: Vec<Value>) -> Built {
+        let (replies, credential_endpoints) = (mem::take(&mut text.replies), mem::take(&mut text.credential_endpoints));
         let recipe = Self { program: Program::compile(&text, keys)?, text };
         let upstream: Address = "https://example.com".parse()?;
         let get = Request::get("/a/b/c/d/e/f?a=1");
@@ -102,7 +102,7 @@ impl Recipe {
                 .sign(&recipe)
                 .map_err(|error| error.to_string())?;
         }
-        Ok(recipe)
+        VendorRules::over(Arc::new(recipe), replies, credential_endpoints)
     }
 
     fn rewrite(&self, draft: &mut Draft) -> Result<(), SignError> {
@@ -153,35 +153,25 @@ impl Scheme for Recipe {
         Ok(())
     }
 
-    fn reads_content(&self, status: StatusCode) -> bool {
-        self.text.replies.iter().any(|rule| rule.reads_content(status))
-    }
-
     fn judge(&self, reply: &ReplyView) -> Verdict {
-        self.text.replies.iter().find_map(|rule| rule.judge(reply)).unwrap_or_else(|| {
-            if self.program.signs_time {
-                Verdict::of_signed_status(reply.status)
-            } else {
-                Verdict::of_status(reply.status)
-            }
-        })
+        match (Verdict::by_convention(reply), reply.status.as_u16()) {
+            (Verdict::Final, 401 | 403) if self.program.signs_time => Verdict::Refused,
+            (verdict, _) => verdict,
+        }
     }
 
-    fn reveals_credentials(&self, path: &str) -> bool {
-        self.text.credential_endpoints.iter().any(|endpoint| {
-            let (path, endpoint) = (path::Lenient::new(path), path::Lenient::new(&endpoint.0));
-            let endpoint = endpoint.segments();
-            path.segments().windows(endpoint.len().max(1)).any(|window| window == endpoint)
-        })
+    fn is_safe_read(&self, _: &str) -> bool {
+        self.text.safe_reads.unwrap_or(true)
     }
 
     fn profile(&self) -> Profile<'_> {
         Profile {
             default_upstream: self.text.upstream.as_deref(),
-            reads_are_safe: self.text.safe_reads.unwrap_or(true),
+            max_pause: self.text.max_pause.map_or(Profile::DEFAULT.max_pause, |span| span.0),
+            clock_tolerance: self.text.clock_tolerance.map_or(Profile::DEFAULT.clock_tolerance, |span| span.0),
             time_endpoint: self.text.time_endpoint.as_ref().map(|path| path.0.as_str()),
             harmless_call: self.text.harmless_call.as_ref().map(|path| path.0.as_str()),
-            ..Profile::default()
+            ..Profile::DEFAULT
         }
     }
 }

@@ -5,8 +5,11 @@ use std::{collections::BTreeMap, str::FromStr};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::replies::Rule;
-use crate::settings::written_as_text;
+use crate::{
+    message::EndpointPattern,
+    settings::{Span, written_as_text},
+    signing::ReplyRule,
+};
 
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
@@ -24,8 +27,12 @@ pub struct Text {
     pub time_endpoint: Option<Endpoint>,
     /// What `check --online` GETs.
     pub harmless_call: Option<Endpoint>,
-    /// Paths that return or reset the credential.
-    pub credential_endpoints: Vec<Endpoint>,
+    /// The smallest error in the clock that is repaired. Below the default of 2 s, `time_endpoint` must give milliseconds.
+    pub clock_tolerance: Option<Span>,
+    /// The longest wait that is believed when the vendor names it. The default is an hour.
+    pub max_pause: Option<Span>,
+    /// Endpoints that return or reset the credential.
+    pub credential_endpoints: Vec<EndpointPattern>,
     pub rewrite: Rewrites,
     /// Named expressions, in any order.
     pub steps: BTreeMap<String, String>,
@@ -34,7 +41,7 @@ pub struct Text {
     /// Query parameters to append, in order.
     pub parameters: Vec<Parameter>,
     /// What the vendor's replies mean. The first rule that matches decides.
-    pub replies: Vec<Rule>,
+    pub replies: Vec<ReplyRule>,
 }
 
 /// Expressions that replace parts of the request before the steps see it.

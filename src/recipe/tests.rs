@@ -225,6 +225,9 @@ fn a_recipe_says_what_replies_mean() {
     ] {
         assert_eq!(judge(&recipe, &Request::get("/"), status, "", content), wanted, "{content}");
     }
-    assert!(!recipe.profile().reads_are_safe);
-    assert!(recipe.reveals_credentials("/v1/ME//keys/1") && !recipe.reveals_credentials("/v1/me"));
+    assert!(!recipe.is_safe_read("/"));
+    assert!(
+        recipe.reveals_credentials(&Request::get("/v1/ME//keys/1"))
+            && !recipe.reveals_credentials(&Request::get("/v1/me"))
+    );
 }

@@ -1,14 +1,14 @@
 //! The time that a route signs with: the local clock, plus an offset learned from the vendor.
 
-use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
+use std::{
+    sync::atomic::{AtomicI64, Ordering::Relaxed},
+    time::Duration,
+};
 
 use jiff::{SignedDuration, Timestamp};
 use serde_json::Value;
 
-use crate::{message::headers, upstream::Reply};
-
-/// `Date` has whole seconds, and takes a while to come.
-const TOLERANCE_MS: i64 = 2000;
+use crate::{message::headers, signing::Profile, upstream::Reply};
 
 #[derive(Default)]
 pub struct Clock {
@@ -19,6 +19,15 @@ pub struct Clock {
 pub struct Reading {
     pub time: Timestamp,
     offset_ms: i64,
+}
+
+/// The vendor's clock, as one reply shows it.
+#[derive(Clone, Copy)]
+pub struct Sample {
+    /// How far it was ahead of the local clock when the reply came.
+    pub offset_ms: i64,
+    is_exact: bool,
+    round_trip: Duration,
 }
 
 impl Clock {
@@ -36,12 +45,12 @@ impl Clock {
         self.offset_ms.load(Relaxed) != reading.offset_ms
     }
 
-    /// Corrects the offset if it cannot explain that the vendor's clock said `told` while it made `reply`.
-    pub fn compare(&self, route: &str, told: Timestamp, reply: &Reply) {
-        let measured = measure_ms(told, reply);
-        // The vendor may have looked at its clock as early as when the request went out.
-        let possible =
-            measured - TOLERANCE_MS..=measured + TOLERANCE_MS + (reply.came_at - reply.sent_at).as_millis() as i64;
+    /// Corrects the offset if it is further than `tolerance` from any that could explain `sample`.
+    pub fn compare(&self, route: &str, sample: Sample, tolerance: Duration) {
+        let tolerance = if sample.is_exact { tolerance } else { tolerance.max(Profile::DEFAULT.clock_tolerance) };
+        let (measured, tolerance_ms) = (sample.offset_ms, tolerance.as_millis() as i64);
+        // The vendor may have read its clock as early as when the request went out.
+        let possible = measured - tolerance_ms..=measured + tolerance_ms + sample.round_trip.as_millis() as i64;
         let corrected = if possible.contains(&0) { 0 } else { measured };
         if self.offset_ms.fetch_update(Relaxed, Relaxed, |old| (!possible.contains(&old)).then_some(corrected)).is_err()
         {
@@ -56,17 +65,25 @@ impl Clock {
     }
 }
 
-/// How far ahead of the local clock `told` was when `reply` came.
-pub fn measure_ms(told: Timestamp, reply: &Reply) -> i64 {
-    let local = Timestamp::now().as_millisecond() - reply.came_at.elapsed().as_millis() as i64;
-    // A time in whole seconds was cut short by half a second on average.
-    told.as_millisecond() + if told.subsec_millisecond() == 0 { 500 } else { 0 } - local
-}
+impl Sample {
+    pub fn from_date(reply: &Reply) -> Option<Self> {
+        headers::date(&reply.head.headers).map(|date| Self::new(date, reply))
+    }
 
-/// The time in a time endpoint's reply.
-pub fn told_in(reply: &Reply) -> Option<Timestamp> {
-    let in_body = || time_in(&reply.content()).filter(|_| reply.head.status.is_success());
-    headers::date(&reply.head.headers).or_else(in_body)
+    /// The body counts only if it is more exact than `Date`, or there is no `Date`.
+    pub fn from_time_endpoint(reply: &Reply) -> Option<Self> {
+        let in_body =
+            time_in(&reply.content()).filter(|_| reply.head.status.is_success()).map(|time| Self::new(time, reply));
+        in_body.filter(|sample| sample.is_exact).or_else(|| Self::from_date(reply)).or(in_body)
+    }
+
+    fn new(told: Timestamp, reply: &Reply) -> Self {
+        let local = Timestamp::now().as_millisecond() - reply.came_at.elapsed().as_millis() as i64;
+        let is_exact = told.subsec_millisecond() != 0;
+        // A time in whole seconds was cut short by half a second on average.
+        let offset_ms = told.as_millisecond() + if is_exact { 0 } else { 500 } - local;
+        Self { offset_ms, is_exact, round_trip: reply.came_at - reply.sent_at }
+    }
 }
 
 /// Vendors leave the shape of these replies undocumented, so the first value that reads as a time is taken.

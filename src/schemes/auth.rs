@@ -26,7 +26,11 @@ pub struct Authenticator {
 
 impl Authenticator {
     pub fn new(scheme: impl Scheme + 'static) -> Self {
-        Self { scheme: Arc::new(scheme), issuer: None }
+        Self::of(Arc::new(scheme))
+    }
+
+    pub fn of(scheme: Arc<dyn Scheme>) -> Self {
+        Self { scheme, issuer: None }
     }
 
     pub fn with_issuer(self, issuer: Arc<dyn Issuer>) -> Self {

@@ -83,8 +83,8 @@ impl Scheme for BetterServers {
         Verdict::of_signed_status(reply.status)
     }
 
-    fn reveals_credentials(&self, path: &str) -> bool {
-        let path = Lenient::new(path);
+    fn reveals_credentials(&self, request: &Request) -> bool {
+        let path = Lenient::new(&request.path);
         let segments = path.segments();
         (0..segments.len()).filter_map(|start| segments.get(start..)).any(|rest| {
             matches!(rest, [b"v1", b"accounts"] | [b"v1", b"accounts", _] | [b"v1", b"accounts", _, b"auth_token", ..])
@@ -96,7 +96,7 @@ impl Scheme for BetterServers {
             default_upstream: Some("https://api.betterservers.com"),
             time_endpoint: Some("/date"),
             harmless_call: Some("/v1/accounts/me/totals"),
-            ..Profile::default()
+            ..Profile::DEFAULT
         }
     }
 }
@@ -165,8 +165,8 @@ mod tests {
     #[test]
     fn credential_endpoints() {
         for path in ["/v1/accounts", "/V1//accounts/", "/v1/accounts/me.json", "/v1/accounts/7/auth%5Ftoken/"] {
-            assert!(betterservers("").reveals_credentials(path), "{path}");
+            assert!(betterservers("").reveals_credentials(&Request::get(path)), "{path}");
         }
-        assert!(!betterservers("").reveals_credentials("/v1/accounts/me/instances"));
+        assert!(!betterservers("").reveals_credentials(&Request::get("/v1/accounts/me/instances")));
     }
 }

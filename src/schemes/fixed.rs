@@ -1,15 +1,18 @@
 //! Credentials that are the same in every request: `bearer`, `basic`, `header` and `query`.
 
-use http::{HeaderName, header};
+use http::{HeaderName, StatusCode, header};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::auth::{Auth, Authenticator, Built};
+use super::{
+    auth::{Auth, Authenticator, Built},
+    well_known,
+};
 use crate::{
     message::headers,
     secret::Secret,
     settings::{At, Source},
-    signing::{Draft, Exposure, Scheme, Setup, SignError, basic},
+    signing::{Draft, Exposure, ReplyView, Scheme, Setup, SignError, Verdict, basic},
 };
 
 #[derive(Deserialize, JsonSchema)]
@@ -90,6 +93,14 @@ impl Scheme for Fixed {
             }
         }
         Ok(())
+    }
+
+    fn reads_content(&self, status: StatusCode) -> bool {
+        well_known::reads_content(status)
+    }
+
+    fn judge(&self, reply: &ReplyView) -> Verdict {
+        well_known::judge(reply)
     }
 }
 

@@ -7,6 +7,7 @@ use serde::Deserialize;
 
 use super::auth::{Auth, Authenticator, Built};
 use crate::{
+    message::path::Lenient,
     secret::Secret,
     settings::Source,
     signing::{
@@ -80,12 +81,20 @@ impl Scheme for MobileDataAnywhere {
         }
     }
 
+    /// The reference has these GETs change or remove something.
+    fn is_safe_read(&self, path: &str) -> bool {
+        !matches!(
+            Lenient::new(path).segments()[..],
+            [.., b"revert_draft" | b"test_designer_integration"] | [.., b"v1", b"dashboards" | b"reports", _]
+        )
+    }
+
     fn profile(&self) -> Profile<'_> {
         Profile {
             default_upstream: Some("https://mobiledataanywhere.com"),
             time_endpoint: Some("/api/v1/time"),
             harmless_call: Some("/api/v1/devices/count"),
-            ..Profile::default()
+            ..Profile::DEFAULT
         }
     }
 }
@@ -110,5 +119,21 @@ mod tests {
         let scheme = scheme("scheme = 'mobiledataanywhere'\nusername = 'test'\npassword = '123£'");
         let signed = sign(&scheme, request("GET /", "x-api-timestamp: 1", ""));
         assert_eq!((signed.header("authorization"), signed.request.headers.len()), ("Basic dGVzdDoxMjPCow==", 1));
+    }
+
+    #[test]
+    fn gets_that_write_are_not_safe() {
+        let scheme = scheme("scheme = 'mobiledataanywhere'\nusername = 'a'\npassword = 'b'");
+        for path in [
+            "projects/1/ppcx_file/revert_draft",
+            "projects/1/TEST_designer_integration.json",
+            "dashboards/7",
+            "reports/7/",
+        ] {
+            assert!(!scheme.is_safe_read(&format!("/api/v1/{path}")), "{path}");
+        }
+        for path in ["devices", "reports", "reports/7/pages", "projects/1/ppcx_file"] {
+            assert!(scheme.is_safe_read(&format!("/api/v1/{path}")), "{path}");
+        }
     }
 }

@@ -11,5 +11,6 @@ pub mod registry;
 #[cfg(test)]
 pub mod test_support;
 mod usabilla;
+mod well_known;
 
 pub use auth::Authenticator;

@@ -7,14 +7,17 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::auth::{Auth, Authenticator, Built};
+use super::{
+    auth::{Auth, Authenticator, Built},
+    well_known,
+};
 use crate::{
     credentials::{Issued, Issuer, LoginError, Pending, Vendor},
     message::{Body, Request, query},
     secret::{Fingerprint, Secret},
     settings::{At, List, Source},
     signing::{Credential, Draft, Exposure, ReplyView, Scheme, Setup, SignError, Verdict, basic, redact},
-    throttle::hints,
+    throttle::Hints,
     upstream::{Address, Client},
 };
 
@@ -97,8 +100,12 @@ impl Scheme for OAuth2 {
         draft.set_header(header::AUTHORIZATION, ["Bearer ", draft.token()?].concat(), Exposure::Secret)
     }
 
+    fn reads_content(&self, status: StatusCode) -> bool {
+        well_known::reads_content(status)
+    }
+
     fn judge(&self, reply: &ReplyView) -> Verdict {
-        if reply.status == StatusCode::UNAUTHORIZED { Verdict::Expired } else { Verdict::of_status(reply.status) }
+        if reply.status == StatusCode::UNAUTHORIZED { Verdict::Expired } else { well_known::judge(reply) }
     }
 }
 
@@ -128,7 +135,12 @@ impl Issuer for TokenEndpoint {
                 return Issued::token(token.to_owned(), lifetime);
             }
             if status == StatusCode::TOO_MANY_REQUESTS
-                && let Some(wait) = hints::after_refusal(&reply.head.headers, &jiff::Timestamp::now)
+                && let Some(wait) = (Hints {
+                    headers: &reply.head.headers,
+                    now: &jiff::Timestamp::now,
+                    longest: Duration::from_hours(1),
+                })
+                .after_refusal()
             {
                 return Err(LoginError::Throttled(wait.max(Duration::from_secs(1))));
             }

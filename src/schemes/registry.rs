@@ -26,7 +26,7 @@ const KINDS: &[Kind] = &[
     Kind::of::<oauth2::Settings>("oauth2"),
     Kind::Code {
         name: "recipe",
-        build: |auth, setup| recipe::build(auth, setup).map(Authenticator::new),
+        build: |auth, setup| recipe::build(auth, setup).map(Authenticator::of),
         schema: recipe::schema,
     },
     Kind::Preset { name: "duo", recipe: include_str!("presets/duo.toml") },
@@ -65,7 +65,7 @@ pub fn build(mut auth: Table, setup: &mut Setup) -> Result<(&'static str, Authen
     let kind = kind.ok_or_else(|| format!("unknown scheme; {}", suggest(&name, &names))).at("scheme")?;
     let scheme = match kind {
         Kind::Code { build, .. } => build(&auth, setup),
-        Kind::Preset { recipe, .. } => recipe::build_preset(recipe, &auth, setup).map(Authenticator::new),
+        Kind::Preset { recipe, .. } => recipe::build_preset(recipe, &auth, setup).map(Authenticator::of),
     };
     Ok((kind.name(), scheme?))
 }

@@ -80,7 +80,7 @@ impl Scheme for Usabilla {
         Profile {
             default_upstream: Some("https://data.usabilla.com"),
             harmless_call: Some("/live/websites/button?limit=1"),
-            ..Profile::default()
+            ..Profile::DEFAULT
         }
     }
 }

@@ -8,6 +8,7 @@ mod scheme;
 mod setup;
 mod text;
 pub mod time;
+mod vendor_rules;
 mod verdict;
 
 pub use credential::{Credential, Keys};
@@ -16,4 +17,5 @@ pub use primitives::{HmacKey, basic, hex, hmac_key, hmac_sha256, keyed};
 pub use scheme::{Profile, Scheme};
 pub use setup::Setup;
 pub use text::{between, mentions, redact, redact_additions};
+pub use vendor_rules::{ReplyRule, VendorRules};
 pub use verdict::{ReplyView, Verdict};

@@ -1,11 +1,14 @@
 //! What every way to authenticate provides.
 
+use std::time::Duration;
+
 use http::StatusCode;
 
 use super::{
     draft::{Draft, SignError, Signed},
     verdict::{ReplyView, Verdict},
 };
+use crate::message::Request;
 
 pub trait Scheme: Send + Sync {
     /// Does no I/O but read the body, and takes the time from the draft.
@@ -17,24 +20,33 @@ pub trait Scheme: Send + Sync {
     }
 
     fn judge(&self, reply: &ReplyView) -> Verdict {
-        Verdict::of_status(reply.status)
+        Verdict::by_convention(reply)
     }
 
-    /// Whether the endpoint at this upstream path returns or resets the credential.
-    fn reveals_credentials(&self, _path: &str) -> bool {
+    /// Whether the request would return or reset the credential.
+    fn reveals_credentials(&self, _request: &Request) -> bool {
         false
     }
 
+    /// Whether a GET, HEAD or OPTIONS of this upstream path changes nothing, and so may be repeated.
+    fn is_safe_read(&self, _path: &str) -> bool {
+        true
+    }
+
     fn profile(&self) -> Profile<'_> {
-        Profile::default()
+        Profile::DEFAULT
     }
 }
 
 /// Fixed facts about a vendor. Paths are under the upstream's base path.
 pub struct Profile<'a> {
     pub default_upstream: Option<&'a str>,
-    /// Whether GET, HEAD and OPTIONS may be repeated after an unclear failure.
-    pub reads_are_safe: bool,
+    /// The longest wait that is believed when the vendor names it.
+    pub max_pause: Duration,
+    /// The smallest error in the clock that is repaired.
+    pub clock_tolerance: Duration,
+    /// Whether a signature stops working when the minute turns.
+    pub signs_the_minute: bool,
     /// Tells the vendor's time without authentication.
     pub time_endpoint: Option<&'a str>,
     /// A GET that needs the credential and changes nothing.
@@ -43,16 +55,17 @@ pub struct Profile<'a> {
     pub read_limits: fn(&[u8]) -> Vec<String>,
 }
 
-impl Default for Profile<'_> {
-    fn default() -> Self {
-        Self {
-            default_upstream: None,
-            reads_are_safe: true,
-            time_endpoint: None,
-            harmless_call: None,
-            read_limits: |_| Vec::new(),
-        }
-    }
+impl Profile<'_> {
+    pub const DEFAULT: Self = Self {
+        default_upstream: None,
+        max_pause: Duration::from_hours(1),
+        // `Date` has whole seconds, and takes a while to come.
+        clock_tolerance: Duration::from_secs(2),
+        signs_the_minute: false,
+        time_endpoint: None,
+        harmless_call: None,
+        read_limits: |_| Vec::new(),
+    };
 }
 
 impl Draft<'_> {

@@ -2,7 +2,10 @@
 
 use http::{HeaderMap, StatusCode};
 
-use crate::message::Request;
+use crate::{
+    message::{Request, headers},
+    throttle::hints,
+};
 
 /// A reply, as a scheme sees it.
 pub struct ReplyView<'a> {
@@ -20,13 +23,15 @@ pub enum Verdict {
     Final,
     /// Not acted on, because requests come too fast.
     RateLimited,
+    /// Rate-limited, but only after work that is kept.
+    PartlyDone,
     /// A passing failure. The vendor may have acted.
     Unavailable,
     /// Not acted on, because of the signature. A wrong clock would explain it.
     Refused,
     /// Not acted on, because the fetched credential is no longer good.
     Expired,
-    /// [`Verdict::Refused`] or [`Verdict::Expired`], from a vendor whose signatures last until the minute turns.
+    /// [`Verdict::Refused`] or [`Verdict::Expired`], from a vendor that says both in the same words.
     RefusedOrExpired,
     /// The reply is too bare to tell. A GET of this path would show whether the credential is good.
     Unclear(&'static str),
@@ -37,8 +42,22 @@ impl Verdict {
     pub fn of_status(status: StatusCode) -> Self {
         match status.as_u16() {
             429 => Self::RateLimited,
-            502..=504 => Self::Unavailable,
+            502..=504 | 529 => Self::Unavailable,
             _ => Self::Final,
+        }
+    }
+
+    /// For a scheme with no rule of its own: the status, and headers that many vendors use.
+    pub fn by_convention(reply: &ReplyView) -> Self {
+        let status = reply.status.as_u16();
+        if status < 400 {
+            return Self::Final;
+        }
+        match (headers::text(reply.headers, "x-should-retry"), status) {
+            (Some("false"), _) => Self::Final,
+            (_, 403) if hints::signals_a_limit(reply.headers) => Self::RateLimited,
+            (Some("true"), 408 | 409 | 500..) => Self::Unavailable,
+            _ => Self::of_status(reply.status),
         }
     }
 

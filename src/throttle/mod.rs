@@ -21,6 +21,7 @@ use parking_lot::Mutex;
 use tokio::time::{Instant, timeout_at};
 
 pub use backoff::{Retry, doubled};
+pub use hints::Hints;
 pub use window::Limit;
 
 use self::{

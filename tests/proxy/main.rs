@@ -16,6 +16,7 @@ mod replicas;
 mod sessions;
 mod soak;
 mod support;
+mod vendor_rules;
 
 #[test]
 fn a_short_soak_loses_and_repeats_nothing() {

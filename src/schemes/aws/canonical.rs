@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use http::{HeaderMap, header};
+use http::HeaderMap;
 use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
 
 use crate::message::{
@@ -44,16 +44,20 @@ fn is_plain(path: &str) -> bool {
     bytes.iter().all(|byte| is_unreserved(*byte) || *byte == b'/') && !bytes.windows(2).any(|pair| pair == b"//")
 }
 
-/// `host`, `content-type` and `x-amz-*`. Any other header may be changed on the way.
+/// `host`, `content-type`, `content-md5` and `x-amz-*`. Any other header may be changed on the way.
 pub fn headers<'a>(headers: &'a HeaderMap, host: &'a str) -> Vec<(&'a str, Cow<'a, [u8]>)> {
     let mut signed = Vec::with_capacity(6);
     signed.push(("host", host.as_bytes().into()));
-    for name in headers.keys().filter(|name| *name == header::CONTENT_TYPE || name.as_str().starts_with("x-amz-")) {
+    for name in headers.keys().filter(|name| is_signed(name.as_str())) {
         let values = headers.get_all(name).into_iter().map(|value| folded(value.as_bytes()));
         signed.extend(values.reduce(|all, value| [&*all, &*value].join(&b',').into()).map(|all| (name.as_str(), all)));
     }
     signed.sort_unstable();
     signed
+}
+
+fn is_signed(name: &str) -> bool {
+    matches!(name, "content-type" | "content-md5") || name.starts_with("x-amz-")
 }
 
 /// Trimmed, with each run of white space as one space.

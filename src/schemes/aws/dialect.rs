@@ -1,9 +1,12 @@
-//! AWS's errors. The code is in a header, in XML or in JSON, depending on the service.
+//! AWS's errors. The code is in a header, in XML, in JSON or in CBOR, depending on the service.
 
+use http::{Method, StatusCode};
+use serde::Deserialize;
 use serde_json::Value;
 
 use crate::{
     message::headers,
+    schemes::well_known,
     signing::{ReplyView, Verdict, between},
 };
 
@@ -23,38 +26,62 @@ const THROTTLED: [&str; 12] = [
     "EC2ThrottledException",
 ];
 const EXPIRED: [&str; 3] = ["ExpiredToken", "ExpiredTokenException", "TokenRefreshRequired"];
-const BADLY_SIGNED: [&str; 6] = [
-    "RequestTimeTooSkewed",
-    "RequestExpired",
-    "RequestInTheFuture",
-    "InvalidSignatureException",
-    "SignatureDoesNotMatch",
-    "AuthFailure",
-];
+const BADLY_SIGNED: [&str; 5] =
+    ["RequestTimeTooSkewed", "RequestInTheFuture", "InvalidSignatureException", "SignatureDoesNotMatch", "AuthFailure"];
 
-pub fn judge(reply: &ReplyView) -> Verdict {
+/// The fields of an error in JSON or CBOR.
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct Fields {
+    #[serde(rename = "__type")]
+    kind: Option<String>,
+    code: Option<Value>,
+    #[serde(rename = "Code")]
+    upper_code: Option<Value>,
+    message: Option<Value>,
+    #[serde(rename = "Message")]
+    upper_message: Option<Value>,
+}
+
+pub fn reads_content(status: StatusCode) -> bool {
+    matches!(status.as_u16(), 400 | 401 | 403 | 500 | 503 | 509)
+}
+
+pub fn judge(reply: &ReplyView, is_s3: bool) -> Verdict {
     if reply.status.as_u16() < 400 {
         return Verdict::Final;
     }
     let content = String::from_utf8_lossy(reply.content);
-    let json: Value = serde_json::from_str(&content).unwrap_or_default();
-    let field = |names: &[&str]| names.iter().find_map(|name| json.get(name)?.as_str());
+    let fields: Option<Fields> =
+        serde_json::from_str(&content).ok().or_else(|| ciborium::from_reader(reply.content).ok());
+    let is_xml = content.trim_start().starts_with('<');
+    let Fields { kind, code, upper_code, message, upper_message } = fields.unwrap_or_default();
     let code = headers::text(reply.headers, "x-amzn-errortype")
-        .or_else(|| field(&["__type", "code", "Code"]))
-        .or_else(|| between(&content, "<Code>", "</Code>").filter(|_| json.is_null()))
+        .or(kind.as_deref())
+        .or_else(|| code.iter().chain(&upper_code).find_map(Value::as_str))
+        .or_else(|| between(&content, "<Code>", "</Code>").filter(|_| is_xml))
         // As in `com.amazonaws.dynamodb#ThrottlingException`, or `ThrottlingException:http://…`.
         .and_then(|code| code.split(':').next()?.rsplit('#').next())
         .unwrap_or_default();
-    let message = field(&["message", "Message"]).unwrap_or_default();
+    let message = message.iter().chain(&upper_message).find_map(Value::as_str).unwrap_or_default();
+    let is_s3_head = is_s3 && reply.request.method == Method::HEAD;
 
     match (reply.status.as_u16(), code) {
+        (429, _) if well_known::works_in_batches(&reply.request.path) => Verdict::PartlyDone,
         _ if THROTTLED.contains(&code) => Verdict::RateLimited,
         // Kinesis uses this code for its rate limit, and others for a quota.
         (_, "LimitExceededException") if message.contains("Rate exceeded") => Verdict::RateLimited,
         _ if EXPIRED.contains(&code) => Verdict::Expired,
+        // EC2 says this of expired keys as well as of an old signature.
+        (_, "RequestExpired") => Verdict::RefusedOrExpired,
         _ if BADLY_SIGNED.contains(&code) => Verdict::Refused,
         // OpenSearch and API Gateway may give a message and no code.
         (403, "") if message.contains("token included in the request is expired") => Verdict::Expired,
+        // A reply to HEAD has no body, and so no code.
+        (400, "") if is_s3_head => Verdict::Expired,
+        (503, "") if is_s3_head => Verdict::RateLimited,
+        // Any other 500 may be an application's own, behind API Gateway or a load balancer.
+        (500, "InternalError") | (400, "RequestTimeout" | "RequestTimeoutException") => Verdict::Unavailable,
         (401 | 403, _) => Verdict::Refused,
         _ => Verdict::of_status(reply.status),
     }

@@ -172,10 +172,10 @@ impl Scheme for Aws {
     }
 
     fn reads_content(&self, status: StatusCode) -> bool {
-        matches!(status.as_u16(), 400 | 401 | 403 | 503)
+        dialect::reads_content(status)
     }
 
     fn judge(&self, reply: &ReplyView) -> Verdict {
-        dialect::judge(reply)
+        dialect::judge(reply, self.is_s3)
     }
 }

@@ -44,7 +44,8 @@ fn by_the_sdk(signed: &Signed, service: &str, token: Option<&str>, body: Signabl
 
     let request = &signed.request;
     let headers = request.headers.iter().map(|(name, value)| (name.as_str(), value.to_str().unwrap()));
-    let headers = headers.filter(|(name, _)| *name == "content-type" || name.starts_with("x-amz-meta"));
+    let headers =
+        headers.filter(|(name, _)| matches!(*name, "content-type" | "content-md5") || name.starts_with("x-amz-meta"));
     let url = format!("https://example.com:8443{}", request.target());
     let signable = SignableRequest::new(request.method.as_str(), url, headers, body).unwrap();
     let output = aws_sigv4::http_request::sign(signable, &params).unwrap();
@@ -69,7 +70,7 @@ proptest! {
         let more = token.iter().map(|token| format!("session_token = '{token}'\n")).collect::<String>();
         let scheme = aws(&service, &format!("{more}unsigned_payload = {unsigned}"));
         let headers: String = metadata.iter().map(|(name, value)| format!("{name}: {value}\n")).collect();
-        let headers = headers + "content-type: a/b\nuser-agent: x\nx-amzn-trace-id: 1\nx-amz-date: old";
+        let headers = headers + "content-type: a/b\ncontent-md5: 1B2M2Y8A\nuser-agent: x\nx-amzn-trace-id: 1\nx-amz-date: old";
         let now = Timestamp::from_second(second).unwrap();
         let given = request(&format!("{method} {path}?{query}"), &headers, body.clone());
         let signed = sign_at(&scheme, "https://example.com:8443", now, given);
@@ -134,8 +135,41 @@ fn replies() {
         (400, "", r#"{"__type":"InvalidSignatureException","message":"Signature expired"}"#, Verdict::Refused),
         (400, "", "<Error><Code>ExpiredToken</Code></Error>", Verdict::Expired),
         (403, "", r#"{"message":"The security token included in the request is expired"}"#, Verdict::Expired),
+        (400, "", "<Response><Errors><Error><Code>RequestExpired</Code></Error></Errors>", Verdict::RefusedOrExpired),
+        (509, "", "<Error><Code>BandwidthLimitExceeded</Code></Error>", Verdict::RateLimited),
+        (500, "", "<Error><Code>InternalError</Code></Error>", Verdict::Unavailable),
+        (500, "", r#"{"code":17,"message":"Internal server error"}"#, Verdict::Final),
+        (400, "", "<Error><Code>RequestTimeout</Code></Error>", Verdict::Unavailable),
+        (400, "", "", Verdict::Final),
         (200, "x-amzn-errortype: Throttling", "", Verdict::Final),
     ] {
         assert_eq!(judge(&aws("s3", ""), &Request::get("/"), status, headers, content), wanted, "{headers}{content}");
     }
+}
+
+#[test]
+fn replies_whose_meaning_depends_on_the_request() {
+    for (service, line, status, wanted) in [
+        ("s3", "HEAD /b/k", 400, Verdict::Expired),
+        ("s3", "HEAD /b/k", 503, Verdict::RateLimited),
+        ("s3", "HEAD /b/k", 404, Verdict::Final),
+        ("execute-api", "HEAD /", 400, Verdict::Final),
+        ("es", "POST /_reindex?refresh", 429, Verdict::PartlyDone),
+        ("es", "POST /_bulk", 429, Verdict::RateLimited),
+    ] {
+        assert_eq!(judge(&aws(service, ""), &request(line, "", ""), status, "", ""), wanted, "{service} {line}");
+    }
+}
+
+#[test]
+fn throttling_is_read_from_cbor() {
+    // A map of indefinite length, as the services write it.
+    let content = b"\xBF\x66__type\x78\x19a.b.c#ThrottlingException\x67message\x64slow\xFF";
+    let reply = ReplyView {
+        request: &Request::get("/"),
+        status: StatusCode::BAD_REQUEST,
+        headers: &Default::default(),
+        content,
+    };
+    assert_eq!(aws("kinesis", "").judge(&reply), Verdict::RateLimited);
 }

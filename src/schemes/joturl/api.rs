@@ -19,11 +19,11 @@ pub fn hash(draft: &mut Draft, key: &HmacKey, name: &str, value: &str) -> String
 
 pub const PROFILE: Profile = Profile {
     default_upstream: Some("https://joturl.com/a/i1"),
-    // A GET can write, as `/urls/shorten` does.
-    reads_are_safe: false,
+    signs_the_minute: true,
     time_endpoint: Some("/timestamp"),
     harmless_call: Some("/apis/limits"),
     read_limits: envelope::limits,
+    ..Profile::DEFAULT
 };
 
 /// The API's only 403 is its rate limit.

@@ -2,13 +2,14 @@
 
 use std::fmt;
 
+use http::header;
 use serde::{
     Deserialize, Deserializer,
     de::{IgnoredAny, MapAccess, Visitor},
 };
 use serde_json::Value;
 
-use crate::signing::between;
+use crate::signing::{ReplyView, between, mentions};
 
 /// The status text of a reply in `json`, `jsonp`, `xml` or `txt`, which may be cut short.
 pub fn status_text(content: &[u8]) -> Option<String> {
@@ -21,6 +22,18 @@ pub fn status_text(content: &[u8]) -> Option<String> {
         _ => in_json(content.split_once('(')?.1),
     };
     Some(text?.trim().to_owned())
+}
+
+pub fn is_web_page(content: &[u8]) -> bool {
+    let start = content.trim_ascii_start();
+    ["<html", "<!doctype html"].iter().any(|tag| start.get(..tag.len()).is_some_and(|it| mentions(it, tag)))
+}
+
+/// Whether a reply with no status text looks like a crash or a gateway's error, after which a write may stand.
+pub fn is_from_a_web_server(reply: &ReplyView) -> bool {
+    reply.headers.get(header::CONTENT_TYPE).is_some_and(|kind| mentions(kind.as_bytes(), "html"))
+        || reply.content.trim_ascii_start().starts_with(b"<")
+        || ["</", "<br", "server error"].iter().any(|sign| mentions(reply.content, sign))
 }
 
 fn in_json(content: &str) -> Option<String> {

@@ -68,6 +68,10 @@ impl Scheme for Login {
         }
     }
 
+    fn is_safe_read(&self, _: &str) -> bool {
+        false
+    }
+
     fn profile(&self) -> Profile<'_> {
         PROFILE
     }

@@ -17,7 +17,7 @@ use self::{
 };
 use super::auth::{Auth, Authenticator, Built};
 use crate::{
-    message::{path::Lenient, query},
+    message::{Request, path::Lenient, query},
     secret::{Fingerprint, Secret},
     settings::Source,
     signing::{Draft, Exposure, Profile, ReplyView, Scheme, Setup, SignError, Verdict, hmac_key},
@@ -106,18 +106,28 @@ impl Scheme for JotUrl {
         if !self.reads_content(reply.status) {
             return verdict_of(reply.status);
         }
+        if envelope::is_web_page(reply.content) {
+            return Verdict::Final;
+        }
         match envelope::status_text(reply.content).filter(|_| !format::is_plain(reply.request)) {
             Some(text) if text.eq_ignore_ascii_case("INVALID session") => Verdict::RefusedOrExpired,
-            None if format::may_carry_no_status(reply.request) => Verdict::Unclear("/users/info"),
+            None if format::may_carry_no_status(reply.request) && !envelope::is_from_a_web_server(reply) => {
+                Verdict::Unclear("/users/info")
+            }
             _ => Verdict::Final,
         }
     }
 
-    fn reveals_credentials(&self, path: &str) -> bool {
-        Lenient::new(path)
+    fn reveals_credentials(&self, request: &Request) -> bool {
+        Lenient::new(&request.path)
             .segments()
             .windows(2)
             .any(|pair| matches!(pair, [b"apis", b"keys" | b"tokens"] | [b"users", b"tokens" | b"login" | b"logout"]))
+    }
+
+    /// A GET can write, as `/urls/shorten` does.
+    fn is_safe_read(&self, _: &str) -> bool {
+        false
     }
 
     fn profile(&self) -> Profile<'_> {
@@ -170,12 +180,26 @@ mod tests {
             (request("POST /", form, "a=1&format=plain"), 500, "", unclear),
             (request("POST /", "content-type: multipart/form-data; boundary=b", multipart), 500, "", unclear),
             (request("HEAD /", "", ""), 500, "", unclear),
+            (Request::get("/?format=plain"), 500, "<!DOCTYPE html><title>Oops</title>", Verdict::Final),
+            (Request::get("/?format=plain"), 500, "<br />\n<b>Fatal error</b>", Verdict::Final),
+            (Request::get("/?format=plain"), 500, "Internal Server Error", Verdict::Final),
+            (Request::get("/"), 500, "<html><status><text>INVALID session</text></status></html>", Verdict::Final),
         ] {
             assert_eq!(
                 judge(&joturl().scheme, &request, status, "", content),
                 wanted,
                 "{} {content}",
                 request.target()
+            );
+        }
+    }
+
+    #[test]
+    fn an_empty_page_is_no_session_error() {
+        for request in [request("HEAD /", "", ""), Request::get("/?format=plain")] {
+            assert_eq!(
+                judge(&joturl().scheme, &request, 500, "content-type: text/html; charset=UTF-8", ""),
+                Verdict::Final
             );
         }
     }

@@ -1,0 +1,46 @@
+use http::{HeaderMap, HeaderValue, Method, header};
+
+use super::body::Body;
+
+/// A request on its way upstream. It is cloned and signed anew for each attempt.
+#[derive(Clone, Default)]
+pub struct Request {
+    pub method: Method,
+    /// As on the wire, with the upstream's base path.
+    pub path: String,
+    /// As on the wire, without the `?`.
+    pub query: Option<String>,
+    pub headers: HeaderMap,
+    pub body: Body,
+}
+
+impl Request {
+    pub fn get(target: &str) -> Self {
+        let (path, query) = target.split_once('?').map_or((target, None), |(path, query)| (path, Some(query)));
+        Self { path: path.to_owned(), query: query.map(str::to_owned), ..Self::default() }
+    }
+
+    /// A GET that Countersign makes for itself. Some firewalls turn away a client that has no name.
+    pub fn own(target: &str) -> Self {
+        let name = HeaderValue::from_static(concat!("countersign/", env!("CARGO_PKG_VERSION")));
+        Self { headers: HeaderMap::from_iter([(header::USER_AGENT, name)]), ..Self::get(target) }
+    }
+
+    pub fn query(&self) -> &str {
+        self.query.as_deref().unwrap_or_default()
+    }
+
+    pub fn set_content_length(&mut self) {
+        let expects_a_body = matches!(self.method, Method::POST | Method::PUT | Method::PATCH);
+        if expects_a_body || !self.body.is_empty() || self.headers.contains_key(header::CONTENT_LENGTH) {
+            self.headers.insert(header::CONTENT_LENGTH, self.body.len().into());
+        }
+    }
+
+    pub fn target(&self) -> String {
+        match &self.query {
+            Some(query) => [&self.path, "?", query].concat(),
+            None => self.path.clone(),
+        }
+    }
+}
