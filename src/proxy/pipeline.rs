@@ -6,16 +6,13 @@
 
 use std::sync::Arc;
 
-use http::{Response, request::Parts};
-use hyper::body::Incoming;
-
 use super::{
     cors,
     guarded_body::GuardedBody,
     inbound,
     record::Record,
     reply::{self, Outgoing},
-    upload::Upload,
+    upload::{Incoming, Upload},
 };
 use crate::{
     access::{self, Access},
@@ -27,6 +24,7 @@ use crate::{
     state::State,
     telemetry::{Metrics, Status},
 };
+use http::{Response, request::Parts};
 
 /// One configuration, running. A reload makes a new one.
 pub struct Proxy {
@@ -62,7 +60,11 @@ impl Proxy {
         Ok(Self { access, routes, state, logs_access: log.access, process })
     }
 
-    pub async fn handle(&self, mut head: Box<Parts>, body: Incoming) -> Response<GuardedBody<Outgoing, Box<Record>>> {
+    pub async fn handle(
+        &self,
+        mut head: Box<Parts>,
+        body: impl Incoming,
+    ) -> Response<GuardedBody<Outgoing, Box<Record>>> {
         let mut record = Box::new(Record::begin(&head, &self.process.metrics, self.logs_access));
         let origin = self.access.allowed_origin(&head);
         let mut response = match &origin {
@@ -88,7 +90,7 @@ impl Proxy {
     async fn forward(
         &self,
         head: &mut Parts,
-        upload: &mut Upload,
+        upload: &mut Upload<impl Incoming>,
         record: &mut Record,
     ) -> Result<Response<Outgoing>, Problem> {
         record.caller = self.access.identify(head)?.cloned();

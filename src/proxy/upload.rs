@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
+use bytes::Bytes;
 use http::{header, request::Parts};
 use http_body_util::BodyExt;
-use hyper::body::{Body as _, Incoming};
 use tokio::time::timeout;
 
 use crate::{
@@ -19,14 +19,18 @@ use crate::{
 
 const MAX_DISCARD: Duration = Duration::from_secs(5);
 
-pub struct Upload {
-    body: Incoming,
+/// The body of a caller's request.
+pub trait Incoming: hyper::body::Body<Data = Bytes, Error = hyper::Error> + Send + Unpin + 'static {}
+impl<B: hyper::body::Body<Data = Bytes, Error = hyper::Error> + Send + Unpin + 'static> Incoming for B {}
+
+pub struct Upload<B> {
+    body: B,
     /// The caller sends nothing until the body is first read.
     expects_continue: bool,
 }
 
-impl Upload {
-    pub fn new(body: Incoming, head: &Parts) -> Self {
+impl<B: Incoming> Upload<B> {
+    pub fn new(body: B, head: &Parts) -> Self {
         Self { expects_continue: !body.is_end_stream() && head.headers.contains_key(header::EXPECT), body }
     }
 

@@ -5,13 +5,16 @@ use std::{convert::Infallible, pin::pin, sync::Arc, time::Duration};
 use axum::Router;
 use http::Request;
 use http_body_util::Either;
-use hyper::{body::Incoming, service::service_fn};
+use hyper::{
+    body::{Body as _, Incoming},
+    service::service_fn,
+};
 use hyper_util::{
     rt::{TokioExecutor, TokioIo, TokioTimer},
     server::conn::auto,
 };
 use tokio::{
-    io::{AsyncRead, AsyncWrite, AsyncWriteExt},
+    io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt},
     sync::watch,
     time::{Instant, MissedTickBehavior, interval_at, timeout},
 };
@@ -20,7 +23,7 @@ use tower::ServiceExt;
 use super::{
     app::{App, Port},
     endpoints,
-    watchdog::{Activity, Finding, Monitored, TICK},
+    watchdog::{Activity, Finding, Monitored, Protocol, TICK},
 };
 use crate::{
     budget::Budget,
@@ -69,6 +72,15 @@ impl Acceptor {
 }
 
 async fn refuse<Room>(mut stream: impl Stream, _room: Room) -> std::io::Result<u64> {
+    let (mut protocol, mut start) = (Protocol::Unknown(0), [0; 32]);
+    while let Protocol::Unknown(_) = protocol
+        && let read @ 1.. = stream.read(&mut start).await?
+    {
+        protocol = protocol.after(start.get(..read).unwrap_or_default());
+    }
+    if protocol != Protocol::Http1 {
+        return Ok(0);
+    }
     let detail = "too many connections are open; try again shortly, or raise `limits.connections`";
     stream.write_all(&Problem::new(Code::Overloaded, detail).into_bytes()).await?;
     stream.shutdown().await?;
@@ -86,9 +98,12 @@ async fn serve<Room>(
 ) {
     let activity = Activity::new(app.limits.header_timeout.0);
     let service = service_fn(|request: Request<Incoming>| {
-        let (busy, app) = (activity.begin_request(request.version()), app.clone());
+        let (busy, app) = (activity.begin_request(), app.clone());
         let own = (port == Port::Admin || request.uri().path().starts_with("/-/")).then(|| endpoints.clone());
         let (head, body) = request.into_parts();
+        // The rest of a refused upload is read after the reply has been written.
+        let reading = (!body.is_end_stream()).then(|| activity.begin_request());
+        let body = GuardedBody::new(body, reading);
         // Boxed, since the future would otherwise hold the head once for each layer, and is itself moved.
         let head = Box::new(head);
         async move {

@@ -11,7 +11,6 @@ use std::{
     time::Duration,
 };
 
-use http::Version;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use crate::exchange::{Code, Problem};
@@ -22,17 +21,39 @@ pub const TICK: Duration = Duration::from_secs(1);
 const IDLE_TICKS: u32 = 120;
 const UNREAD_REPLY_TICKS: u32 = 60;
 
+/// How an HTTP/2 connection starts.
+const PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
+
 #[derive(Default)]
 pub struct Activity {
     head_ticks: u32,
     requests: AtomicU32,
-    is_http2: AtomicBool,
-    /// Nothing has come since the last request.
+    /// The connection is between requests. A new one is not, until it turns out to speak HTTP/2.
     is_idle: AtomicBool,
     write_is_blocked: AtomicBool,
     /// Since any of the above last changed.
     ticks: AtomicU32,
     head_is_late: AtomicBool,
+}
+
+/// What the bytes so far say about a connection.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Protocol {
+    /// This many bytes have come, and all match HTTP/2's preface.
+    Unknown(usize),
+    Http1,
+    Http2,
+}
+
+impl Protocol {
+    pub fn after(self, bytes: &[u8]) -> Self {
+        match self {
+            Self::Unknown(seen) if PREFACE.iter().skip(seen).zip(bytes).any(|(a, b)| a != b) => Self::Http1,
+            Self::Unknown(seen) if seen + bytes.len() >= PREFACE.len() => Self::Http2,
+            Self::Unknown(seen) => Self::Unknown(seen + bytes.len()),
+            known => known,
+        }
+    }
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -42,7 +63,7 @@ pub enum Finding {
     Stuck,
 }
 
-/// A request in progress, until its reply has been handed over.
+/// Keeps a connection from counting as idle, while a request is read or its reply is written.
 pub struct Busy(Arc<Activity>);
 
 impl Activity {
@@ -50,9 +71,8 @@ impl Activity {
         Arc::new(Self { head_ticks: header_timeout.div_duration_f64(TICK).ceil() as u32, ..Self::default() })
     }
 
-    pub fn begin_request(self: &Arc<Self>, version: Version) -> Busy {
+    pub fn begin_request(self: &Arc<Self>) -> Busy {
         self.requests.fetch_add(1, Relaxed);
-        self.is_http2.store(version == Version::HTTP_2, Relaxed);
         Busy(self.clone())
     }
 
@@ -66,16 +86,15 @@ impl Activity {
         } else if self.is_idle.load(Relaxed) {
             if ticks > IDLE_TICKS + self.head_ticks { Finding::Stuck } else { after(IDLE_TICKS, Finding::Idle) }
         } else {
-            // The next read answers 408. A connection that does not read is ended a tick later.
+            // The next read ends it. A connection that does not read is ended a tick later.
             self.head_is_late.store(ticks >= self.head_ticks, Relaxed);
             after(self.head_ticks.saturating_add(1), Finding::Stuck)
         }
     }
 
-    fn bytes_came(&self) {
-        // HTTP/2 has frames between requests that are no part of a head.
-        if self.is_idle.load(Relaxed) && !self.is_http2.load(Relaxed) {
-            self.is_idle.store(false, Relaxed);
+    fn set_idle(&self, is_idle: bool) {
+        if self.is_idle.load(Relaxed) != is_idle {
+            self.is_idle.store(is_idle, Relaxed);
             self.ticks.store(0, Relaxed);
         }
     }
@@ -101,30 +120,44 @@ impl Drop for Busy {
 pub struct Monitored<S> {
     stream: S,
     activity: Arc<Activity>,
+    protocol: Protocol,
 }
 
 impl<S> Monitored<S> {
     pub fn new(stream: S, activity: Arc<Activity>) -> Self {
-        Self { stream, activity }
+        Self { stream, activity, protocol: Protocol::Unknown(0) }
     }
 }
 
 impl<S: AsyncRead + AsyncWrite + Unpin> AsyncRead for Monitored<S> {
     fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
         if self.activity.head_is_late.load(Relaxed) {
-            let detail = "the request's head did not come in time; `limits.header_timeout` sets this wait";
-            let _ = Pin::new(&mut self.stream).poll_write(cx, &Problem::new(Code::RequestTimeout, detail).into_bytes());
+            // A client that has begun no HTTP/1 request would take this for the reply to its next one, or for a bad frame.
+            if self.protocol == Protocol::Http1 {
+                let detail = "the request's head did not come in time; `limits.header_timeout` sets this wait";
+                let _ =
+                    Pin::new(&mut self.stream).poll_write(cx, &Problem::new(Code::RequestTimeout, detail).into_bytes());
+            }
             return Poll::Ready(Err(io::ErrorKind::TimedOut.into()));
         }
+        let before = buffer.filled().len();
         ready!(Pin::new(&mut self.stream).poll_read(cx, buffer))?;
-        self.activity.bytes_came();
+        let bytes = buffer.filled().get(before..).unwrap_or_default();
+        self.protocol = self.protocol.after(bytes);
+        match self.protocol {
+            // Its frames between requests are no part of a head.
+            Protocol::Http2 => self.activity.set_idle(true),
+            // Some clients send a line end after a body.
+            _ if bytes.trim_ascii_start().is_empty() => {}
+            _ => self.activity.set_idle(false),
+        }
         Poll::Ready(Ok(()))
     }
 }
 
 impl<S: AsyncWrite + Unpin> AsyncWrite for Monitored<S> {
     fn poll_write(self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
-        let Self { stream, activity } = self.get_mut();
+        let Self { stream, activity, .. } = self.get_mut();
         activity.wrote(Pin::new(stream).poll_write(cx, bytes))
     }
 
@@ -148,7 +181,7 @@ mod tests {
     #[test]
     fn each_kind_of_silence_has_its_limit() {
         let activity = Activity::new(Duration::from_secs(10));
-        let busy = activity.begin_request(Version::HTTP_11);
+        let busy = activity.begin_request();
         assert_eq!(first_finding(&activity), None, "a slow vendor is not the caller's fault");
 
         let _ = activity.wrote(Poll::<()>::Pending);
@@ -158,7 +191,7 @@ mod tests {
         drop(busy);
         assert_eq!(first_finding(&activity), Some((120, Finding::Idle)));
 
-        activity.bytes_came();
+        activity.set_idle(false);
         assert_eq!(first_finding(&activity), Some((11, Finding::Stuck)));
     }
 }

@@ -16,8 +16,26 @@ fn a_head_that_is_too_large_or_too_slow_is_refused() {
     resting.write(request("GET /v/x", "", b"")).reply();
     slow.write(request("GET /v/x", "", b"")).reply();
     assert_eq!(slow.write("GET /v/x HTTP/1.1\r\nX-Slow: ").reply().problem(), "408 request_timeout");
-    assert_eq!(silent.reply().problem(), "408 request_timeout");
+    assert_eq!(silent.rest(), b"", "a connection with no request is closed without a reply");
     assert_eq!(resting.write(request("GET /v/x", "", b"")).reply().status(), 200);
+}
+
+#[test]
+fn an_idle_or_http2_connection_is_never_sent_a_timeout() {
+    let (_, proxy) = limited("header_timeout = '1s'", "max_body = '1KiB'");
+    let [mut refused, mut stray_line_end, mut http2, mut half_a_preface] = [(); 4].map(|()| proxy.connect());
+    assert_eq!(refused.write(request("POST /v/x", "Content-Length: 2000", b"")).reply().status(), 413);
+    refused.write([b'a'; 2000]);
+    stray_line_end.write(request("POST /v/x", "", b"1")).reply();
+    stray_line_end.write("\r\n");
+    http2.write(b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\x04\0\0\0\0\0");
+    assert_eq!(half_a_preface.write("PRI * HT").rest(), b"");
+    pause(1500);
+    for mut client in [refused, stray_line_end] {
+        assert_eq!(client.write(request("GET /v/x", "", b"")).reply().status(), 200);
+    }
+    http2.0.get_ref().shutdown(std::net::Shutdown::Write).unwrap();
+    assert!(!String::from_utf8_lossy(&http2.rest()).contains("HTTP/1.1"));
 }
 
 #[test]

@@ -1,5 +1,5 @@
 use std::{
-    io::{self, BufReader, Write},
+    io::{self, BufReader, Read, Write},
     net::TcpStream,
     time::Duration,
 };
@@ -28,6 +28,13 @@ impl Client {
     pub fn write(&mut self, bytes: impl AsRef<[u8]>) -> &mut Self {
         self.0.get_mut().write_all(bytes.as_ref()).unwrap();
         self
+    }
+
+    /// All that comes until the connection closes.
+    pub fn rest(&mut self) -> Vec<u8> {
+        let mut rest = Vec::new();
+        self.0.read_to_end(&mut rest).unwrap();
+        rest
     }
 
     pub fn head(&mut self) -> Message {
