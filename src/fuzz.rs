@@ -2,7 +2,7 @@
 //! `benches/fuzz/run` drives this with libFuzzer. It is in no ordinary build.
 #![allow(clippy::unwrap_used)]
 
-use std::{sync::LazyLock, time::Duration};
+use std::{str::FromStr, sync::LazyLock, time::Duration};
 
 use http::{HeaderMap, HeaderValue, Method, Uri};
 use jiff::Timestamp;
@@ -13,8 +13,8 @@ use crate::{
     message::{Body, Request, compression, path, query},
     routes::clock,
     settings::{Size, Span, parse_toml},
-    signing::{Draft, ReplyView},
-    throttle::{Hints, Limit},
+    signing::{Draft, ReplyView, Verdict},
+    throttle::{Hints, Limit, hints},
     upstream::Address,
 };
 
@@ -35,9 +35,9 @@ static ROUTES: LazyLock<Vec<RouteConfig>> = LazyLock::new(|| {
     Loader { built_in: Some(settings), ..Loader::default() }.load().0.unwrap().routes
 });
 
-/// The first byte picks the parser.
-pub fn parse(input: &[u8]) {
-    let Some((choice, bytes)) = input.split_first() else { return };
+/// The first byte picks the parser. Tells whether the input was well-formed enough to reach that parser's checks.
+pub fn parse(input: &[u8]) -> bool {
+    let Some((choice, bytes)) = input.split_first() else { return false };
     let text = String::from_utf8_lossy(bytes);
     match choice % 6 {
         0 => target(&text),
@@ -45,16 +45,14 @@ pub fn parse(input: &[u8]) {
         2 => reply(bytes),
         3 => rate_limit_headers(&text),
         4 => rule(&text),
-        _ => drop((text.parse::<Span>(), text.parse::<Size>(), text.parse::<Limit>(), text.parse::<Address>())),
+        _ => units(&text),
     }
 }
 
 /// Signing turns a safe target into a valid and safe one, and never into a credential endpoint.
-fn target(text: &str) {
-    let Some(uri) = text.parse::<Uri>().ok().filter(|uri| uri.path().starts_with('/')) else { return };
-    if path::may_climb(uri.path()) {
-        return;
-    }
+fn target(text: &str) -> bool {
+    let is_safe = |uri: &Uri| uri.path().starts_with('/') && !path::may_climb(uri.path());
+    let Some(uri) = text.parse::<Uri>().ok().filter(is_safe) else { return false };
     let request = Request { path: uri.path().into(), query: uri.query().map(Into::into), ..Request::default() };
     for RouteConfig { scheme, issuer, client, .. } in
         ROUTES.iter().filter(|it| !it.scheme.reveals_credentials(&request))
@@ -65,9 +63,10 @@ fn target(text: &str) {
         assert_eq!(sent.target().parse::<Uri>().unwrap().path(), sent.path);
         assert!(!path::may_climb(&sent.path) && !scheme.reveals_credentials(&sent));
     }
+    true
 }
 
-fn query(text: &str) {
+fn query(text: &str) -> bool {
     let values = text.split('&').filter(|pair| !pair.is_empty()).map(|pair| pair.split_once('=').unwrap_or_default().1);
     assert!(query::values_named(text, |_| true).eq(values.map(query::decode)));
     let canonical = query::canonical(text);
@@ -77,58 +76,96 @@ fn query(text: &str) {
     let mut kept = Some(text.to_owned());
     query::remove(&mut kept, |name, _| name == b"k");
     assert_eq!(query::values(&kept.unwrap_or_default(), "k").count(), 0);
+    query::values(text, "k").next().is_some()
 }
 
-fn reply(content: &[u8]) {
-    let request = Request { body: Body::Memory(content.to_vec().into()), ..Request::get("/") };
-    for status in [400, 403, 429, 500].map(|status| status.try_into().unwrap()) {
-        for route in &*ROUTES {
-            route.scheme.judge(&ReplyView { request: &request, status, headers: &HeaderMap::new(), content });
-        }
+/// No body makes a success into a reason to send again.
+fn reply(content: &[u8]) -> bool {
+    let (request, headers) =
+        (Request { body: Body::Memory(content.to_vec().into()), ..Request::get("/") }, HeaderMap::new());
+    let mut mattered = clock::time_in(content).is_some();
+    for RouteConfig { scheme, .. } in &*ROUTES {
+        let judge = |status: u16, content| {
+            let status = status.try_into().unwrap();
+            let content = if scheme.reads_content(status) { content } else { &[][..] };
+            scheme.judge(&ReplyView { request: &request, status, headers: &headers, content })
+        };
+        assert_eq!(judge(200, content), Verdict::Final);
+        mattered |= [400, 403, 429, 500].into_iter().filter(|it| judge(*it, content) != judge(*it, b"")).count() > 0;
     }
-    clock::time_in(content);
     for coding in ["gzip", "deflate", "br", "zstd"].map(HeaderValue::from_static) {
         let headers = HeaderMap::from_iter([(http::header::CONTENT_ENCODING, coding)]);
         assert!(compression::unpack(&headers, content).len() <= compression::MAX_INSPECTED);
     }
+    mattered
 }
 
-fn rate_limit_headers(text: &str) {
-    let names = ["retry-after", "ratelimit", "x-ratelimit-remaining", "x-ratelimit-reset", "date"];
+fn rate_limit_headers(text: &str) -> bool {
+    let names = ["retry-after", "ratelimit", "x-ratelimit-remaining", "x-ratelimit-reset", "date", "retry-after-ms"];
     let header = |(name, value): (&str, &str)| name.parse().ok().zip(value.parse().ok());
     let headers: HeaderMap = names.into_iter().zip(text.split('\n')).filter_map(header).collect();
     let hints = Hints { headers: &headers, now: &|| NOW, longest: Duration::from_hours(1) };
     for wait in [hints.after_refusal(), hints.until_refill()].into_iter().flatten() {
-        assert!(wait.as_secs() <= 3600);
+        assert!(!wait.is_zero() && wait <= hints.longest);
     }
+    hints.until_refill().inspect(|_| assert!(hints::signals_a_limit(&headers))).is_some()
 }
 
 /// What `/a/*` allows is two segments however often a server decodes it.
-fn rule(text: &str) {
+fn rule(text: &str) -> bool {
     let (pattern, given) = text.split_once('\n').unwrap_or(("", text));
-    if let Ok(rule) = pattern.parse::<Rule>() {
-        rule.allows(&Method::GET, given);
+    if pattern.parse::<Rule>().is_ok_and(|rule| rule.allows(&Method::GET, given)) {
+        assert!(!path::may_climb(given));
     }
-    if given.starts_with('/') && "* /a/*".parse::<Rule>().unwrap().allows(&Method::GET, given) {
+    let is_allowed = given.starts_with('/') && "* /a/*".parse::<Rule>().unwrap().allows(&Method::GET, given);
+    if is_allowed {
         let decoded = (0..8).fold(given.as_bytes().to_vec(), |path, _| path::decode(&path).into_owned());
         let segments: Vec<_> = decoded.split(|byte| b"/\\".contains(byte)).filter(|it| !it.is_empty()).collect();
         assert!(matches!(segments[..], [b"a", last] if last != b".." && last != b"."));
     }
+    is_allowed
+}
+
+/// What is read prints as something that reads back the same.
+fn units(text: &str) -> bool {
+    fn round_trips<T: FromStr + ToString>(text: &str) -> bool {
+        let printed = |text: &str| text.parse::<T>().ok().map(|value| value.to_string());
+        printed(text).inspect(|once| assert_eq!(printed(once).as_ref(), Some(once), "{text}")).is_some()
+    }
+    [round_trips::<Span>, round_trips::<Size>, round_trips::<Limit>, round_trips::<Address>]
+        .iter()
+        .filter(|it| it(text))
+        .count()
+        > 0
 }
 
 #[cfg(test)]
 mod tests {
+    use std::cell::Cell;
+
     use proptest::prelude::*;
 
     use super::*;
     use crate::test_support::seeded;
 
-    proptest! {
-        #![proptest_config(seeded())]
+    /// Inputs near each parser's format, in the order of [`parse`].
+    const INPUTS: [&str; 6] = [
+        r"/(v1/accounts/me|apis)?([ak./?=&;*\\]|%2[5eEfF]){0,12}",
+        r"((k|%6b|a|\+)?(=([a+%=]|%2[6bB]){0,3})?&?){0,6}",
+        r#"(\{"(__type|code)":"?|<Code>|\{"status":\{"text":")?(SlowDown|INVALID session|-1021|TooManyRequests|1767323045)("?\}\}?|</Code>)?"#,
+        r#"(0|1\.5|1767323050|soon)?\n("a";r=[01];t=[0-9]{1,5})?\n[01]?\n([0-9]{1,14}|6m0s|20ms)?\n(Fri, 02 Jan 2026 03:04:05 GMT)?\n[0-9]{0,4}"#,
+        r"((GET|\*) (/(a|\*|\*\*)){1,3}\n)?/a/([ak.;\\/]|%2[5eEfF]){1,4}",
+        r"([0-9]{1,7}/)?[0-9]{1,4}(\.[0-9])? ?(ms|s|h|d|KiB|MB|B)?|https?://[aA]\.test(:(80|443|8))?(/a?){0,2}",
+    ];
 
-        #[test]
-        fn any_input_is_handled(choice in 0..6_u8, text in "(/a)?/([ak./?=&;*\\\\\n{\"0-9]|%2[5eEfF]){0,20}") {
-            parse(&[&[choice], text.as_bytes()].concat());
+    #[test]
+    fn every_parser_is_reached_and_holds() {
+        for (choice, inputs) in (0..).zip(INPUTS) {
+            let reached = Cell::new(0);
+            proptest!(seeded(), |(text in inputs)| {
+                reached.set(reached.get() + u32::from(parse(&[&[choice], text.as_bytes()].concat())));
+            });
+            assert!(reached.get() >= 25, "only {} inputs reached the checks of parser {choice}", reached.get());
         }
     }
 }

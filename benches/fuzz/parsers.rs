@@ -1,3 +1,5 @@
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(|input: &[u8]| countersign::fuzz::parse(input));
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    countersign::fuzz::parse(input);
+});

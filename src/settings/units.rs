@@ -70,7 +70,7 @@ impl FromStr for Size {
         const FORM: &str = "write a number and a unit (B, KiB, MiB, GiB, kB, MB, GB), such as \"10MiB\"";
         let Some((number, unit, "")) = quantity(text) else { return Err(FORM) };
         let scale: u64 = match unit.as_str() {
-            "" | "b" => 1,
+            "" | "b" | "bytes" => 1,
             "kb" => 1000,
             "mb" => 1_000_000,
             "gb" => 1_000_000_000,

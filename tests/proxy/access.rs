@@ -109,14 +109,16 @@ fn no_secret_reaches_a_reply_or_a_log() {
         let link = format!("https://example.com/{}", request.target());
         reply(301, &format!("Location: {link}\nLink: <{link}>; rel=next\nContent-Location: {link}"), &link)
     });
-    let by_query =
-        Proxy::start(&route("v", &echo.url, "{ scheme = 'query', name = 'key', value = 'private-5e21d3' }", ""));
+    let by_query = route("v", &echo.url, "{ scheme = 'query', name = 'key', value = 'private-5e21d3' }", "");
+    let by_query = Proxy::start_with(&by_query, &[("RUST_LOG", "trace")]);
     joturl.mock.script([Reply::Reset]);
     let replies =
         [by_query.get("/v/x?a=1"), proxy.get("/v/x?q=callers-own"), proxy.get("/-/status"), proxy.get("/-/metrics")];
     assert_eq!(replies[0].header("location"), Some("https://example.com//x?a=1"));
 
-    let shown = replies.map(|reply| format!("{:?}{}", reply.headers, reply.text())).concat() + &proxy.stop();
+    let logs = [proxy.stop(), by_query.stop()];
+    assert!(logs.iter().all(|log| log.contains("path=/v/x")));
+    let shown = replies.map(|reply| format!("{:?}{}", reply.headers, reply.text())).concat() + &logs.concat();
     let seen = joturl.mock.seen();
     let derived = seen.iter().flat_map(|seen| ["_sid", "_h", "password"].map(|name| seen.parameter(name))).flatten();
     for secret in derived.chain(["private-5e21d3", "public-0411fe", "callers-own"]) {
