@@ -12,7 +12,7 @@ use super::{
 use crate::{
     access::{Access, Browsers, Caller, CallerSettings},
     settings::{At, Environment, Mistake, Sources, Table, Watched, extract},
-    upstream::Clients,
+    upstream::{Clients, Pools},
 };
 
 /// Where the configuration comes from, so that it can be read again.
@@ -23,6 +23,7 @@ pub struct Loader {
     pub built_in: Option<Table>,
     pub environment: Environment,
     pub listen: Option<Listen>,
+    pub pools: Pools,
 }
 
 impl Loader {
@@ -33,7 +34,7 @@ impl Loader {
         let file = file
             .or_else(|| environment.get(environment::FILE_VARIABLE).filter(|path| !path.is_empty()).map(PathBuf::from))
             .or_else(|| Some(PathBuf::from("countersign.toml")).filter(|path| path.exists()));
-        Self { file, built_in: None, environment, listen }
+        Self { file, built_in: None, environment, listen, pools: Pools::default() }
     }
 
     /// Also gives the files that were read, whatever the outcome. This blocks.
@@ -71,7 +72,7 @@ impl Loader {
             return Err("this is the address of `listen`; choose another").at("admin_listen");
         }
         settings.limits.header_timeout.above_zero().at("header_timeout").at("limits")?;
-        let routes = build_routes(settings.routes, sources).at("routes")?;
+        let routes = build_routes(settings.routes, sources, Clients::new(self.pools.clone())).at("routes")?;
         let callers = build_callers(settings.callers, sources).at("callers")?;
         if !listeners.main.is_local() && callers.is_empty() && !settings.allow_anonymous && !routes.is_empty() {
             return Err(format!(
@@ -93,8 +94,12 @@ impl Loader {
     }
 }
 
-fn build_routes(settings: BTreeMap<String, RouteSettings>, sources: &mut Sources) -> Result<Vec<RouteConfig>, Mistake> {
-    let (mut clients, mut routes, mut prefixes) = (Clients::default(), Vec::new(), BTreeMap::new());
+fn build_routes(
+    settings: BTreeMap<String, RouteSettings>,
+    sources: &mut Sources,
+    mut clients: Clients,
+) -> Result<Vec<RouteConfig>, Mistake> {
+    let (mut routes, mut prefixes) = (Vec::new(), BTreeMap::new());
     for (name, settings) in settings {
         let route = check_name(&name).and_then(|()| settings.build(&name, sources, &mut clients)).at(&name)?;
         if let Some(other) = prefixes.insert(route.prefix.clone(), name.clone()) {

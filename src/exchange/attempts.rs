@@ -135,7 +135,7 @@ impl<'a> Exchange<'a> {
         let backoff = self.route.config.retry.delay(self.effort.attempts);
         let answer = match attempt {
             Ok(answer) => answer,
-            Err(SendError::Unreachable(_)) => return Some(backoff),
+            Err(SendError::Unreachable(_) | SendError::Closed(_) | SendError::Declined(_)) => return Some(backoff),
             Err(SendError::ConnectTimedOut(spent)) => {
                 // That was waiting too, or a host that drops packets would hold the caller far beyond `max_wait`.
                 self.effort.waited += *spent;

@@ -90,7 +90,11 @@ impl Problem {
 
     pub fn upstream(error: &SendError, upstream: &Address) -> Self {
         let code = match error {
-            SendError::Unreachable(_) | SendError::ConnectTimedOut(_) | SendError::Tls(_) => Code::UpstreamUnreachable,
+            SendError::Unreachable(_)
+            | SendError::ConnectTimedOut(_)
+            | SendError::Tls(_)
+            | SendError::Closed(_)
+            | SendError::Declined(_) => Code::UpstreamUnreachable,
             SendError::Malformed => Code::InvalidRequest,
             SendError::Lost(_) => Code::UpstreamFailed,
             SendError::TimedOut(_) => Code::UpstreamTimeout,

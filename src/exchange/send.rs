@@ -61,7 +61,7 @@ impl Route {
                 return Err(error.into());
             }
         };
-        let mut reply = match self.config.client.send(outgoing).await {
+        let mut reply = match self.config.client.connect_and_send(outgoing).await {
             Ok(reply) => reply,
             Err(error) => {
                 // A request that may have arrived stays counted, as its permit stands.

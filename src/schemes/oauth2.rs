@@ -117,7 +117,7 @@ impl Issuer for TokenEndpoint {
     fn issue<'a>(&'a self, _: &'a dyn Vendor) -> Pending<'a, Issued> {
         Box::pin(async {
             let unreachable = |error| LoginError::Unavailable(format!("{}: {error}", self.client.address.host()));
-            let mut reply = self.client.send(self.request.clone()).await.map_err(unreachable)?;
+            let mut reply = self.client.connect_and_send(self.request.clone()).await.map_err(unreachable)?;
             reply.read_ahead().await;
             let (status, content) =
                 (reply.head.status, serde_json::from_slice(&reply.content()).unwrap_or(Value::Null));

@@ -1,6 +1,8 @@
 //! The connection to Redis. Nothing waits for a Redis that is down: calls give `None`, and callers go on alone.
 
 use std::{
+    io,
+    net::SocketAddr,
     sync::{
         Arc, Weak,
         atomic::{AtomicU64, Ordering::Relaxed},
@@ -12,7 +14,10 @@ use parking_lot::Mutex;
 use redis::{AsyncConnectionConfig, FromRedisValue, RedisResult, ScriptInvocation, aio::MultiplexedConnection};
 use tokio::time::{sleep, timeout};
 
-use crate::secret::{Fingerprint, Secret};
+use crate::{
+    secret::{Fingerprint, Secret},
+    upstream::dns,
+};
 
 /// The longest that one call, or the start of the process, waits for Redis.
 const CALL_TIMEOUT: Duration = Duration::from_millis(400);
@@ -94,6 +99,7 @@ impl Link {
 
     async fn connect(&self) -> RedisResult<MultiplexedConnection> {
         let config = AsyncConnectionConfig::new()
+            .set_dns_resolver(Resolver)
             .set_connection_timeout(Some(CONNECT_TIMEOUT))
             .set_response_timeout(Some(CALL_TIMEOUT));
         let mut connection = self.client.get_multiplexed_async_connection_with_config(&config).await?;
@@ -101,6 +107,20 @@ impl Link {
         let write = redis::Script::new("redis.call('SET', KEYS[1], '', 'PX', 1)");
         write.key("countersign:v1:probe").invoke_async::<()>(&mut connection).await?;
         Ok(connection)
+    }
+}
+
+struct Resolver;
+
+impl redis::io::AsyncDNSResolver for Resolver {
+    fn resolve<'a, 'b: 'a>(
+        &'a self,
+        host: &'b str,
+        port: u16,
+    ) -> redis::RedisFuture<'a, Box<dyn Iterator<Item = SocketAddr> + Send + 'a>> {
+        Box::pin(
+            async move { Ok(Box::new(dns::resolve(host, port).await.map_err(io::Error::other)?.into_iter()) as _) },
+        )
     }
 }
 

@@ -81,14 +81,10 @@ impl Address {
 
     /// Names the host where the protocol wants it: in the target for HTTP/2, in a header before that.
     pub(super) fn set_host<B>(&self, request: &mut http::Request<B>, http2: bool) -> Result<(), SendError> {
-        if http2 != request.uri().scheme().is_some() {
-            let mut parts = std::mem::take(request.uri_mut()).into_parts();
-            parts.scheme = http2.then(|| self.scheme.clone());
-            parts.authority = http2.then(|| self.authority.clone());
-            *request.uri_mut() = Uri::from_parts(parts).map_err(|_| SendError::Malformed)?;
-        }
         if http2 {
-            request.headers_mut().remove(header::HOST);
+            let mut parts = std::mem::take(request.uri_mut()).into_parts();
+            (parts.scheme, parts.authority) = (Some(self.scheme.clone()), Some(self.authority.clone()));
+            *request.uri_mut() = Uri::from_parts(parts).map_err(|_| SendError::Malformed)?;
         } else {
             request.headers_mut().insert(header::HOST, self.host_header.clone());
         }

@@ -1,37 +1,34 @@
 //! Opens one connection: TCP, then the outbound proxy's tunnel, then TLS, then HTTP.
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
 use http::Uri;
-use hyper::client::conn::{http1, http2};
 use hyper_util::{
     client::{
-        legacy::connect::{HttpConnector, proxy::Tunnel},
+        legacy::connect::proxy::Tunnel,
         proxy::matcher::{Intercept, Matcher},
     },
-    rt::{TokioExecutor, TokioIo, TokioTimer},
+    rt::TokioIo,
 };
-use rustls::{ClientConfig, pki_types::ServerName};
-use tokio::{
-    io::{AsyncRead, AsyncWrite},
-    net::TcpStream,
-};
+use rustls::ClientConfig;
+use rustls::pki_types::ServerName;
+use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
-use tower::Service;
+use tower::{Service, service_fn};
 
 use super::{
     address::Address,
     error::{SendError, describe},
-    payload::Payload,
+    http1::Http1,
+    http2::Http2,
+    socket::Socket,
+    tcp,
 };
-use crate::{
-    message::headers::MAX_BUFFER,
-    settings::{Mistake, Sources},
-};
+use crate::settings::{Mistake, Sources};
 
-pub enum Sender {
-    Http1(http1::SendRequest<Payload>),
-    Http2(http2::SendRequest<Payload>),
+pub enum Opened {
+    Http1(Http1),
+    Http2(Arc<Http2>),
 }
 
 pub struct Connector {
@@ -54,37 +51,26 @@ impl Connector {
         self.tls.is_some()
     }
 
-    pub async fn connect(&self) -> Result<Sender, SendError> {
-        let stream = self.tcp().await?;
-        let handshake = match &self.tls {
-            None => speak_http1(stream).await,
-            Some((tls, name)) => {
-                let stream = tls.connect(name.clone(), stream).await.map_err(|error| SendError::connecting(&error))?;
-                match stream.get_ref().1.alpn_protocol() {
-                    Some(b"h2") => speak_http2(stream).await,
-                    _ => speak_http1(stream).await,
-                }
-            }
-        };
-        handshake.map_err(|error| SendError::connecting(&error))
+    pub async fn connect(&self) -> Result<Opened, SendError> {
+        let socket = Socket::new(self.tcp().await.map_err(SendError::Unreachable)?);
+        let traffic = socket.traffic.clone();
+        let Some((tls, name)) = &self.tls else { return Http1::handshake(socket, traffic).await.map(Opened::Http1) };
+        let stream = tls.connect(name.clone(), socket).await.map_err(|error| SendError::connecting(&error))?;
+        match stream.get_ref().1.alpn_protocol() {
+            Some(b"h2") => Http2::handshake(stream, traffic).await.map(Opened::Http2),
+            _ => Http1::handshake(stream, traffic).await.map(Opened::Http1),
+        }
     }
 
-    async fn tcp(&self) -> Result<TcpStream, SendError> {
-        let mut direct = HttpConnector::new();
-        direct.enforce_http(false);
-        direct.set_nodelay(true);
-        let stream = match &self.proxy {
-            None => direct.call(self.origin.clone()).await.map_err(|error| describe(&error)),
-            Some(proxy) => {
-                let mut tunnel = Tunnel::new(proxy.uri().clone(), direct);
-                if let Some(credentials) = proxy.basic_auth() {
-                    tunnel = tunnel.with_auth(credentials.clone());
-                }
-                let stream = tunnel.call(self.origin.clone()).await;
-                stream.map_err(|error| format!("the proxy in HTTPS_PROXY failed: {}", describe(&error)))
-            }
-        };
-        stream.map(TokioIo::into_inner).map_err(SendError::Unreachable)
+    async fn tcp(&self) -> Result<TcpStream, String> {
+        let Some(proxy) = &self.proxy else { return tcp::dial(&self.origin).await.map_err(|error| describe(&error)) };
+        let direct = service_fn(|proxy: Uri| async move { tcp::dial(&proxy).await.map(TokioIo::new) });
+        let mut tunnel = Tunnel::new(proxy.uri().clone(), direct);
+        if let Some(credentials) = proxy.basic_auth() {
+            tunnel = tunnel.with_auth(credentials.clone());
+        }
+        let stream = tunnel.call(self.origin.clone()).await.map(TokioIo::into_inner);
+        stream.map_err(|error| format!("the proxy in HTTPS_PROXY failed: {}", describe(&error)))
     }
 }
 
@@ -98,30 +84,6 @@ fn outbound_proxy(origin: &Uri, sources: &Sources) -> Result<Option<Intercept>, 
         None if is_readable => Ok(None),
         _ => Err("HTTPS_PROXY must have the form http://[user:password@]host:port"),
     }
-}
-
-async fn speak_http1(stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static) -> hyper::Result<Sender> {
-    // Title case, because some servers compare header names exactly.
-    let mut builder = http1::Builder::new();
-    let (sender, connection) =
-        builder.title_case_headers(true).writev(false).max_buf_size(MAX_BUFFER).handshake(TokioIo::new(stream)).await?;
-    tokio::spawn(connection);
-    Ok(Sender::Http1(sender))
-}
-
-async fn speak_http2(stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static) -> hyper::Result<Sender> {
-    let (sender, connection) = http2::Builder::new(TokioExecutor::new())
-        .timer(TokioTimer::new())
-        // All requests share this connection, so a dead one must be noticed.
-        .keep_alive_interval(Duration::from_secs(30))
-        // Far above one stream's window, so that a few slow readers do not hold up the rest.
-        .initial_connection_window_size(64 << 20)
-        .initial_stream_window_size(1 << 20)
-        .max_header_list_size(MAX_BUFFER as u32)
-        .handshake(TokioIo::new(stream))
-        .await?;
-    tokio::spawn(connection);
-    Ok(Sender::Http2(sender))
 }
 
 #[cfg(test)]

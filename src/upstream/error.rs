@@ -1,5 +1,6 @@
 use std::{error::Error, io, iter, time::Duration};
 
+use super::tls;
 use crate::settings::Span;
 
 /// Why an attempt got no reply. The variant says whether the vendor can have acted on the request.
@@ -14,6 +15,12 @@ pub enum SendError {
     /// Never sent, and another attempt would fail in the same way.
     #[error("TLS failed: {0}")]
     Tls(String),
+    /// Never sent: the connection had closed before a byte was written.
+    #[error("the connection closed before the request was sent: {0}")]
+    Closed(String),
+    /// Sent, but HTTP/2 says that it was not processed.
+    #[error("the upstream declined the request without processing it: {0}")]
+    Declined(String),
     /// Never sent.
     #[error("the signed target is too long, or is not valid in a URL")]
     Malformed,
@@ -30,23 +37,26 @@ impl SendError {
 
     pub(super) fn connecting(error: &(dyn Error + 'static)) -> Self {
         match cause::<rustls::Error>(error) {
-            Some(tls) => Self::Tls(super::tls::explain(tls)),
+            Some(error) => Self::Tls(tls::explain(error)),
+            None if let Some(error) = certificate_refusal(error) => Self::Tls(tls::explain(&error)),
             None => Self::Unreachable(describe(error)),
         }
     }
 
-    pub(super) fn sending(error: &hyper::Error) -> Self {
-        use rustls::AlertDescription::{BadCertificate, CertificateExpired, CertificateRequired, UnknownCA};
-        // In TLS 1.3 the server's verdict on a client certificate comes after the handshake.
-        let certificate_refused = matches!(
-            cause(error),
-            Some(rustls::Error::AlertReceived(BadCertificate | CertificateExpired | CertificateRequired | UnknownCA))
-        );
-        // HTTP/2 promises that neither of these streams was processed (RFC 9113, section 8.7).
-        let turned_away = cause::<h2::Error>(error)
-            .is_some_and(|h2| h2.is_remote() && (h2.is_go_away() || h2.reason() == Some(h2::Reason::REFUSED_STREAM)));
-        if certificate_refused || turned_away { Self::connecting(error) } else { Self::Lost(describe(error)) }
+    pub(super) fn sending(error: &(dyn Error + 'static), was_written: bool) -> Self {
+        match certificate_refusal(error) {
+            Some(refusal) => Self::Tls(tls::explain(&refusal)),
+            None if was_written => Self::Lost(describe(error)),
+            None => Self::Closed(describe(error)),
+        }
     }
+}
+
+/// In TLS 1.3 the server's verdict on a client certificate comes after the handshake. h2 keeps only its text.
+fn certificate_refusal(error: &(dyn Error + 'static)) -> Option<rustls::Error> {
+    use rustls::AlertDescription::{BadCertificate, CertificateExpired, CertificateRequired, UnknownCA};
+    let (text, alerts) = (describe(error), [BadCertificate, CertificateExpired, CertificateRequired, UnknownCA]);
+    alerts.map(rustls::Error::AlertReceived).into_iter().find(|alert| text.contains(&alert.to_string()))
 }
 
 /// An error with all its causes.

@@ -3,35 +3,36 @@
 use std::{
     io,
     pin::Pin,
-    sync::Arc,
     task::{Context, Poll, ready},
 };
 
 use bytes::Bytes;
 use hyper::body::{Frame, SizeHint};
-use parking_lot::Mutex;
-use tokio::{task::JoinHandle, time::Instant};
+use tokio::{sync::watch, task::JoinHandle, time::Instant};
 
 use crate::message::{Body, body::CHUNK};
 
-/// When the connection last took a piece of the body.
-pub type Progress = Arc<Mutex<Instant>>;
+/// A smaller body goes out in one piece.
+const MIN_WATCHED: u64 = 16 << 10;
+
+/// When the connection last took a piece of the body. It closes when the upload ends.
+pub type Progress = watch::Receiver<Instant>;
 
 pub struct Payload {
     body: Body,
     sent: u64,
     reading: Option<JoinHandle<io::Result<Vec<u8>>>>,
-    progress: Option<Progress>,
+    progress: Option<watch::Sender<Instant>>,
 }
 
 impl Payload {
     pub fn new(body: Body) -> Self {
-        let progress = matches!(body, Body::File(_)).then(|| Arc::new(Mutex::new(Instant::now())));
+        let progress = (body.len() > MIN_WATCHED).then(|| watch::Sender::new(Instant::now()));
         Self { body, sent: 0, reading: None, progress }
     }
 
     pub fn progress(&self) -> Option<Progress> {
-        self.progress.clone()
+        self.progress.as_ref().map(watch::Sender::subscribe)
     }
 }
 
@@ -60,7 +61,7 @@ impl hyper::body::Body for Payload {
         };
         this.sent += piece.len() as u64;
         if let Some(progress) = &this.progress {
-            *progress.lock() = Instant::now();
+            progress.send_replace(Instant::now());
         }
         Poll::Ready(Some(Ok(Frame::data(piece))))
     }

@@ -1,25 +1,25 @@
 //! Connections to one host, kept for reuse.
 //!
-//! hyper-util's pool cannot say whether a failed request was written, which decides whether it may be sent again.
+//! hyper-util's pool cannot hand out a connection before the request exists, and counts no HTTP/2 streams.
 
 use std::{
-    pin::pin,
-    sync::{
-        Arc, Once, Weak,
-        atomic::{AtomicBool, Ordering::Relaxed},
-    },
+    mem,
+    sync::{Arc, Once, Weak},
     time::Duration,
 };
 
-use http::{Request, Response};
-use hyper::{body::Incoming, client::conn::TrySendError};
 use parking_lot::Mutex;
-use tokio::time::Instant;
+use tokio::{
+    sync::Notify,
+    time::{Instant, sleep},
+};
 
 use super::{
-    connect::{Connector, Sender},
+    connect::{Connector, Opened},
     error::SendError,
-    payload::Payload,
+    http1::Http1,
+    http2::{Http2, Stream},
+    outage::{Health, Outage},
     timer::Timer,
 };
 
@@ -28,124 +28,187 @@ const MAX_IDLE: usize = 1024;
 /// A connection that stays unused from one sweep to the next is closed.
 const SWEEP_EVERY: Duration = Duration::from_secs(15);
 
-type Sent = Result<Response<Incoming>, TrySendError<Request<Payload>>>;
-
 pub struct Pool {
     connector: Connector,
-    connect_timeout: Duration,
-    idle: Mutex<Vec<Idle>>,
-    /// While the host may speak HTTP/2, one caller connects and the others share the result.
-    may_share: AtomicBool,
-    connecting: tokio::sync::Mutex<()>,
+    pub health: Health,
+    state: Mutex<State>,
+    /// Signals that a connection or a stream has become free, or that a handshake has ended.
+    changed: Notify,
     sweeper: Once,
 }
 
-struct Idle {
-    sender: Sender,
-    timer: Timer,
+#[derive(Default)]
+struct State {
+    http1: Vec<Kept<(Http1, Timer)>>,
+    http2: Vec<Kept<Arc<Http2>>>,
+    /// Callers with no connection yet, and the handshakes that some of them are making.
+    waiting: usize,
+    handshakes: usize,
+    /// How many callers the next connection is expected to serve at once.
+    streams_expected: usize,
+}
+
+struct Kept<T> {
+    connection: T,
     used_since_sweep: bool,
 }
 
+pub enum Channel {
+    Http1(Http1),
+    Http2(Stream),
+}
+
+/// Room for one request: an HTTP/1 connection, or a stream of an HTTP/2 one.
 pub struct Connection {
-    sender: Sender,
-    pub timer: Timer,
+    /// `None` only while this is dropped.
+    pub(super) channel: Option<Channel>,
+    pub(super) timer: Timer,
+    /// False while an exchange is unfinished. Dropping an HTTP/1 connection then closes it, and otherwise returns it.
+    pub(super) is_reusable: bool,
+    pub was_idle: bool,
     pool: Arc<Pool>,
-    was_idle: bool,
+}
+
+/// A caller in [`Pool::connect`]. If it gives up during its handshake, another takes over.
+struct Waiter<'a> {
+    pool: &'a Pool,
+    is_dialling: bool,
 }
 
 impl Pool {
-    pub fn new(connector: Connector, connect_timeout: Duration) -> Arc<Self> {
-        let may_share = AtomicBool::new(connector.may_get_http2());
-        let (idle, connecting, sweeper) = (Mutex::default(), tokio::sync::Mutex::default(), Once::new());
-        Arc::new(Self { connector, connect_timeout, idle, may_share, connecting, sweeper })
+    pub fn new(connector: Connector, host: &str) -> Arc<Self> {
+        let streams_expected = if connector.may_get_http2() { usize::MAX } else { 1 };
+        let (health, state) = (Health::new(host.to_owned()), State { streams_expected, ..State::default() }.into());
+        Arc::new(Self { connector, health, state, changed: Notify::new(), sweeper: Once::new() })
     }
 
-    /// The most recently used connection: the vendor is least likely to be closing it.
+    /// A connection that can take a request now.
     pub fn idle(self: &Arc<Self>) -> Option<Connection> {
-        let mut idle = self.idle.lock();
-        let position = idle.iter().rposition(|idle| match &idle.sender {
-            Sender::Http1(sender) => sender.is_ready(),
-            Sender::Http2(sender) => !sender.is_closed(),
-        })?;
-        let (sender, timer) = match idle.get_mut(position)? {
-            Idle { sender: Sender::Http2(shared), used_since_sweep, .. } => {
-                *used_since_sweep = true;
-                (Sender::Http2(shared.clone()), Timer::default())
-            }
-            _ => {
-                let Idle { sender, timer, .. } = idle.remove(position);
-                (sender, timer)
-            }
-        };
-        Some(Connection { sender, timer, pool: self.clone(), was_idle: true })
+        let mut state = self.state.lock();
+        let stream = state.http2.iter_mut().find_map(|kept| {
+            let stream = kept.connection.open_stream().filter(|_| kept.connection.is_open())?;
+            kept.used_since_sweep = true;
+            Some(stream)
+        });
+        if let Some(stream) = stream {
+            return Some(self.connection(Channel::Http2(stream), Timer::default(), true));
+        }
+        // The vendor is least likely to be closing the one that was used last.
+        let position = state.http1.iter().rposition(|kept| kept.connection.0.is_ready())?;
+        let (http1, timer) = state.http1.remove(position).connection;
+        Some(self.connection(Channel::Http1(http1), timer, true))
     }
 
+    /// Opens a connection, or shares one that is being opened if it will have streams to spare.
     pub async fn connect(self: &Arc<Self>) -> Result<Connection, SendError> {
         self.sweeper.call_once(|| drop(tokio::spawn(sweep(Arc::downgrade(self)))));
-        let too_slow = |_| SendError::ConnectTimedOut(self.connect_timeout);
-        tokio::time::timeout(self.connect_timeout, self.connect_or_share()).await.map_err(too_slow)?
+        let (began, mut waiter) = (Instant::now(), Waiter::new(self));
+        loop {
+            let changed = self.changed.notified();
+            if let Some(connection) = self.idle() {
+                return Ok(connection);
+            }
+            // Another caller's timeout is not shared, since this one still has time of its own.
+            if let Some(Outage { last_failure, error, .. }) = self.health.outage()
+                && last_failure > began
+                && !matches!(error, SendError::ConnectTimedOut(_))
+            {
+                return Err(error);
+            }
+            if waiter.must_dial() {
+                return self.dial().await.inspect(|_| self.health.succeeded()).inspect_err(|it| self.health.failed(it));
+            }
+            changed.await;
+        }
     }
 
-    async fn connect_or_share(self: &Arc<Self>) -> Result<Connection, SendError> {
-        let _turn = Some(self.connecting.lock().await).filter(|_| self.may_share.load(Relaxed));
-        if let Some(connection) = self.idle() {
-            return Ok(connection);
-        }
-        let sender = self.connector.connect().await?;
-        self.may_share.store(matches!(sender, Sender::Http2(_)), Relaxed);
-        self.idle.lock().retain(Idle::is_open);
-        if let Sender::Http2(shared) = &sender {
-            self.keep(Sender::Http2(shared.clone()), Timer::default());
-        }
-        Ok(Connection { sender, timer: Timer::default(), pool: self.clone(), was_idle: false })
+    async fn dial(self: &Arc<Self>) -> Result<Connection, SendError> {
+        let opened = self.connector.connect().await?;
+        let mut state = self.state.lock();
+        state.forget_closed();
+        let channel = match opened {
+            Opened::Http1(http1) => {
+                state.streams_expected = 1;
+                Channel::Http1(http1)
+            }
+            Opened::Http2(http2) => {
+                state.streams_expected = http2.max_streams().max(1);
+                let stream = http2
+                    .open_stream()
+                    .ok_or_else(|| SendError::Unreachable("the upstream allows no streams".into()))?;
+                state.http2.push(Kept { connection: http2, used_since_sweep: true });
+                Channel::Http2(stream)
+            }
+        };
+        Ok(self.connection(channel, Timer::default(), false))
     }
 
-    fn keep(&self, sender: Sender, timer: Timer) {
-        let mut idle = self.idle.lock();
-        if idle.len() < MAX_IDLE {
-            idle.push(Idle { sender, timer, used_since_sweep: true });
-        }
+    fn connection(self: &Arc<Self>, channel: Channel, timer: Timer, was_idle: bool) -> Connection {
+        Connection { channel: Some(channel), timer, is_reusable: true, was_idle, pool: self.clone() }
+    }
+}
+
+impl State {
+    fn forget_closed(&mut self) {
+        self.http1.retain(|kept| kept.connection.0.is_open());
+        self.http2.retain(|kept| kept.connection.is_open());
     }
 }
 
 async fn sweep(pool: Weak<Pool>) {
     loop {
-        tokio::time::sleep(SWEEP_EVERY).await;
+        sleep(SWEEP_EVERY).await;
         let Some(pool) = pool.upgrade() else { return };
-        pool.idle.lock().retain_mut(|idle| std::mem::take(&mut idle.used_since_sweep) && idle.is_open());
+        let mut state = pool.state.lock();
+        state.forget_closed();
+        state.http1.retain_mut(|kept| mem::take(&mut kept.used_since_sweep));
+        state.http2.retain_mut(|kept| mem::take(&mut kept.used_since_sweep) || kept.connection.is_in_use());
     }
 }
 
-impl Idle {
-    fn is_open(&self) -> bool {
-        match &self.sender {
-            Sender::Http1(sender) => !sender.is_closed(),
-            Sender::Http2(sender) => !sender.is_closed(),
+impl<'a> Waiter<'a> {
+    fn new(pool: &'a Pool) -> Self {
+        pool.state.lock().waiting += 1;
+        Self { pool, is_dialling: false }
+    }
+
+    fn must_dial(&mut self) -> bool {
+        let mut state = self.pool.state.lock();
+        self.is_dialling = state.handshakes.saturating_mul(state.streams_expected) < state.waiting;
+        state.handshakes += usize::from(self.is_dialling);
+        self.is_dialling
+    }
+}
+
+impl Drop for Waiter<'_> {
+    fn drop(&mut self) {
+        let mut state = self.pool.state.lock();
+        state.waiting -= 1;
+        if self.is_dialling {
+            state.handshakes -= 1;
+            self.pool.changed.notify_waiters();
         }
     }
 }
 
 impl Connection {
-    pub fn is_http2(&self) -> bool {
-        matches!(self.sender, Sender::Http2(_))
+    /// For a connection whose exchange has ended.
+    pub(super) fn release(mut self) {
+        self.is_reusable = true;
     }
+}
 
-    pub fn was_idle(&self) -> bool {
-        self.was_idle
-    }
-
-    /// `None` if the deadline, which may move, comes before the head of the reply.
-    pub async fn send(&mut self, request: Request<Payload>, deadline: impl Fn() -> Instant) -> Option<Sent> {
-        match &mut self.sender {
-            Sender::Http1(sender) => self.timer.limit(pin!(sender.try_send_request(request)), deadline).await,
-            Sender::Http2(sender) => self.timer.limit(pin!(sender.try_send_request(request)), deadline).await,
+impl Drop for Connection {
+    fn drop(&mut self) {
+        let mut state = self.pool.state.lock();
+        if let Some(Channel::Http1(http1)) = self.channel.take()
+            && self.is_reusable
+            && state.http1.len() < MAX_IDLE
+        {
+            state.http1.push(Kept { connection: (http1, mem::take(&mut self.timer)), used_since_sweep: true });
         }
-    }
-
-    /// For a connection whose reply was read to its end. One that is merely dropped closes.
-    pub fn release(self) {
-        if !self.is_http2() {
-            self.pool.keep(self.sender, self.timer);
+        if state.waiting > state.handshakes {
+            self.pool.changed.notify_one();
         }
     }
 }

@@ -9,18 +9,24 @@ use std::{
 };
 
 use bytes::Bytes;
+use h2::RecvStream;
 use http::{Response, response::Parts};
 use hyper::body::{Body, Frame, Incoming, SizeHint};
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout, timeout_at};
 
 use super::{
     error::{SendError, describe},
+    http2,
+    payload::Progress,
     pool::Connection,
 };
 use crate::message::compression::{self, MAX_INSPECTED};
 
 /// A reply that trickles is judged by what has come this long after its head.
 const MAX_INSPECTION: Duration = Duration::from_secs(5);
+
+/// How long an upload may stall once the vendor has answered it.
+const MAX_UPLOAD_STALL: Duration = Duration::from_secs(5);
 
 type Piece = Result<Frame<Bytes>, SendError>;
 
@@ -38,42 +44,44 @@ pub struct ReplyBody {
     start: Vec<u8>,
     /// The trailers or the error that ended reading ahead.
     ending: Option<Box<Piece>>,
-    rest: Incoming,
+    rest: Source,
     /// `None` once `rest` has ended.
-    connection: Option<Connection>,
+    in_flight: Option<InFlight>,
     timeout: Duration,
     /// Set while the vendor is waited for.
     deadline: Option<Instant>,
 }
 
+pub enum Source {
+    Http1(Incoming),
+    Http2(RecvStream),
+}
+
+/// What an exchange holds until its reply has ended.
+pub struct InFlight {
+    pub connection: Connection,
+    pub upload: Option<Progress>,
+    pub is_accepted: bool,
+}
+
 impl Reply {
-    pub(super) fn new(response: Response<Incoming>, sent_at: Instant, via: Connection, timeout: Duration) -> Self {
+    pub(super) fn new(response: Response<Source>, sent_at: Instant, in_flight: InFlight, timeout: Duration) -> Self {
         let (head, rest) = response.into_parts();
         let mut body = Box::new(ReplyBody {
             start: Vec::new(),
             ending: None,
             rest,
-            connection: Some(via),
+            in_flight: Some(in_flight),
             timeout,
             deadline: None,
         });
-        body.release_if(body.rest.is_end_stream());
+        body.finish_if(body.rest.is_end_stream());
         Self { head, body, sent_at, came_at: Instant::now() }
     }
 
     /// Reads the start of the body, for [`Reply::content`].
     pub async fn read_ahead(&mut self) {
-        let body = &mut self.body;
-        let reading = async {
-            while body.start.len() < MAX_INSPECTED && body.ending.is_none() {
-                let Some(piece) = poll_fn(|cx| body.poll_rest(cx)).await else { return };
-                match piece.as_ref().ok().and_then(Frame::data_ref) {
-                    Some(data) => body.start.extend_from_slice(data),
-                    None => body.ending = Some(Box::new(piece)),
-                }
-            }
-        };
-        let _ = tokio::time::timeout_at(self.came_at + MAX_INSPECTION, reading).await;
+        let _ = timeout_at(self.came_at + MAX_INSPECTION, self.body.read_up_to(MAX_INSPECTED)).await;
     }
 
     /// What was read ahead, unpacked.
@@ -82,28 +90,75 @@ impl Reply {
     }
 }
 
+impl InFlight {
+    /// A vendor can answer before the upload has ended. After a refusal the rest is abandoned. After a success it is
+    /// still sent, for as long as the vendor takes it.
+    fn finish(self, timeout_per_piece: Duration) {
+        let Self { connection, upload, is_accepted } = self;
+        match upload.filter(|upload| upload.has_changed().is_ok()) {
+            None => connection.release(),
+            Some(mut upload) if is_accepted => drop(tokio::spawn(async move {
+                while let Ok(moved) = timeout(timeout_per_piece.min(MAX_UPLOAD_STALL), upload.changed()).await {
+                    if moved.is_err() {
+                        return connection.release();
+                    }
+                }
+            })),
+            Some(_) => {}
+        }
+    }
+}
+
+impl Source {
+    fn poll_frame(&mut self, cx: &mut Context<'_>) -> Poll<Option<Piece>> {
+        match self {
+            Self::Http1(body) => Pin::new(body).poll_frame(cx).map_err(|error| SendError::Lost(describe(&error))),
+            Self::Http2(body) => http2::poll_frame(body, cx).map_err(|error| SendError::Lost(describe(&error))),
+        }
+    }
+
+    fn is_end_stream(&self) -> bool {
+        match self {
+            Self::Http1(body) => body.is_end_stream(),
+            Self::Http2(body) => body.is_end_stream(),
+        }
+    }
+}
+
 impl ReplyBody {
+    async fn read_up_to(&mut self, limit: usize) {
+        while self.start.len() < limit && self.ending.is_none() {
+            let Some(piece) = poll_fn(|cx| self.poll_rest(cx)).await else { return };
+            match piece.as_ref().ok().and_then(Frame::data_ref) {
+                Some(data) => self.start.extend_from_slice(data),
+                None => self.ending = Some(Box::new(piece)),
+            }
+        }
+    }
+
     fn poll_rest(&mut self, cx: &mut Context<'_>) -> Poll<Option<Piece>> {
-        let Some(connection) = &mut self.connection else { return Poll::Ready(None) };
-        let piece = match Pin::new(&mut self.rest).poll_frame(cx) {
-            Poll::Ready(piece) => piece.map(|piece| piece.map_err(|error| SendError::Lost(describe(&error)))),
+        let Some(InFlight { connection, upload, .. }) = &mut self.in_flight else { return Poll::Ready(None) };
+        let piece = match self.rest.poll_frame(cx) {
+            Poll::Ready(piece) => piece,
             Poll::Pending => {
                 let deadline = *self.deadline.get_or_insert_with(|| Instant::now() + self.timeout);
+                // A vendor may send its head at once, and the rest when the upload has ended.
+                let deadline = upload.as_ref().map_or(deadline, |at| deadline.max(*at.borrow() + self.timeout));
                 ready!(connection.timer.poll_until(deadline, cx));
                 Some(Err(SendError::TimedOut(self.timeout)))
             }
         };
         self.deadline = None;
         match piece {
-            Some(Err(_)) => self.connection = None,
-            _ => self.release_if(piece.is_none() || self.rest.is_end_stream()),
+            Some(Err(_)) => self.in_flight = None,
+            _ => self.finish_if(piece.is_none() || self.rest.is_end_stream()),
         }
         Poll::Ready(piece)
     }
 
-    fn release_if(&mut self, ended: bool) {
-        if let Some(connection) = self.connection.take_if(|_| ended) {
-            connection.release();
+    fn finish_if(&mut self, ended: bool) {
+        if let Some(in_flight) = self.in_flight.take_if(|_| ended) {
+            in_flight.finish(self.timeout);
         }
     }
 }
@@ -123,11 +178,12 @@ impl Body for ReplyBody {
     }
 
     fn is_end_stream(&self) -> bool {
-        self.start.is_empty() && self.ending.is_none() && self.connection.is_none()
+        self.start.is_empty() && self.ending.is_none() && self.in_flight.is_none()
     }
 
     fn size_hint(&self) -> SizeHint {
-        let length = self.rest.size_hint().exact().and_then(|rest| rest.checked_add(self.start.len() as u64));
+        let rest = if let Source::Http1(body) = &self.rest { body.size_hint().exact() } else { None };
+        let length = rest.and_then(|rest| rest.checked_add(self.start.len() as u64));
         length.map_or_else(SizeHint::new, SizeHint::with_exact)
     }
 }
@@ -143,7 +199,10 @@ mod tests {
     use crate::{
         message::Request,
         settings::{Environment, Sources},
-        upstream::{Clients, Transport, tls::TlsSettings},
+        upstream::{
+            client::{Clients, Transport},
+            tls::TlsSettings,
+        },
     };
 
     #[tokio::test]
@@ -158,7 +217,8 @@ mod tests {
             stream.write_all(b"HTTP/1.1 429 No\r\nContent-Length: 9\r\n\r\nslow").await.unwrap();
             stream
         };
-        let (reply, _open) = tokio::join!(client.send(Request::get("/")), stall);
+        let (reply, _open) =
+            tokio::join!(async { client.send(client.connect().await?, Request::get("/")).await }, stall);
         let mut reply = reply.unwrap();
 
         tokio::time::pause();

@@ -2,6 +2,7 @@
 
 use std::{
     sync::Arc,
+    thread,
     time::{Duration, SystemTime},
 };
 
@@ -10,6 +11,7 @@ use aws_credential_types::{
     Credentials,
     provider::{ProvideCredentials, error::CredentialsError},
 };
+use tokio::{sync::oneshot, time::timeout};
 
 use crate::{
     credentials::{Issued, Issuer, LoginError, Pending, Vendor},
@@ -38,6 +40,19 @@ pub fn issuer(region: &str, role: Option<String>) -> Result<Arc<dyn Issuer>, Mis
 }
 
 impl Chain {
+    /// On a thread and a runtime of its own, because the providers read files and look names up with blocking calls.
+    async fn find_apart(self) -> Option<Result<Credentials, CredentialsError>> {
+        let (result, found) = oneshot::channel();
+        let work = move || {
+            if let Ok(runtime) = tokio::runtime::Builder::new_current_thread().enable_all().build() {
+                let _ = result.send(runtime.block_on(async { timeout(TIMEOUT, self.find()).await.ok() }));
+                runtime.shutdown_background();
+            }
+        };
+        thread::Builder::new().name("aws-chain".into()).spawn(work).ok()?;
+        found.await.ok()?
+    }
+
     /// Built anew each time, since the providers cache the profile files.
     async fn find(self) -> Result<Credentials, CredentialsError> {
         let config = aws_config::defaults(BehaviorVersion::latest()).region(self.region).load().await;
@@ -59,11 +74,7 @@ impl Issuer for Chain {
 
     fn issue<'a>(&'a self, _: &'a dyn Vendor) -> Pending<'a, Issued> {
         Box::pin(async {
-            // On a thread of its own, because the providers read files and certificates with blocking calls.
-            let (chain, runtime) = (self.clone(), tokio::runtime::Handle::current());
-            let finding =
-                tokio::task::spawn_blocking(move || runtime.block_on(tokio::time::timeout(TIMEOUT, chain.find())));
-            let Ok(Ok(found)) = finding.await else {
+            let Some(found) = self.clone().find_apart().await else {
                 return Err(LoginError::Unavailable("the AWS credential chain timed out".into()));
             };
             let found = found.map_err(|error| LoginError::Unavailable(explain(&error).into()))?;

@@ -1,0 +1,155 @@
+//! A route's way to one host.
+
+use std::{
+    collections::{HashMap, hash_map::Entry},
+    pin::pin,
+    sync::{Arc, Weak},
+    time::Duration,
+};
+
+use http::Uri;
+use parking_lot::Mutex;
+use rustls::ClientConfig;
+use tokio::time::{Instant, timeout};
+
+use super::{
+    address::Address,
+    connect::Connector,
+    error::SendError,
+    payload::Payload,
+    pool::{Channel, Connection, Pool},
+    reply::{InFlight, Reply, Source},
+    tls::{TlsFiles, TlsSettings},
+};
+use crate::{
+    message::Request,
+    secret::Fingerprint,
+    settings::{At, Mistake, Sources},
+};
+
+/// A route's settings for reaching other hosts.
+pub struct Transport {
+    pub tls: TlsSettings,
+    pub allow_http: bool,
+    pub connect_timeout: Duration,
+    pub timeout: Duration,
+}
+
+impl Transport {
+    pub fn permit(&self, address: Address) -> Result<Address, &'static str> {
+        let is_safe = address.is_https() || address.is_loopback() || self.allow_http;
+        let remedy = "http:// would show the credential to the network; use https://, or set `allow_http = true`";
+        if is_safe { Ok(address) } else { Err(remedy) }
+    }
+}
+
+/// Makes clients. Those that reach one host in the same way share their connections.
+#[derive(Default)]
+pub struct Clients {
+    pools: Pools,
+    /// Shared between hosts, since one with a `ca_file` holds its own copy of the system's roots.
+    tls: HashMap<Fingerprint, Arc<ClientConfig>>,
+}
+
+/// The pools that are in use. A reload finds them here, and so keeps their connections and their knowledge of outages.
+#[derive(Clone, Default)]
+pub struct Pools(Arc<Mutex<HashMap<Fingerprint, Weak<Pool>>>>);
+
+impl Clients {
+    pub fn new(pools: Pools) -> Self {
+        pools.0.lock().retain(|_, pool| pool.strong_count() > 0);
+        Self { pools, tls: HashMap::new() }
+    }
+
+    pub fn to(&mut self, address: Address, how: &Transport, from: &mut Sources) -> Result<Client, Mistake> {
+        let files = how.tls.read(from).at("tls")?;
+        let identity = files.fingerprint().and(address.origin());
+        let known = self.pools.0.lock().get(&identity).and_then(Weak::upgrade);
+        let pool = match known {
+            Some(pool) => pool,
+            None => {
+                let tls = address.is_https().then(|| self.tls_for(&files)).transpose().at("tls")?;
+                Pool::new(Connector::new(&address, tls, from)?, address.host())
+            }
+        };
+        self.pools.0.lock().insert(identity, Arc::downgrade(&pool));
+        Ok(Client { address, pool, connect_timeout: how.connect_timeout, timeout: how.timeout })
+    }
+
+    fn tls_for(&mut self, files: &TlsFiles) -> Result<Arc<ClientConfig>, Mistake> {
+        Ok(match self.tls.entry(files.fingerprint()) {
+            Entry::Occupied(known) => known.get().clone(),
+            Entry::Vacant(new) => new.insert(files.client_config()?.into()).clone(),
+        })
+    }
+}
+
+#[derive(Clone)]
+pub struct Client {
+    pub address: Address,
+    pool: Arc<Pool>,
+    connect_timeout: Duration,
+    timeout: Duration,
+}
+
+impl Client {
+    /// A connection that can take a request now.
+    pub fn idle(&self) -> Option<Connection> {
+        self.pool.idle()
+    }
+
+    pub async fn connect(&self) -> Result<Connection, SendError> {
+        timeout(self.connect_timeout, self.pool.connect()).await.unwrap_or_else(|_| {
+            let error = SendError::ConnectTimedOut(self.connect_timeout);
+            self.pool.health.failed(&error);
+            Err(error)
+        })
+    }
+
+    pub async fn connect_and_send(&self, request: Request) -> Result<Reply, SendError> {
+        loop {
+            let connection = match self.idle() {
+                Some(it) => it,
+                None => Box::pin(self.connect()).await?,
+            };
+            let was_idle = connection.was_idle;
+            match self.send(connection, request.clone()).await {
+                Err(SendError::Closed(_)) if was_idle => {}
+                outcome => return outcome,
+            }
+        }
+    }
+
+    /// Sends the request once, and waits for the head of the reply.
+    pub async fn send(&self, mut connection: Connection, request: Request) -> Result<Reply, SendError> {
+        let request = self.framed(request, matches!(connection.channel, Some(Channel::Http2(_))))?;
+        let (sent_at, upload) = (Instant::now(), request.body().progress());
+        connection.is_reusable = false;
+        let response = {
+            let Connection { channel, timer, .. } = &mut connection;
+            let sending = pin!(async {
+                match channel {
+                    Some(Channel::Http1(http1)) => Ok(http1.send(request).await?.map(Source::Http1)),
+                    Some(Channel::Http2(stream)) => Ok(stream.send(request).await?.map(Source::Http2)),
+                    None => Err(SendError::Closed("it was given back".into())),
+                }
+            });
+            // A long upload is not a slow reply.
+            let deadline = || upload.as_ref().map_or(sent_at, |at| sent_at.max(*at.borrow())) + self.timeout;
+            timer.limit(sending, deadline).await.ok_or(SendError::TimedOut(self.timeout))??
+        };
+        self.pool.health.succeeded();
+        let in_flight = InFlight { connection, upload, is_accepted: response.status().is_success() };
+        Ok(Reply::new(response, sent_at, in_flight, self.timeout))
+    }
+
+    fn framed(&self, mut request: Request, http2: bool) -> Result<http::Request<Payload>, SendError> {
+        let target = Uri::try_from(request.target()).map_err(|_| SendError::Malformed)?;
+        request.set_content_length();
+        let Request { method, headers, body, .. } = request;
+        let mut framed = http::Request::new(Payload::new(body));
+        (*framed.method_mut(), *framed.uri_mut(), *framed.headers_mut()) = (method, target, headers);
+        self.address.set_host(&mut framed, http2)?;
+        Ok(framed)
+    }
+}

@@ -1,0 +1,96 @@
+//! The TCP stream under an upstream connection.
+
+use std::{
+    io,
+    pin::Pin,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    task::{Context, Poll, ready},
+};
+
+use tokio::{
+    io::{AsyncRead, AsyncWrite, ReadBuf},
+    net::TcpStream,
+};
+
+/// Counts of successful reads and writes. If `writes` has not moved, nothing was sent.
+#[derive(Default)]
+pub struct Traffic {
+    reads: AtomicU64,
+    writes: AtomicU64,
+}
+
+/// A vendor may refuse an upload and close before it has all been written. Its reply can still be read then, so a
+/// failed write is discarded, and it is the next read that reports the end of the connection.
+pub struct Socket {
+    stream: TcpStream,
+    pub traffic: Arc<Traffic>,
+    is_broken: bool,
+}
+
+impl Traffic {
+    pub fn reads(&self) -> u64 {
+        self.reads.load(Relaxed)
+    }
+
+    pub fn writes(&self) -> u64 {
+        self.writes.load(Relaxed)
+    }
+}
+
+impl Socket {
+    pub fn new(stream: TcpStream) -> Self {
+        Self { stream, traffic: Arc::default(), is_broken: false }
+    }
+
+    fn write(
+        &mut self,
+        length: usize,
+        write: impl FnOnce(Pin<&mut TcpStream>) -> Poll<io::Result<usize>>,
+    ) -> Poll<io::Result<usize>> {
+        if !self.is_broken
+            && let Ok(written) = ready!(write(Pin::new(&mut self.stream)))
+        {
+            self.traffic.writes.fetch_add(1, Relaxed);
+            return Poll::Ready(Ok(written));
+        }
+        self.is_broken = true;
+        Poll::Ready(Ok(length))
+    }
+}
+
+impl AsyncRead for Socket {
+    fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+        ready!(Pin::new(&mut self.stream).poll_read(cx, buffer))?;
+        self.traffic.reads.fetch_add(1, Relaxed);
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncWrite for Socket {
+    fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        self.write(bytes.len(), |stream| stream.poll_write(cx, bytes))
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        pieces: &[io::IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        self.write(pieces.iter().map(|piece| piece.len()).sum(), |stream| stream.poll_write_vectored(cx, pieces))
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_flush(cx)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_shutdown(cx).map(|_| Ok(()))
+    }
+}

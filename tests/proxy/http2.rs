@@ -1,0 +1,70 @@
+//! An HTTP/2 upstream at its limits.
+
+use crate::support::*;
+
+const REFUSED_STREAM: u32 = 7;
+
+#[test]
+fn another_connection_is_opened_at_the_vendors_stream_limit() {
+    let vendor = Frames::start(2, |peer, stream, before| peer.head(stream, 200, before >= 5));
+    let proxy = vendor.proxy("", "timeout = '20s'");
+    let _open = together(5, |_| {
+        let mut client = proxy.connect();
+        assert_eq!(client.write(request("GET /v/events", "", b"")).head().status(), 200);
+        client
+    });
+    for _ in 0..4 {
+        assert_eq!(proxy.send("POST /v/x", "", b"1").tried(), (200, 1));
+    }
+    assert_eq!(vendor.connections(), 3);
+}
+
+#[test]
+fn a_write_is_sent_again_only_if_http2_says_that_it_was_not_processed() {
+    type Fault = fn(&mut Peer, u32);
+    let faults: [(Fault, _); 5] = [
+        (|peer, stream| peer.frame(RESET, 0, stream, &REFUSED_STREAM.to_be_bytes()), (200, 2)),
+        (|peer, _| peer.go_away(0, 0), (200, 2)),
+        (|peer, stream| peer.frame(RESET, 0, stream, &2_u32.to_be_bytes()), (502, 1)),
+        (|peer, stream| (peer.go_away(stream, 0), peer.close()).1, (502, 1)),
+        (|peer, stream| (peer.go_away(stream, 11), peer.close()).1, (502, 1)),
+    ];
+    for (fault, wanted) in faults {
+        let vendor = Frames::start(
+            9,
+            move |peer, stream, before| if before == 0 { fault(peer, stream) } else { peer.head(stream, 200, true) },
+        );
+        let reply = vendor.proxy("", "").send("POST /v/x", "", b"1");
+        assert_eq!((reply.tried(), reply.text().contains("may have acted")), (wanted, wanted.0 == 502));
+    }
+}
+
+#[test]
+fn a_connection_that_is_going_away_finishes_its_streams_and_takes_no_more() {
+    let vendor = Frames::start(9, |peer, stream, _| {
+        peer.go_away(stream, 0);
+        peer.head(stream, 200, true);
+    });
+    let proxy = vendor.proxy("", "retry.attempts = 1");
+    assert_eq!([(); 3].map(|()| proxy.send("POST /v/x", "", b"1").tried()), [(200, 1); 3]);
+    assert_eq!(vendor.connections(), 3);
+}
+
+#[test]
+fn a_refusal_during_an_upload_is_heard_and_frees_the_stream_and_the_file() {
+    for resets in [false, true] {
+        let vendor = Frames::start(1, move |peer, stream, _| {
+            peer.head(stream, 413, false);
+            peer.frame(DATA, 1, stream, b"too large");
+            if resets {
+                peer.frame(RESET, 0, stream, &[0; 4]);
+            }
+        });
+        let proxy = vendor.proxy("limits.spooled = '5MiB'", "");
+        for _ in 0..3 {
+            let reply = proxy.send("PUT /v/x", "", &vec![0; 4 << 20]);
+            assert_eq!((reply.status(), reply.text()), (413, "too large".into()));
+        }
+        assert_eq!(vendor.connections(), 1);
+    }
+}
