@@ -13,6 +13,7 @@ mod logging;
 mod message;
 mod proxy;
 mod recipe;
+mod redact;
 mod routes;
 mod sandbox;
 mod schemes;

@@ -9,6 +9,9 @@ use subtle::ConstantTimeEq;
 /// What output shows in place of a secret. Its length says nothing about the secret's.
 pub const MASK: &str = "********";
 
+/// What a header or an error has in place of a secret. It is valid in a URL.
+pub const REDACTED: &str = "redacted";
+
 /// Text that is wiped on drop, and leaves only through [`Secret::expose`].
 #[derive(Clone)]
 pub struct Secret(SecretString);
@@ -30,7 +33,7 @@ impl fmt::Debug for Secret {
 }
 
 /// Tells whether two lists of values are the same.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Fingerprint([u8; 16]);
 
 impl Fingerprint {

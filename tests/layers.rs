@@ -8,7 +8,7 @@ use std::{
 };
 
 const ORDER: &str = "cli sandbox server proxy exchange routes telemetry config access schemes recipe credentials \
-                     signing throttle state upstream message logging settings budget secret";
+                     signing throttle state upstream message logging settings budget redact secret";
 
 type Module = Vec<String>;
 

@@ -5,6 +5,8 @@ use std::{
     io::{self, Write},
 };
 
+use crate::config::RouteConfig;
+
 pub type Outcome = Result<(), Box<dyn Error>>;
 
 /// A reader that has gone, such as `head`, is no error.
@@ -31,9 +33,27 @@ pub fn table<const N: usize>(heading: [&str; N], rows: impl Iterator<Item = [Str
     rows.iter().map(line).collect()
 }
 
-pub fn routes<'a>(routes: impl Iterator<Item = &'a crate::config::RouteConfig>) -> String {
-    let rows = routes.map(|route| {
+/// The table of routes, and a line for each budget that several of them share.
+pub fn routes<'a>(routes: impl Iterator<Item = &'a RouteConfig> + Clone) -> String {
+    let rows = routes.clone().map(|route| {
         [&route.name, route.shown_prefix(), route.scheme_name, &route.client.address.to_string()].map(str::to_owned)
     });
-    table(["ROUTE", "PREFIX", "SCHEME", "UPSTREAM"], rows)
+    let shared: String = shared_budgets(routes).iter().map(|line| format!("\n{line}.\n")).collect();
+    table(["ROUTE", "PREFIX", "SCHEME", "UPSTREAM"], rows) + &shared
+}
+
+pub fn shared_budgets<'a>(routes: impl Iterator<Item = &'a RouteConfig>) -> Vec<String> {
+    let describe = |group: Vec<&RouteConfig>| {
+        let [first, _, ..] = group[..] else { return None };
+        let names = group.iter().map(|route| route.name.as_str()).collect::<Vec<_>>().join(", ");
+        Some(match &first.quota_name {
+            Some(quota) => format!("The routes {names} share one budget, the quota `{quota}`"),
+            None => format!(
+                "The routes {names} share one budget, having the same upstream and credentials; `quota` keeps them apart"
+            ),
+        })
+    };
+    let mut lines: Vec<String> = RouteConfig::by_quota(routes).into_values().filter_map(describe).collect();
+    lines.sort();
+    lines
 }

@@ -34,4 +34,7 @@ fn log_banner(server: &Server) {
         let (name, prefix, scheme) = (&route.name, route.shown_prefix(), route.scheme_name);
         tracing::info!(name, prefix, scheme, upstream = %route.client.address, "serving");
     }
+    for budget in output::shared_budgets(server.proxy().routes().iter().map(|route| &route.config)) {
+        tracing::info!("{budget}");
+    }
 }

@@ -12,6 +12,7 @@ use super::{
 use crate::{
     access::{Access, Browsers, Caller, CallerSettings},
     settings::{At, Environment, Mistake, Sources, Table, Watched, extract},
+    throttle::RateLimits,
     upstream::{Clients, Pools},
 };
 
@@ -107,7 +108,20 @@ fn build_routes(
         }
         routes.push(route);
     }
+    pool_named_limits(&mut routes);
     Ok(routes)
+}
+
+/// A named quota is one budget, so a limit on any of its routes holds for all of them.
+fn pool_named_limits(routes: &mut [RouteConfig]) {
+    let named = RouteConfig::by_quota(routes.iter().filter(|route| route.quota_name.is_some()));
+    let all_of = |group: Vec<&RouteConfig>| group.iter().flat_map(|route| route.rate_limit.iter().copied()).collect();
+    let pooled: BTreeMap<_, RateLimits> = named.into_iter().map(|(quota, group)| (quota, all_of(group))).collect();
+    for route in routes {
+        if let Some(limits) = pooled.get(&route.quota) {
+            route.rate_limit = limits.clone();
+        }
+    }
 }
 
 fn build_callers(

@@ -1,5 +1,6 @@
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
+use bytes::Bytes;
 use http::{HeaderName, HeaderValue};
 use schemars::JsonSchema;
 use serde::Deserialize;
@@ -7,11 +8,12 @@ use serde::Deserialize;
 use crate::{
     credentials::Issuer,
     message::{EndpointPattern, headers, path},
+    redact::Secrets,
     schemes::{Authenticator, registry},
     secret::Fingerprint,
     settings::{At, List, Mistake, Size, Source, Sources, Span, Table},
     signing::{ReplyRule, Scheme, Setup, VendorRules},
-    throttle::{Limit, Retry},
+    throttle::{Limit, RateLimits, Retry},
     upstream::{Address, Client, Clients, TlsSettings, Transport},
 };
 
@@ -31,6 +33,8 @@ pub struct RouteSettings {
     /// Limits that are never exceeded.
     #[serde(default)]
     rate_limit: List<Limit>,
+    /// Routes with one name share one budget. The default is one for each upstream and set of credentials.
+    quota: Option<String>,
     #[serde(default)]
     retry: Retry,
     /// The longest wait for the head of a reply, and between chunks of a body in either direction.
@@ -66,12 +70,17 @@ pub struct RouteConfig {
     pub issuer: Option<Arc<dyn Issuer>>,
     /// The same wherever the same upstream is called with the same keys.
     pub account: Fingerprint,
+    /// Routes with the same one share counts, pauses and pace. It is `account`, unless the quota has a name.
+    pub quota: Fingerprint,
+    pub quota_name: Option<String>,
     pub client: Client,
-    pub rate_limit: Vec<Limit>,
+    pub rate_limit: RateLimits,
     pub retry: Retry,
     pub timeout: Duration,
     pub max_body: Size,
     pub headers: Vec<(HeaderName, HeaderValue)>,
+    /// Those in the configuration. A running route adds the ones that it fetches and derives.
+    pub secrets: Secrets,
     pub strip_headers: Vec<HeaderName>,
     pub expose_credentials: bool,
 }
@@ -84,9 +93,11 @@ impl RouteSettings {
             connect_timeout: self.connect_timeout.unwrap_or(Span::seconds(10)).above_zero().at("connect_timeout")?,
             timeout: self.timeout.unwrap_or(Span::seconds(60)).above_zero().at("timeout")?,
         };
+        let mut secrets = Secrets::default();
         sources.fingerprint = Fingerprint::default();
         let (scheme_name, Authenticator { scheme, issuer }) =
-            registry::build(self.auth, &mut Setup { sources, clients, transport: &transport }).at("auth")?;
+            registry::build(self.auth, &mut Setup { sources, clients, transport: &transport, secrets: &mut secrets })
+                .at("auth")?;
         let upstream = match (self.upstream, scheme.profile().default_upstream) {
             (Some(upstream), _) => upstream,
             (None, Some(default)) => default.parse::<Address>().at("upstream")?,
@@ -95,19 +106,36 @@ impl RouteSettings {
             }
         };
         let stripped = |name: &String| name.parse().map_err(|_| "one item is not a valid header name");
+        let account = sources.fingerprint.and(upstream.to_string());
+        if self.quota.as_ref().is_some_and(|name| name.is_empty() || name.contains(char::is_control)) {
+            return Err("choose a name of printable characters").at("quota");
+        }
+        let headers: Vec<_> = self
+            .headers
+            .iter()
+            .map(|(name, source)| header(name, source, sources))
+            .collect::<Result<_, _>>()
+            .at("headers")?;
+        for (_, value) in headers.iter().filter(|(_, value)| value.is_sensitive()) {
+            secrets.add_header(Bytes::copy_from_slice(value.as_bytes()));
+        }
         Ok(RouteConfig {
             name: name.to_owned(),
             prefix: prefix(&self.prefix.unwrap_or_else(|| format!("/{name}"))).at("prefix")?,
             scheme_name,
             scheme: VendorRules::over(scheme, self.replies, self.credential_endpoints.0)?,
             issuer,
-            account: sources.fingerprint.and(upstream.to_string()),
+            account,
+            // No credential holds a NUL, so a name cannot give an account's fingerprint.
+            quota: self.quota.as_ref().map_or(account, |name| Fingerprint::of("\0quota").and(name)),
+            quota_name: self.quota,
             client: clients.to(transport.permit(upstream).at("upstream")?, &transport, sources)?,
-            rate_limit: self.rate_limit.0,
+            rate_limit: self.rate_limit.0.into_iter().collect(),
             retry: self.retry,
             timeout: transport.timeout,
             max_body: self.max_body.unwrap_or(Size(1 << 30)),
-            headers: self.headers.iter().map(|(n, v)| header(n, v, sources)).collect::<Result<_, _>>().at("headers")?,
+            headers,
+            secrets,
             strip_headers: self.strip_headers.0.iter().map(stripped).collect::<Result<_, _>>().at("strip_headers")?,
             expose_credentials: self.expose_credentials,
         })
@@ -115,6 +143,12 @@ impl RouteSettings {
 }
 
 impl RouteConfig {
+    pub fn by_quota<'a>(routes: impl Iterator<Item = &'a Self>) -> BTreeMap<Fingerprint, Vec<&'a Self>> {
+        let mut groups = BTreeMap::<_, Vec<_>>::new();
+        routes.for_each(|route| groups.entry(route.quota).or_default().push(route));
+        groups
+    }
+
     pub fn shown_prefix(&self) -> &str {
         if self.prefix.is_empty() { "/" } else { &self.prefix }
     }

@@ -5,8 +5,12 @@ use std::{pin::Pin, sync::Arc, time::Duration};
 use http::StatusCode;
 
 use crate::{
-    secret::{Fingerprint, Secret},
+    message::Request,
+    redact::Secrets,
+    secret::{Fingerprint, REDACTED, Secret},
     signing::{Credential, Scheme},
+    throttle::Retry,
+    upstream::Client,
 };
 
 const MAX_REASON: usize = 300;
@@ -18,7 +22,7 @@ pub struct Issued {
     pub lifetime: Option<Duration>,
 }
 
-/// Knows how to get a credential. [`CredentialCache`] decides when.
+/// Knows how to get a credential. The cache decides when.
 pub trait Issuer: Send + Sync {
     /// Issuers with the same account can use each other's credentials.
     fn account(&self) -> Fingerprint;
@@ -30,8 +34,8 @@ pub trait Issuer: Send + Sync {
 
     fn issue<'a>(&'a self, vendor: &'a dyn Vendor) -> Pending<'a, Issued>;
 
-    /// The signed call that [`Issuer::issue`] makes to the upstream, for `sign` to show.
-    fn login_call(&self) -> Option<(Arc<dyn Scheme>, &'static str)> {
+    /// The call that [`Issuer::issue`] makes to the route's upstream, if it makes one, for `sign` to show.
+    fn upstream_login(&self) -> Option<Login> {
         None
     }
 
@@ -39,10 +43,28 @@ pub trait Issuer: Send + Sync {
     fn stand_in(&self) -> Credential;
 }
 
+/// A request for a credential.
+pub struct Login {
+    pub request: Request,
+    pub signer: Arc<dyn Scheme>,
+    /// A token endpoint's. With `None`, the request goes under the route's upstream and counts against its quota.
+    pub client: Option<Client>,
+    /// Whether it may be sent again when it is unclear what became of it.
+    pub is_repeatable: bool,
+}
+
+/// A reply to a login that is no rate limit and no outage.
+pub struct LoginReply {
+    pub status: StatusCode,
+    pub content: Vec<u8>,
+    pub secrets: Secrets,
+}
+
 /// The route on whose behalf a credential is fetched.
 pub trait Vendor: Send + Sync {
-    /// A GET of the upstream, within the route's limits. Gives the status and the start of the body.
-    fn call(&self, signer: Arc<dyn Scheme>, path: &'static str) -> Pending<'_, (StatusCode, Vec<u8>)>;
+    fn call(&self, login: Login) -> Pending<'_, LoginReply>;
+
+    fn retry(&self) -> Retry;
 
     fn count_login(&self, error: Option<&LoginError>);
 }
@@ -52,19 +74,24 @@ pub enum LoginError {
     /// Trying again soon would not help, and may get the account blocked.
     #[error("{0}")]
     Refused(String),
+    /// An outage that a waiting caller should hear of at once.
     #[error("{0}")]
     Unavailable(String),
-    /// The route's limits leave no room for a login until then.
-    #[error("the route is rate-limited")]
-    Throttled(Duration),
+    /// An outage that may be over in a moment, after a login that is safe to repeat.
+    #[error("{0}")]
+    Interrupted(String),
+    /// With the wait, if it is known.
+    #[error("it is rate-limited")]
+    RateLimited(Option<Duration>),
 }
 
-impl LoginError {
-    pub fn from_reply(status: StatusCode, reason: &str) -> Self {
+impl LoginReply {
+    /// The vendor's `reason` goes to callers and into the log, and may quote what it was sent.
+    pub fn refusal(&self, reason: &str) -> LoginError {
+        let reason = self.secrets.replace_in_text(reason, REDACTED);
         let reason: String = reason.chars().take(MAX_REASON).map(|c| if c.is_control() { ' ' } else { c }).collect();
         let reason = if reason.is_empty() { "the reply holds no credential" } else { &reason };
-        let text = format!("the vendor answered {}: {reason}", status.as_u16());
-        if matches!(status.as_u16(), 429 | 502..=504) { Self::Unavailable(text) } else { Self::Refused(text) }
+        LoginError::Refused(format!("the vendor answered {}: {reason}", self.status.as_u16()))
     }
 }
 

@@ -15,7 +15,8 @@ pub struct Lease {
     pub credential: Credential,
     pub obtained_at: Timestamp,
     /// It came from the store, and so may have run out long ago.
-    pub is_adopted: bool,
+    is_adopted: bool,
+    has_worked: AtomicBool,
     term: Option<Term>,
     rejected: AtomicBool,
 }
@@ -36,7 +37,14 @@ impl Lease {
                 ends_at: end - (lifetime / 10).min(Duration::from_secs(10)),
             }
         });
-        Self { credential, obtained_at: Timestamp::now(), is_adopted: false, term, rejected: AtomicBool::new(false) }
+        Self {
+            credential,
+            obtained_at: Timestamp::now(),
+            is_adopted: false,
+            has_worked: AtomicBool::new(false),
+            term,
+            rejected: AtomicBool::new(false),
+        }
     }
 
     pub(super) fn adopt(Session { id, obtained_at }: Session) -> Self {
@@ -50,6 +58,19 @@ impl Lease {
 
     pub(super) fn is_due_for_renewal(&self) -> bool {
         self.term.as_ref().is_some_and(|term| term.renew_at <= Instant::now())
+    }
+
+    pub(super) fn has_worked(&self) -> bool {
+        self.has_worked.load(Relaxed)
+    }
+
+    pub(super) fn note_success(&self) {
+        self.has_worked.store(true, Relaxed);
+    }
+
+    /// A refusal of it says nothing about a new one, since it may have died in the store.
+    pub fn is_untried_from_store(&self) -> bool {
+        self.is_adopted && !self.has_worked()
     }
 
     pub(super) fn reject(&self) {

@@ -1,70 +1,85 @@
-//! How long to leave the vendor alone after a login that failed or did not help.
+//! How long to leave the vendor alone after a login that failed. Each kind of failure backs off by itself.
 
-use std::time::Duration;
+use std::{mem, time::Duration};
 
 use tokio::time::Instant;
 
-use super::issuer::LoginError;
-use crate::{state::LoginFailure, throttle::doubled};
+use super::{backoff::Backoff, issuer::LoginError};
+use crate::{state::LoginFailure, throttle::Retry};
 
-/// The first and the longest wait after a failure.
+/// The first and the longest wait.
 pub const AFTER_REFUSAL: (Duration, Duration) = (Duration::from_secs(2), Duration::from_mins(10));
-const AFTER_OUTAGE: (Duration, Duration) = (Duration::from_secs(1), Duration::from_secs(30));
+pub const AFTER_OUTAGE: (Duration, Duration) = (Duration::from_secs(1), Duration::from_secs(30));
+const SHORTEST_WAIT: Duration = Duration::from_millis(100);
+
+/// An outage that nobody has seen for this long is not known to have lasted.
+const MAX_GAP: Duration = Duration::from_mins(2);
 
 #[derive(Default)]
 pub struct LoginBackoff {
-    backoff: Backoff,
-    last: Option<LoginError>,
+    refusals: Backoff,
+    outages: Backoff,
+    rate_limits: Backoff,
+    pub last: Option<FailedLogin>,
 }
 
-#[derive(Default)]
-pub struct Backoff {
-    in_a_row: u32,
-    until: Option<Instant>,
+#[derive(Clone)]
+pub struct FailedLogin {
+    pub error: LoginError,
+    /// When logins began to fail in this way.
+    pub since: Instant,
+    pub retry_at: Instant,
 }
 
 impl LoginBackoff {
-    /// Gives the error back, with the wait before the next try.
-    pub fn record(&mut self, error: LoginError) -> (LoginError, Duration) {
+    pub fn record(&mut self, error: LoginError, retry: &Retry) -> FailedLogin {
+        // These callers are waiting, so the route's own delays apply.
+        let quickly = (retry.base_delay.0.max(SHORTEST_WAIT), retry.max_delay.0.max(SHORTEST_WAIT));
         let wait = match error {
-            LoginError::Refused(_) => self.backoff.add(AFTER_REFUSAL),
-            LoginError::Unavailable(_) => self.backoff.add(AFTER_OUTAGE),
-            LoginError::Throttled(wait) => {
-                self.backoff.until = Some(Instant::now() + wait);
-                wait
-            }
+            LoginError::Refused(_) => self.refusals.add(AFTER_REFUSAL),
+            LoginError::Unavailable(_) => self.outages.add(AFTER_OUTAGE),
+            LoginError::Interrupted(_) => self.outages.add(quickly),
+            LoginError::RateLimited(None) => self.rate_limits.add(quickly),
+            LoginError::RateLimited(Some(wait)) => wait.max(SHORTEST_WAIT),
         };
-        (self.last.insert(error).clone(), wait)
+        self.hold(error, wait)
     }
 
-    /// For another replica's failure, which comes with its wait.
-    pub fn adopt(&mut self, LoginFailure { reason, wait }: LoginFailure) -> LoginError {
-        let (error, _) = self.record(LoginError::Refused(reason));
-        self.backoff.until = Some(Instant::now() + wait);
-        error
+    /// For another replica's refusal, which comes with its wait.
+    pub fn adopt(&mut self, LoginFailure { reason, wait }: LoginFailure) -> FailedLogin {
+        self.refusals.add(AFTER_REFUSAL);
+        self.hold(LoginError::Refused(reason), wait)
     }
 
-    pub fn any(&self) -> bool {
-        self.last.is_some()
+    pub fn in_force(&self) -> Option<FailedLogin> {
+        self.last.clone().filter(|failure| failure.retry_at > Instant::now())
     }
 
-    pub fn in_force(&self) -> Option<LoginError> {
-        let left = self.backoff.left()?;
-        self.last
-            .clone()
-            .map(|error| if let LoginError::Throttled(_) = error { LoginError::Throttled(left) } else { error })
+    fn hold(&mut self, error: LoginError, wait: Duration) -> FailedLogin {
+        let goes_on = |last: &FailedLogin| {
+            mem::discriminant(&last.error) == mem::discriminant(&error) && last.retry_at.elapsed() < MAX_GAP
+        };
+        let since = self.last.take().filter(goes_on).map_or_else(Instant::now, |last| last.since);
+        self.last.insert(FailedLogin { error, since, retry_at: Instant::now() + wait }).clone()
     }
 }
 
-impl Backoff {
-    pub fn add(&mut self, (first, most): (Duration, Duration)) -> Duration {
-        self.in_a_row = self.in_a_row.saturating_add(1);
-        let wait = doubled(first, self.in_a_row, most);
-        self.until = Some(Instant::now() + wait);
-        wait
+impl FailedLogin {
+    /// Whether a caller should wait for the next try.
+    pub fn is_worth_waiting_out(&self, deadline: Instant, retry: &Retry) -> bool {
+        self.retry_at <= deadline
+            && match self.error {
+                LoginError::Refused(_) | LoginError::Unavailable(_) => false,
+                LoginError::Interrupted(_) => self.since.elapsed() < retry.max_wait.0,
+                LoginError::RateLimited(_) => true,
+            }
     }
 
-    pub fn left(&self) -> Option<Duration> {
-        self.until.map(|until| until - Instant::now()).filter(|left| !left.is_zero())
+    /// A rate limit is given with what is left of its wait.
+    pub fn into_error(self) -> LoginError {
+        match self.error {
+            LoginError::RateLimited(_) => LoginError::RateLimited(Some(self.retry_at - Instant::now())),
+            error => error,
+        }
     }
 }

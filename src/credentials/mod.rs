@@ -1,12 +1,14 @@
 //! Credentials that are fetched and run out: sessions, access tokens and temporary keys.
 
+mod backoff;
 mod cache;
 mod issuer;
 mod lease;
 mod login_backoff;
+mod rejections;
 #[cfg(test)]
 mod tests;
 
 pub use cache::CredentialCache;
-pub use issuer::{Issued, Issuer, LoginError, Pending, Vendor};
+pub use issuer::{Issued, Issuer, Login, LoginError, LoginReply, Pending, Vendor};
 pub use lease::Lease;

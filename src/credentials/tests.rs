@@ -1,20 +1,16 @@
 use std::{
     sync::{
         Arc,
-        atomic::{AtomicBool, AtomicU32, Ordering::Relaxed},
+        atomic::{AtomicU32, Ordering::Relaxed},
     },
     time::Duration,
 };
 
-use http::StatusCode;
+use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::*;
-use crate::{
-    secret::Fingerprint,
-    signing::{Credential, Scheme},
-    state::SessionStore,
-};
+use crate::{message::Request, secret::Fingerprint, signing::Credential, state::SessionStore, throttle::Retry};
 
 const SECOND: Duration = Duration::from_secs(1);
 
@@ -22,7 +18,7 @@ const SECOND: Duration = Duration::from_secs(1);
 #[derive(Default)]
 struct Counter {
     logins: AtomicU32,
-    refuses: AtomicBool,
+    error: Mutex<Option<LoginError>>,
     lifetime: Option<Duration>,
 }
 
@@ -35,8 +31,8 @@ impl Issuer for Counter {
         Box::pin(async {
             let count = self.logins.fetch_add(1, Relaxed) + 1;
             sleep(SECOND).await;
-            if self.refuses.load(Relaxed) {
-                return Err(LoginError::Refused("no".into()));
+            if let Some(error) = self.error.lock().clone() {
+                return Err(error);
             }
             Issued::token(count.to_string(), self.lifetime)
         })
@@ -50,8 +46,12 @@ impl Issuer for Counter {
 struct Unused;
 
 impl Vendor for Unused {
-    fn call(&self, _: Arc<dyn Scheme>, _: &'static str) -> Pending<'_, (StatusCode, Vec<u8>)> {
+    fn call(&self, _: Login) -> Pending<'_, LoginReply> {
         unreachable!()
+    }
+
+    fn retry(&self) -> Retry {
+        Retry::default()
     }
 
     fn count_login(&self, _: Option<&LoginError>) {}
@@ -63,9 +63,9 @@ fn new_cache(lifetime: Option<Duration>) -> (Arc<Counter>, Arc<CredentialCache>)
 }
 
 async fn lease(cache: &Arc<CredentialCache>) -> Result<Arc<Lease>, LoginError> {
-    match cache.cached(|| Box::new(Unused)) {
+    match cache.cached(|| Arc::new(Unused)) {
         Some(lease) => Ok(lease),
-        None => cache.new_lease(Box::new(Unused)).await,
+        None => cache.obtain(Arc::new(Unused), Instant::now() + 60 * SECOND).await,
     }
 }
 
@@ -88,7 +88,7 @@ async fn a_late_rejection_of_an_old_lease_leaves_the_new_one_alone() {
     let (_, cache) = new_cache(None);
     let old = lease(&cache).await.unwrap();
     for _ in 0..2 {
-        assert!(cache.reject(&old));
+        assert!(cache.reject(&old, &Request::get("/")));
         assert_eq!(token(&cache).await, "2");
     }
 }
@@ -104,7 +104,7 @@ async fn renewal_comes_ahead_of_expiry_and_holds_nobody_up() {
     sleep(2 * SECOND).await;
     assert_eq!(token(&cache).await, "2");
 
-    issuer.refuses.store(true, Relaxed);
+    *issuer.error.lock() = Some(LoginError::Refused("no".into()));
     sleep(80 * SECOND).await;
     token(&cache).await;
     sleep(2 * SECOND).await;
@@ -116,26 +116,97 @@ async fn renewal_comes_ahead_of_expiry_and_holds_nobody_up() {
 #[tokio::test(start_paused = true)]
 async fn failed_logins_back_off_and_then_recover() {
     let (issuer, cache) = new_cache(None);
-    issuer.refuses.store(true, Relaxed);
+    *issuer.error.lock() = Some(LoginError::Refused("no".into()));
     for _ in 0..3600 {
         assert_eq!(lease(&cache).await.err(), Some(LoginError::Refused("no".into())));
         sleep(SECOND).await;
     }
     assert_eq!(issuer.logins.load(Relaxed), 14);
-    issuer.refuses.store(false, Relaxed);
+    *issuer.error.lock() = None;
     sleep(600 * SECOND).await;
     assert_eq!(token(&cache).await, "15");
 }
 
+/// One request with one attempt, to an endpoint that takes the credential or not. Tells whether it is renewed.
+async fn call(cache: &Arc<CredentialCache>, target: &str, is_accepted: bool) -> bool {
+    let (lease, request) = (lease(cache).await.unwrap(), Request::get(target));
+    if is_accepted {
+        cache.accepted(&lease, &request);
+    }
+    !is_accepted && cache.reject(&lease, &request)
+}
+
 #[tokio::test(start_paused = true)]
-async fn renewals_that_do_not_help_back_off() {
-    let (issuer, cache) = new_cache(None);
-    for _ in 0..3600 {
-        if cache.reject(&lease(&cache).await.unwrap()) {
-            lease(&cache).await.unwrap();
-            cache.renewal_helped(false);
+async fn an_hour_of_refusals_causes_few_logins() {
+    type Target = fn(u32) -> String;
+    let cases: [(Target, Option<&str>, u32); 5] = [
+        (|_| "/denied".into(), None, 15),
+        (|_| "/denied".into(), Some("/good"), 15),
+        (|n| format!("/denied/{n}"), None, 15),
+        (|n| format!("/denied/{n}"), Some("/good"), 130),
+        (|_| "/search?in=denied".into(), Some("/search?in=good"), 130),
+    ];
+    for (denied, good, most) in cases {
+        let (issuer, cache) = new_cache(None);
+        for second in 0..3600 {
+            call(&cache, &denied(second), false).await;
+            if let Some(good) = good {
+                call(&cache, good, true).await;
+            }
+            sleep(SECOND).await;
         }
+        assert!((10..=most).contains(&issuer.logins.load(Relaxed)), "{}: {:?}", denied(0), issuer.logins);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_endpoint_that_always_refuses_delays_no_real_renewal() {
+    let (_, cache) = new_cache(None);
+    for _ in 0..600 {
+        call(&cache, "/denied", false).await;
+        call(&cache, "/good", true).await;
         sleep(SECOND).await;
     }
-    assert_eq!(issuer.logins.load(Relaxed), 15);
+    for target in ["/good", "/good", "/never-seen", "/good"] {
+        assert!(call(&cache, target, false).await, "{target}");
+        call(&cache, target, true).await;
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_token_with_no_life_left_is_used_and_renewed_with_backoff() {
+    let (issuer, cache) = new_cache(Some(Duration::ZERO));
+    assert_eq!([token(&cache).await, token(&cache).await], ["1", "1"]);
+    for _ in 0..3000 {
+        token(&cache).await;
+        sleep(SECOND / 10).await;
+    }
+    assert!((12..=20).contains(&issuer.logins.load(Relaxed)), "{:?}", issuer.logins);
+}
+
+#[tokio::test(start_paused = true)]
+async fn outages_do_not_lengthen_the_wait_after_a_refusal() {
+    let (issuer, cache) = new_cache(None);
+    *issuer.error.lock() = Some(LoginError::Unavailable("down".into()));
+    for _ in 0..10 {
+        assert!(lease(&cache).await.is_err());
+        sleep(30 * SECOND).await;
+    }
+    *issuer.error.lock() = Some(LoginError::Refused("no".into()));
+    assert!(lease(&cache).await.is_err());
+    *issuer.error.lock() = None;
+    sleep(2 * SECOND).await;
+    assert_eq!(token(&cache).await, "12");
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_interrupted_login_is_waited_out_until_it_has_failed_for_a_whole_max_wait() {
+    let ((issuer, cache), began) = (new_cache(None), Instant::now());
+    *issuer.error.lock() = Some(LoginError::Interrupted("down".into()));
+    assert!(lease(&cache).await.is_err());
+    assert!((30 * SECOND..=61 * SECOND).contains(&began.elapsed()) && issuer.logins.load(Relaxed) > 4);
+    sleep(40 * SECOND).await;
+    let began = Instant::now();
+    assert!(lease(&cache).await.is_err());
+    assert_eq!(began.elapsed(), SECOND);
 }

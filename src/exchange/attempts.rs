@@ -1,248 +1,253 @@
 //! The attempts of one request:
 //!
 //! ```text
-//! ┌ get credential → wait for a permit → sign → send → classify ┐
-//! └───────────────────────── try again ◄──────────────────────┘
+//! ┌ credential → turn → connection → count → sign → send → decide ┐
+//! └──────────────────────── try again ◄───────────────────────────┘
 //! ```
 
-use std::{sync::Arc, time::Duration};
+use std::{mem, sync::Arc, time::Duration};
 
 use http::{Method, StatusCode};
-use tokio::time::Instant;
+use tokio::time::{Instant, sleep_until, timeout_at};
 
 use super::{
+    call::{Answer, Call, Failure},
     clock_sync,
-    problem::{Code, Problem},
-    send::{Answer, Turn},
+    decide::{Action, History, Outcome, Repair, Repairs, decide},
+    give_way,
 };
 use crate::{
-    credentials::{CredentialCache, Lease, LoginError, Pending, Vendor},
-    message::{Request, headers},
+    credentials::{CredentialCache, Lease, LoginError, Vendor},
+    message::headers,
     routes::Route,
-    signing::{Scheme, Verdict, redact_additions},
+    signing::Verdict,
     telemetry::Effort,
-    upstream::SendError,
+    throttle::Turn,
+    upstream::{Connection, SendError},
 };
 
+/// The least time for reading the start of a reply that is kept during a wait.
+const MIN_READ_AHEAD: Duration = Duration::from_millis(100);
+
 pub struct Exchange<'a> {
-    route: &'a Arc<Route>,
-    signer: &'a Arc<dyn Scheme>,
-    cache: Option<&'a Arc<CredentialCache>>,
-    request: &'a Request,
+    call: Call<'a>,
+    credentials: Option<Credentials<'a>>,
+    turn: Turn,
     effort: &'a mut Effort,
+    /// A login gets repairs and no other retry, since the credential cache decides when to try it again.
+    is_login: bool,
+    /// Whether the next connection obeys `connect_timeout` alone, as the first does and the one after a repair.
+    is_exempt: bool,
+    /// Each cause is repaired once, so that a vendor which always refuses is not asked again and again.
     repaired: Repairs,
+    lease: Option<Arc<Lease>>,
 }
 
-/// Each cause is repaired once, so that a vendor which always refuses is not asked again and again.
-#[derive(Default)]
-struct Repairs {
-    clock: bool,
-    minute: bool,
-    credential: bool,
+#[derive(Clone, Copy)]
+pub struct Credentials<'a> {
+    pub cache: &'a Arc<CredentialCache>,
+    /// Makes what logs in on behalf of a request.
+    pub vendor: fn(&Arc<Route>, Turn) -> Arc<dyn Vendor>,
 }
 
-type Attempt = Result<Box<Answer>, SendError>;
+type Attempt = Result<Box<Answer>, Failure>;
 
 impl<'a> Exchange<'a> {
-    pub fn new(route: &'a Arc<Route>, request: &'a Request, effort: &'a mut Effort) -> Self {
-        let (signer, cache) = (&route.config.scheme, route.cache.as_ref());
-        Self { route, signer, cache, request, effort, repaired: Repairs::default() }
+    pub fn new(call: Call<'a>, turn: Turn, effort: &'a mut Effort) -> Self {
+        Self {
+            call,
+            credentials: None,
+            turn,
+            effort,
+            is_login: false,
+            is_exempt: true,
+            repaired: Repairs::default(),
+            lease: None,
+        }
     }
 
-    /// For a login, which is signed in its own way and needs no credential.
-    pub fn signed_by(self, signer: &'a Arc<dyn Scheme>) -> Self {
-        Self { signer, cache: None, ..self }
+    pub fn using(self, credentials: Option<Credentials<'a>>) -> Self {
+        Self { credentials, ..self }
     }
 
-    pub async fn run(&mut self) -> Result<Box<Answer>, Problem> {
-        let (route, mut last) = (self.route, None::<Attempt>);
+    pub fn for_login(self) -> Self {
+        Self { is_login: true, ..self }
+    }
+
+    pub async fn run(&mut self) -> Attempt {
+        let mut last = None;
         loop {
-            let mut lease = match self.cache {
-                Some(cache) => Some(self.lease_from(cache).await?),
-                None => None,
-            };
-            let permit = match (route.learned.throttle.permit(self.effort.arrival, self.patience()).await, last.take())
-            {
-                (Ok(permit), _) => permit,
-                (Err(_), Some(last)) => return self.finish(last),
-                (Err(denied), None) => return Err(denied.into()),
-            };
-            if !permit.waited.is_zero() {
-                self.effort.waited += permit.waited;
-                lease = self.cache.and_then(|cache| cache.held()).or(lease);
+            let mut attempt = self.attempt().await;
+            match (&attempt, last) {
+                (Ok(answer), _) if answer.verdict == Verdict::Final => {
+                    self.report_success(answer);
+                    return attempt;
+                }
+                // A retry that could not start leaves the vendor's last word standing.
+                (Err(Failure::Denied(_) | Failure::Send(SendError::Abandoned(_))), Some(last)) => return last,
+                _ => {}
             }
-
-            self.effort.attempts += 1;
-            let attempt = match route.attempt(self.signer, self.request, lease.as_ref(), permit).await? {
-                Ok(answer) if answer.verdict == Verdict::Final => return self.finish(Ok(answer)),
-                attempt => last.insert(attempt),
-            };
             // Boxed, so that the common path does not carry the state of every repair.
-            if !Box::pin(self.get_ready_again(attempt, lease.as_ref())).await
-                && let Some(last) = last
+            if !Box::pin(self.prepare_retry(&mut attempt)).await {
+                return attempt;
+            }
+            last = Some(attempt);
+        }
+    }
+
+    /// Starts over, at no cost, whenever something that it waited for no longer holds when all is ready.
+    async fn attempt(&mut self) -> Attempt {
+        let call = self.call;
+        loop {
+            self.lease = self.credential().await.map_err(Failure::Login)?;
+            let mut permits = call.reserve(self.turn, &mut self.effort.waited).await?;
+            let connection = match call.client.idle() {
+                Some(connection) => connection,
+                None => Box::pin(self.connect()).await.map_err(Failure::Send)?,
+            };
+            if !self.refresh_credential()
+                || !call.quota.confirm(call.request, &mut permits).await
+                || !self.refresh_credential()
             {
-                return self.finish(last);
+                continue;
+            }
+            let was_idle = connection.was_idle;
+            self.effort.attempts += 1;
+            match call.send(connection, permits, self.lease.as_ref()).await {
+                // The pool is finite, so this ends.
+                Err(Failure::Send(SendError::Closed(_))) if was_idle => self.effort.attempts -= 1,
+                attempt => return attempt,
             }
         }
     }
 
-    async fn lease_from(&mut self, cache: &Arc<CredentialCache>) -> Result<Arc<Lease>, Problem> {
-        let vendor = || LoginClient::boxed(self.route, self.effort.arrival);
-        if let Some(lease) = cache.cached(vendor) {
-            return Ok(lease);
+    async fn credential(&mut self) -> Result<Option<Arc<Lease>>, LoginError> {
+        let Some(Credentials { cache, vendor }) = self.credentials else { return Ok(None) };
+        let (route, turn) = (self.call.route, self.turn);
+        if let Some(lease) = cache.cached(|| vendor(route, turn)) {
+            return Ok(Some(lease));
         }
-        let began = Instant::now();
-        let lease = Box::pin(cache.new_lease(vendor())).await;
+        let (began, is_crowded) = (Instant::now(), || route.capacity.is_short_of_requests());
+        let obtained = Box::pin(give_way::unless(is_crowded, cache.obtain(vendor(route, turn), turn.deadline))).await;
         self.effort.waited += began.elapsed();
-        Ok(lease?)
+        let gave_way = || LoginError::Unavailable("it has not finished, and other requests need the room".into());
+        obtained.ok_or_else(gave_way)?.map(Some)
     }
 
-    fn finish(&self, attempt: Attempt) -> Result<Box<Answer>, Problem> {
-        if self.repaired.credential
-            && attempt.as_ref().is_ok_and(|answer| answer.verdict == Verdict::Final)
-            && let Some(cache) = self.cache
-        {
-            cache.renewal_helped(true);
-        }
-        attempt.map_err(|error| Problem::upstream(&error, &self.route.config.client.address))
-    }
-
-    fn patience(&self) -> Duration {
-        self.route.config.retry.max_wait.0.saturating_sub(self.effort.waited)
-    }
-
-    /// Repairs and waits as the outcome calls for. Tells whether to send the request again.
-    async fn get_ready_again(&mut self, attempt: &mut Attempt, lease: Option<&Arc<Lease>>) -> bool {
-        let Some(delay) = self.remedy(attempt, lease).await else { return false };
-        if self.effort.attempts >= self.route.config.retry.attempts.get() || delay > self.patience() {
-            return false;
-        }
-        tracing::debug!(route = self.route.config.name, attempts = self.effort.attempts, ?delay, "trying again");
-        let resume_at = Instant::now() + delay;
-        if let Ok(answer) = attempt {
-            // This may be the last reply, and the vendor will not hold its connection open meanwhile.
-            answer.reply.read_ahead().await;
-        }
-        if !delay.is_zero() {
-            self.effort.waited += delay;
-            tokio::time::sleep_until(resume_at).await;
-        }
-        true
-    }
-
-    /// The delay before the next attempt, or `None` if there must be none.
-    async fn remedy(&mut self, attempt: &Attempt, lease: Option<&Arc<Lease>>) -> Option<Duration> {
-        let backoff = self.route.config.retry.delay(self.effort.attempts);
-        let answer = match attempt {
-            Ok(answer) => answer,
-            Err(SendError::Unreachable(_) | SendError::Closed(_) | SendError::Declined(_)) => return Some(backoff),
-            Err(SendError::ConnectTimedOut(spent)) => {
-                // That was waiting too, or a host that drops packets would hold the caller far beyond `max_wait`.
-                self.effort.waited += *spent;
-                return Some(backoff);
-            }
-            Err(SendError::Lost(_)) => return self.is_safe_to_repeat().then_some(backoff),
-            Err(SendError::Tls(_) | SendError::TimedOut(_) | SendError::Malformed) => return None,
-        };
-        let repaired = match answer.verdict {
-            Verdict::Final | Verdict::PartlyDone => false,
-            // A wait that the vendor named is the whole route's pause, and is served in the queue.
-            Verdict::RateLimited if answer.asked.is_some() => true,
-            Verdict::RateLimited => return Some(backoff),
-            Verdict::Unavailable => return self.is_safe_to_repeat().then(|| answer.asked.unwrap_or(backoff)),
-            Verdict::Refused => self.repair_clock(answer).await,
-            Verdict::Expired => self.renew(lease),
-            Verdict::RefusedOrExpired => self.repair_any(answer, lease).await,
-            Verdict::Unclear(path) => {
-                credential_fails(self.route, answer, lease?, path, self.turn()).await
-                    && self.repair_any(answer, lease).await
-            }
-        };
-        repaired.then_some(Duration::ZERO)
-    }
-
-    fn is_safe_to_repeat(&self) -> bool {
-        matches!(self.request.method, Method::GET | Method::HEAD | Method::OPTIONS)
-            && self.signer.is_safe_read(&self.request.path)
-            && headers::method_overrides(&self.request.headers, self.request.query()).next().is_none()
-    }
-
-    /// The cheap explanations come first, since a login is the one thing to be sparing with.
-    async fn repair_any(&mut self, answer: &Answer, lease: Option<&Arc<Lease>>) -> bool {
-        self.repair_clock(answer).await || self.outlived_its_minute(answer) || self.renew(lease)
-    }
-
-    async fn repair_clock(&mut self, answer: &Answer) -> bool {
-        let was_off = !self.repaired.clock && clock_sync::clock_was_off(self.route, answer, self.turn()).await;
-        self.repaired.clock |= was_off;
-        was_off
-    }
-
-    fn outlived_its_minute(&mut self, answer: &Answer) -> bool {
-        let minute = |time: jiff::Timestamp| time.as_second().div_euclid(60);
-        let later = [Some(self.route.learned.clock.read().time), headers::date(&answer.reply.head.headers)];
-        let turned = later.into_iter().flatten().any(|time| minute(time) != minute(answer.signed.time));
-        self.signer.profile().signs_the_minute && turned && !std::mem::replace(&mut self.repaired.minute, true)
-    }
-
-    fn renew(&mut self, lease: Option<&Arc<Lease>>) -> bool {
-        let (Some(cache), Some(lease)) = (self.cache, lease) else { return false };
-        // A stored session may have been dead before this request adopted it, which says nothing about a new one.
-        if self.repaired.credential && !lease.is_adopted {
-            cache.renewal_helped(false);
-            return false;
-        }
-        self.repaired.credential = cache.reject(lease);
-        self.repaired.credential
-    }
-
-    fn turn(&self) -> Turn {
-        Turn { arrival: self.effort.arrival, patience: self.patience() }
-    }
-}
-
-pub struct LoginClient {
-    route: Arc<Route>,
-    arrival: Instant,
-}
-
-impl LoginClient {
-    pub fn boxed(route: &Arc<Route>, arrival: Instant) -> Box<dyn Vendor> {
-        Box::new(Self { route: route.clone(), arrival })
-    }
-}
-
-impl Vendor for LoginClient {
-    fn call(&self, signer: Arc<dyn Scheme>, path: &'static str) -> Pending<'_, (StatusCode, Vec<u8>)> {
-        Box::pin(async move {
-            let (request, mut effort) = (self.route.own_request(path), Effort::since(self.arrival));
-            let outcome = Exchange::new(&self.route, &request, &mut effort).signed_by(&signer).run().await;
-            let mut answer = outcome.map_err(|problem| match (problem.code, problem.retry_after) {
-                (Code::RateLimited | Code::Overloaded, Some(wait)) => LoginError::Throttled(wait),
-                _ => LoginError::Unavailable(problem.detail),
-            })?;
-            answer.reply.read_ahead().await;
-            let content = String::from_utf8_lossy(&answer.reply.content()).into_owned();
-            // The vendor's reason for a refusal goes to callers.
-            Ok((answer.reply.head.status, redact_additions(content, &answer.additions).into_bytes()))
+    /// Takes the newest credential. False if there is none that is still good.
+    fn refresh_credential(&mut self) -> bool {
+        self.credentials.is_none_or(|Credentials { cache, .. }| {
+            self.lease = cache.held();
+            self.lease.is_some()
         })
     }
 
-    fn count_login(&self, error: Option<&LoginError>) {
-        let route = &self.route.config.name;
-        self.route.metrics.count_login(error.is_none());
-        match error {
-            None => tracing::info!(route, "logged in"),
-            Some(error) => tracing::warn!(route, %error, "the login failed"),
+    async fn connect(&mut self) -> Result<Connection, SendError> {
+        let deadline = (!mem::take(&mut self.is_exempt)).then_some(self.turn.deadline);
+        self.call.connect(deadline).await.inspect_err(|_| self.effort.attempts += 1)
+    }
+
+    fn report_success(&self, answer: &Answer) {
+        if let (Some(Credentials { cache, .. }), Some(lease)) = (self.credentials, &self.lease)
+            && answer.reply.head.status != StatusCode::UNAUTHORIZED
+        {
+            cache.accepted(lease, self.call.request);
+        }
+    }
+
+    /// Carries out what [`decide`] says. Tells whether to send the request again.
+    async fn prepare_retry(&mut self, attempt: &mut Attempt) -> bool {
+        let outcome = match &*attempt {
+            Ok(answer) => Outcome::Reply(self.settled_verdict(answer).await, answer.asked),
+            Err(Failure::Send(error)) => error.into(),
+            Err(_) => Outcome::Failed,
+        };
+        let mut spent = self.repaired;
+        if self.lease.as_ref().is_some_and(|lease| lease.is_untried_from_store()) {
+            spent = spent.without(Repair::Credential);
+        }
+        loop {
+            let history = self.history(spent);
+            match (decide(outcome, &history), &mut *attempt) {
+                (Action::Wait(delay), attempt) => return self.wait(delay, attempt).await,
+                (Action::Repair(repair), Ok(answer)) => {
+                    if self.repair(repair, answer).await {
+                        (self.repaired, self.is_exempt) = (self.repaired.with(repair), true);
+                        keep(answer, Instant::now()).await;
+                        return history.has_attempts_left;
+                    }
+                    spent = spent.with(repair);
+                }
+                _ => {
+                    if let (Outcome::Reply(Verdict::Expired | Verdict::RefusedOrExpired, _), Some(it)) =
+                        (outcome, self.credentials)
+                    {
+                        it.cache.refused_again(self.call.request);
+                    }
+                    return false;
+                }
+            }
+        }
+    }
+
+    fn history(&self, spent: Repairs) -> History {
+        let (Call { route, request, signer, client, .. }, attempts) = (self.call, self.effort.attempts);
+        let retry = &route.config.retry;
+        History {
+            attempts,
+            has_attempts_left: self.is_login || attempts < retry.attempts.get(),
+            time_left: self.turn.deadline.checked_duration_since(Instant::now()).filter(|_| !self.is_login),
+            backoff: retry.delay(attempts),
+            is_safe_to_repeat: matches!(request.method, Method::GET | Method::HEAD | Method::OPTIONS)
+                && signer.is_safe_read(&request.path)
+                && headers::method_overrides(&request.headers, request.query()).next().is_none(),
+            is_hopeless: self.call.must_give_way()
+                || client.outage().is_some_and(|it| it.since.elapsed() >= retry.max_wait.0),
+            spent,
+        }
+    }
+
+    /// Settles a reply that is too bare to tell whether the credential was refused, by one shared call that can.
+    async fn settled_verdict(&self, answer: &Answer) -> Verdict {
+        let (Verdict::Unclear(path), Some(lease)) = (answer.verdict, &self.lease) else { return answer.verdict };
+        let is_refused = async {
+            let answer = self.call.ask(self.call.signer, path, Some(lease), self.turn).await;
+            answer.is_some_and(|answer| matches!(answer.verdict, Verdict::Expired | Verdict::RefusedOrExpired))
+        };
+        let check = &self.call.route.learned.credential_check;
+        if !lease.is_good() || check.ask(answer.reply.sent_at, is_refused).await {
+            Verdict::RefusedOrExpired
+        } else {
+            Verdict::Final
+        }
+    }
+
+    async fn wait(&mut self, delay: Duration, attempt: &mut Attempt) -> bool {
+        tracing::debug!(route = self.call.route.config.name, attempts = self.effort.attempts, ?delay, "trying again");
+        let began = Instant::now();
+        if let Ok(answer) = attempt {
+            keep(answer, began + delay).await;
+        }
+        let waited = delay.is_zero()
+            || give_way::unless(|| self.call.must_give_way(), sleep_until(began + delay)).await.is_some();
+        (self.effort.waited, self.is_exempt) = (self.effort.waited + began.elapsed(), false);
+        waited
+    }
+
+    /// Tells whether something was mended.
+    async fn repair(&self, repair: Repair, answer: &Answer) -> bool {
+        match (repair, self.credentials, &self.lease) {
+            (Repair::Clock, ..) => clock_sync::repair(self.call, answer, self.turn).await,
+            (Repair::Minute, ..) => clock_sync::minute_turned(self.call, answer),
+            (Repair::Credential, Some(Credentials { cache, .. }), Some(lease)) => {
+                cache.reject(lease, self.call.request)
+            }
+            (Repair::Credential, ..) => false,
         }
     }
 }
 
-/// Settles a reply that is too bare to tell whether the credential was refused.
-pub async fn credential_fails(route: &Arc<Route>, bare: &Answer, lease: &Arc<Lease>, path: &str, turn: Turn) -> bool {
-    let question = async {
-        let answer = route.ask(&route.config.scheme, path, Some(lease), turn).await;
-        answer.is_some_and(|answer| matches!(answer.verdict, Verdict::Expired | Verdict::RefusedOrExpired))
-    };
-    !lease.is_good() || route.learned.credential_check.ask(bare.reply.sent_at, question).await
+/// Reads the start of a reply that may turn out to be the last, since the vendor will not hold its connection open.
+async fn keep(answer: &mut Answer, until: Instant) {
+    let _ = timeout_at(until.max(Instant::now() + MIN_READ_AHEAD), answer.reply.read_ahead()).await;
 }

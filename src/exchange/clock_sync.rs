@@ -2,37 +2,45 @@
 
 use std::sync::Arc;
 
-use super::send::{Answer, Turn};
+use jiff::Timestamp;
+
+use super::call::{Answer, Call};
 use crate::{
-    routes::{Route, clock},
+    message::headers,
+    routes::clock::Sample,
     signing::{Draft, Profile, Scheme, SignError},
+    throttle::Turn,
 };
 
 /// Whether the refused request was signed with the wrong time. If so, the route's clock is right afterwards.
-pub async fn clock_was_off(route: &Arc<Route>, refusal: &Answer, turn: Turn) -> bool {
-    let (name, learned) = (&route.config.name, &route.learned);
-    let Profile { clock_tolerance, time_endpoint, .. } = route.config.scheme.profile();
-    let dated = clock::Sample::from_date(&refusal.reply);
+pub async fn repair(call: Call<'_>, refusal: &Answer, turn: Turn) -> bool {
+    let (name, learned) = (&call.route.config.name, &call.route.learned);
+    let Profile { clock_tolerance, time_endpoint, .. } = call.signer.profile();
+    let (dated, has_moved) = (Sample::from_date(&refusal.reply), || learned.clock.has_moved_since(refusal.signed));
     if let Some(sample) = dated {
         learned.clock.compare(name, sample, clock_tolerance);
     }
     let date_is_enough = dated.is_some() && clock_tolerance >= Profile::DEFAULT.clock_tolerance;
-    if let Some(path) = time_endpoint
-        && !date_is_enough
-        && !learned.clock.has_moved_since(refusal.signed)
-    {
-        let question = async {
+    if let Some(path) = time_endpoint.filter(|_| !date_is_enough && !has_moved()) {
+        let ask_the_time = async {
             let unsigned: Arc<dyn Scheme> = Arc::new(Unsigned);
-            if let Some(Answer { reply, .. }) = route.ask(&unsigned, path, None, turn).await
-                && let Some(sample) = clock::Sample::from_time_endpoint(&reply)
-            {
+            let answer = call.ask(&unsigned, path, None, turn).await;
+            if let Some(sample) = answer.and_then(|answer| Sample::from_time_endpoint(&answer.reply)) {
                 learned.clock.compare(name, sample, clock_tolerance);
             }
-            learned.clock.has_moved_since(refusal.signed)
+            has_moved()
         };
-        learned.time_check.ask(refusal.reply.sent_at, question).await;
+        learned.time_check.ask(refusal.reply.sent_at, ask_the_time).await;
     }
-    learned.clock.has_moved_since(refusal.signed)
+    has_moved()
+}
+
+/// Whether a signature that lasts until the minute turns ran out on its way.
+pub fn minute_turned(call: Call<'_>, refusal: &Answer) -> bool {
+    let minute = |time: Timestamp| time.as_second().div_euclid(60);
+    let later = [Some(call.route.learned.clock.read().time), headers::date(&refusal.reply.head.headers)];
+    call.signer.profile().signs_the_minute
+        && later.into_iter().flatten().any(|it| minute(it) != minute(refusal.signed.time))
 }
 
 struct Unsigned;

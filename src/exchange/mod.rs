@@ -1,11 +1,15 @@
 //! The vendor's side: the attempts of one request, logins and clock repair.
 
 mod attempts;
+mod call;
 mod clock_sync;
+mod decide;
+mod forward;
+mod give_way;
+mod login;
 pub mod probe;
 mod problem;
-mod send;
 
-pub use attempts::Exchange;
+pub use call::Answer;
+pub use forward::forward;
 pub use problem::{Code, Problem};
-pub use send::Answer;

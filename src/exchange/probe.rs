@@ -5,8 +5,9 @@ use std::sync::Arc;
 use http::StatusCode;
 use tokio::time::Instant;
 
-use super::{attempts::Exchange, problem::Problem};
+use super::{forward::forward, problem::Problem};
 use crate::{
+    message::Request,
     routes::{Route, clock},
     signing::Verdict,
     telemetry::Effort,
@@ -31,8 +32,8 @@ pub enum Credentials {
 
 pub async fn probe(route: &Arc<Route>) -> Result<Findings, Problem> {
     let profile = route.config.scheme.profile();
-    let request = route.own_request(profile.harmless_call.unwrap_or("/"));
-    let mut answer = Exchange::new(route, &request, &mut Effort::since(Instant::now())).run().await?;
+    let request = route.under_upstream(Request::own(profile.harmless_call.unwrap_or("/")));
+    let mut answer = forward(route, &request, &mut Effort::since(Instant::now())).await?;
     answer.reply.read_ahead().await;
 
     let (reply, status) = (&answer.reply, answer.reply.head.status);

@@ -4,6 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use http::{StatusCode, header};
 
+use super::call::Failure;
 use crate::{
     access::Denial,
     credentials::LoginError,
@@ -88,11 +89,21 @@ impl Problem {
         Self::new(Code::UnknownRoute, format!("no route has this path; start it with a route's prefix{list}"))
     }
 
-    pub fn upstream(error: &SendError, upstream: &Address) -> Self {
+    pub(super) fn of(failure: Failure, upstream: &Address) -> Self {
+        match failure {
+            Failure::Denied(denied) => denied.into(),
+            Failure::Login(error) => error.into(),
+            Failure::Sign(error) => error.into(),
+            Failure::Send(error) => Self::upstream(&error, upstream),
+        }
+    }
+
+    fn upstream(error: &SendError, upstream: &Address) -> Self {
         let code = match error {
             SendError::Unreachable(_)
             | SendError::ConnectTimedOut(_)
             | SendError::Tls(_)
+            | SendError::Abandoned(_)
             | SendError::Closed(_)
             | SendError::Declined(_) => Code::UpstreamUnreachable,
             SendError::Malformed => Code::InvalidRequest,
@@ -163,9 +174,9 @@ impl From<Denied> for Problem {
 impl From<LoginError> for Problem {
     fn from(error: LoginError) -> Self {
         let advice = match error {
-            LoginError::Throttled(wait) => return Denied::TooLong(wait).into(),
+            LoginError::RateLimited(wait) => return Denied::TooLong(wait.unwrap_or(SHORTLY)).into(),
             LoginError::Refused(_) => "check the keys in the route's `auth`",
-            LoginError::Unavailable(_) => "try again shortly",
+            LoginError::Unavailable(_) | LoginError::Interrupted(_) => "try again shortly",
         };
         Self::new(Code::UpstreamLoginFailed, format!("the login failed: {error}; {advice}"))
     }

@@ -1,6 +1,10 @@
+use std::{hash::BuildHasher, sync::LazyLock};
+
 use http::{HeaderMap, HeaderValue, Method, header};
 
 use super::body::Body;
+
+static HASHER: LazyLock<foldhash::quality::RandomState> = LazyLock::new(Default::default);
 
 /// A request on its way upstream. It is cloned and signed anew for each attempt.
 #[derive(Clone, Default)]
@@ -28,6 +32,17 @@ impl Request {
 
     pub fn query(&self) -> &str {
         self.query.as_deref().unwrap_or_default()
+    }
+
+    /// Stands for the method and the path, in tables that must not keep callers' text.
+    pub fn endpoint_id(&self) -> u64 {
+        HASHER.hash_one((&self.method, &self.path))
+    }
+
+    /// As [`Request::endpoint_id`], with the query and the start of the body.
+    pub fn id(&self) -> u64 {
+        let start = if let Body::Memory(bytes) = &self.body { bytes.chunks(4096).next() } else { None };
+        HASHER.hash_one((self.endpoint_id(), &self.query, self.body.len(), start))
     }
 
     pub fn set_content_length(&mut self) {

@@ -5,7 +5,9 @@ use http::{HeaderMap, HeaderName, HeaderValue, header};
 use crate::{
     config::RouteConfig,
     message::query,
-    signing::{Addition, Place, redact_additions},
+    redact::Secrets,
+    secret::REDACTED,
+    signing::{Addition, Place},
     upstream::Address,
 };
 
@@ -14,7 +16,13 @@ fn holds_links(name: &HeaderName) -> bool {
 }
 
 /// Tells whether a link echoed something that signing had added.
-pub fn clean(headers: &mut HeaderMap, additions: &[Addition], route: &RouteConfig, path: &str) -> bool {
+pub fn clean(
+    headers: &mut HeaderMap,
+    additions: &[Addition],
+    secrets: &Secrets,
+    route: &RouteConfig,
+    path: &str,
+) -> bool {
     if !headers.keys().any(holds_links) {
         return false;
     }
@@ -23,7 +31,7 @@ pub fn clean(headers: &mut HeaderMap, additions: &[Addition], route: &RouteConfi
         let given = String::from_utf8_lossy(value.as_bytes()).into_owned();
         // `Link` has several URLs, each ending at a `>`.
         let links = given.split_inclusive('>').map(|link| without_parameters(link, additions));
-        let mut clean = redact_additions(links.collect(), additions);
+        let mut clean = secrets.replace_in_text(&links.collect::<String>(), REDACTED);
         echoed |= clean != given;
         if name == header::LOCATION {
             clean = under_prefix(&clean, &route.client.address, &route.prefix, path).unwrap_or(clean);
@@ -101,13 +109,15 @@ mod tests {
     fn echoes_of_a_credential_are_removed() {
         let (place, value) = (Place::Parameter("key".into()), Bytes::from("top/secret"));
         let additions = [Addition { place, value, exposure: Exposure::Secret }];
+        let mut secrets = Secrets::default();
+        secrets.add_bytes("top/secret".into());
         for (given, wanted) in [
             ("/x?a=1&key=top%2fsecret#f", "/x?a=1#f"),
             ("</x?key=top%2Fsecret>", "</x>"),
             ("/in?next=%2Fx%3Fkey%3Dtop%252Fsecret", "/in?next=%2Fx%3Fkey%3Dredacted"),
             ("https://cdn.test/x?key=theirs", "https://cdn.test/x?key=theirs"),
         ] {
-            assert_eq!(redact_additions(without_parameters(given, &additions), &additions), wanted);
+            assert_eq!(secrets.replace_in_text(&without_parameters(given, &additions), REDACTED), wanted);
         }
     }
 }

@@ -6,6 +6,8 @@
 
 use std::sync::Arc;
 
+use http::{Response, request::Parts};
+
 use super::{
     cors,
     guarded_body::GuardedBody,
@@ -16,15 +18,15 @@ use super::{
 };
 use crate::{
     access::{self, Access},
-    budget::Budget,
-    config::{Config, Limits},
-    exchange::{Exchange, Problem},
-    message::spool::Room,
-    routes::{self, Reload, Route, Table},
+    config::Config,
+    exchange::{self, Problem},
+    routes::{
+        self, Capacity, Route, Table,
+        reload::{self, Previous},
+    },
     state::State,
     telemetry::{Metrics, Status},
 };
-use http::{Response, request::Parts};
 
 /// One configuration, running. A reload makes a new one.
 pub struct Proxy {
@@ -32,32 +34,28 @@ pub struct Proxy {
     routes: Table,
     state: State,
     logs_access: bool,
-    process: Arc<Process>,
-}
-
-/// What lasts through reloads.
-struct Process {
+    /// These two last through reloads.
     metrics: Metrics,
-    requests: Arc<Budget>,
-    room: Room,
+    capacity: Arc<Capacity>,
 }
 
 impl Proxy {
     /// Takes over from `previous` whatever the new configuration leaves valid.
     pub async fn start(config: Config, previous: Option<&Self>) -> Result<Self, prometheus::Error> {
         let Config { access, routes, state, log, limits, .. } = config;
-        let process = match previous {
-            Some(previous) => previous.process.clone(),
-            None => Arc::new(Process::new(&limits)?),
+        let (metrics, capacity) = match previous {
+            Some(previous) => (previous.metrics.clone(), previous.capacity.clone()),
+            None => (Metrics::new()?, Arc::new(Capacity::new(&limits))),
         };
         let same_state = previous.map(|previous| &previous.state).filter(|old| old.is_same_place(&state));
         if let (State::Redis(link), None) = (&state, same_state) {
             link.open().await;
         }
         let state = same_state.cloned().unwrap_or(state);
-        let mut reload = Reload::new(previous.map(Self::routes).unwrap_or_default(), same_state.is_some());
-        let routes = Table::new(routes.into_iter().map(|it| reload.route(it, &state, &process.metrics)).collect());
-        Ok(Self { access, routes, state, logs_access: log.access, process })
+        let previous =
+            Previous { routes: previous.map(Self::routes).unwrap_or_default(), has_same_state: same_state.is_some() };
+        let routes = Table::new(reload::build(routes, previous, &state, &metrics, &capacity).await);
+        Ok(Self { access, routes, state, logs_access: log.access, metrics, capacity })
     }
 
     pub async fn handle(
@@ -65,7 +63,7 @@ impl Proxy {
         mut head: Box<Parts>,
         body: impl Incoming,
     ) -> Response<GuardedBody<Outgoing, Box<Record>>> {
-        let mut record = Box::new(Record::begin(&head, &self.process.metrics, self.logs_access));
+        let mut record = Box::new(Record::begin(&head, &self.metrics, self.logs_access));
         let origin = self.access.allowed_origin(&head);
         let mut response = match &origin {
             Some(_) if access::is_preflight(&head) => cors::preflight(&head),
@@ -98,10 +96,10 @@ impl Proxy {
         record.route = Some(route.clone());
         record.caller.as_ref().map_or(Ok(()), |caller| caller.authorize(head))?;
         let mut request = inbound::prepare(&route.config, head, prefix_length)?;
-        record.room = Some(self.process.requests.take(1).ok_or_else(Problem::too_many_requests)?);
-        request.body = upload.read(&route.config, &self.process.room).await?;
-        let answer = Exchange::new(route, &request, &mut record.effort).run().await?;
-        Ok(reply::forwarded(*answer, &route.config, &request.path))
+        record.room = Some(self.capacity.requests.take(1).ok_or_else(Problem::too_many_requests)?);
+        request.body = upload.read(&route.config, &self.capacity.uploads).await?;
+        let answer = exchange::forward(route, &request, &mut record.effort).await?;
+        Ok(reply::forwarded(*answer, route, &request.path))
     }
 
     /// Also gives the length of the prefix, as the caller wrote it.
@@ -127,20 +125,10 @@ impl Proxy {
 
     /// In Prometheus's text format.
     pub fn metrics(&self) -> String {
-        self.process.metrics.render(&self.status(), self.process.requests.used())
+        self.metrics.render(&self.status(), self.capacity.requests.used())
     }
 
     pub fn count_reload(&self, succeeded: bool) {
-        self.process.metrics.count_reload(succeeded);
-    }
-}
-
-impl Process {
-    fn new(limits: &Limits) -> Result<Self, prometheus::Error> {
-        Ok(Self {
-            metrics: Metrics::new()?,
-            requests: Budget::new(limits.requests.get().into()),
-            room: Room { memory: Budget::new(limits.buffered.0), disk: Budget::new(limits.spooled.0) },
-        })
+        self.metrics.count_reload(succeeded);
     }
 }

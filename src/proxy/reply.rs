@@ -6,9 +6,9 @@ use http_body_util::{Either, Full};
 
 use super::links;
 use crate::{
-    config::RouteConfig,
     exchange::{Answer, Problem},
     message::headers,
+    routes::Route,
     upstream::ReplyBody,
 };
 
@@ -37,7 +37,7 @@ pub fn count(attempts: u32) -> HeaderValue {
 }
 
 /// `path` is the upstream path that was asked for.
-pub fn forwarded(Answer { reply, additions, .. }: Answer, route: &RouteConfig, path: &str) -> Response<Outgoing> {
+pub fn forwarded(Answer { reply, additions, .. }: Answer, route: &Route, path: &str) -> Response<Outgoing> {
     let (mut head, mut body) = (reply.head, Either::Right(reply.body));
     head.version = Version::default();
     let is_chunked = head.headers.contains_key(header::TRANSFER_ENCODING);
@@ -45,7 +45,8 @@ pub fn forwarded(Answer { reply, additions, .. }: Answer, route: &RouteConfig, p
     headers::strip(&mut head.headers, |name| {
         name.as_str().starts_with("access-control-") || (is_chunked && name == header::CONTENT_LENGTH)
     });
-    if links::clean(&mut head.headers, &additions, route, path) && head.status.is_redirection() {
+    let secrets = route.secrets(&additions);
+    if links::clean(&mut head.headers, &additions, &secrets, &route.config, path) && head.status.is_redirection() {
         // A redirect's body repeats its link.
         body = Either::Left(Full::default());
         head.headers.remove(header::CONTENT_LENGTH);

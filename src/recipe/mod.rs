@@ -70,7 +70,13 @@ fn read_keys(text: &Text, given: &Table, setup: &mut Setup) -> Result<Vec<Value>
         return Err(Mistake::unknown_key(unknown, &names));
     }
     let sources: std::collections::BTreeMap<String, Source> = extract(given)?;
-    names.iter().map(|name| Ok(setup.required(name, sources.get(*name))?.expose().into())).collect()
+    let read = |name: &str| {
+        Ok(match text.secrets.iter().any(|secret| secret == name) {
+            true => setup.required(name, sources.get(name))?.expose().into(),
+            false => setup.required_identifier(name, sources.get(name))?.into(),
+        })
+    };
+    names.into_iter().map(read).collect()
 }
 
 pub fn schema(generator: &mut SchemaGenerator) -> Schema {

@@ -5,6 +5,7 @@ use std::{
     time::Duration,
 };
 
+use http::header;
 use jiff::{SignedDuration, Timestamp};
 use serde_json::Value;
 
@@ -72,8 +73,9 @@ impl Sample {
 
     /// The body counts only if it is more exact than `Date`, or there is no `Date`.
     pub fn from_time_endpoint(reply: &Reply) -> Option<Self> {
-        let in_body =
-            time_in(&reply.content()).filter(|_| reply.head.status.is_success()).map(|time| Self::new(time, reply));
+        let in_body = time_in(&reply.content())
+            .filter(|_| reply.head.status.is_success() && !reply.head.headers.contains_key(header::AGE))
+            .map(|time| Self::new(time, reply));
         in_body.filter(|sample| sample.is_exact).or_else(|| Self::from_date(reply)).or(in_body)
     }
 

@@ -1,13 +1,16 @@
 //! The routes at run time: finding one, what each has learned, and what survives a reload.
 
+mod capacity;
 pub mod clock;
-mod reload;
+mod quota;
+pub mod reload;
 mod route;
 mod single_flight;
 mod status;
 mod table;
 
-pub use reload::Reload;
-pub use route::{Learned, Route};
+pub use capacity::Capacity;
+pub use quota::{Permits, Quota};
+pub use route::Route;
 pub use status::status;
 pub use table::Table;

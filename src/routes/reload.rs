@@ -1,43 +1,97 @@
-//! What the routes of a new configuration inherit, from the previous one and from each other.
+//! Builds the routes of a configuration, with what they share and what they keep from the previous one.
 
-use std::{collections::HashMap, sync::Arc};
+use std::{
+    collections::{BTreeSet, HashMap},
+    sync::Arc,
+};
 
-use super::route::Route;
+use super::{capacity::Capacity, quota::Quota, route::Route};
 use crate::{
     config::RouteConfig,
     credentials::CredentialCache,
     secret::Fingerprint,
     state::{SessionStore, State},
     telemetry::Metrics,
+    throttle::RateLimits,
 };
 
-pub struct Reload<'a> {
-    routes: HashMap<&'a str, &'a Route>,
-    caches: HashMap<Fingerprint, Arc<CredentialCache>>,
+pub struct Previous<'a> {
+    pub routes: &'a [Arc<Route>],
+    /// Whether sessions and counts are still kept in the same folder or Redis.
+    pub has_same_state: bool,
 }
 
-impl<'a> Reload<'a> {
-    pub fn new(previous: &'a [Arc<Route>], state_is_the_same: bool) -> Self {
-        let with_cache = |route: &Arc<Route>| Some((login_account(&route.config)?, route.cache.clone()?));
-        Self {
-            routes: previous.iter().map(|route| (route.config.name.as_str(), &**route)).collect(),
-            caches: previous.iter().filter(|_| state_is_the_same).filter_map(with_cache).collect(),
-        }
-    }
+pub async fn build(
+    configs: Vec<RouteConfig>,
+    previous: Previous<'_>,
+    state: &State,
+    metrics: &Metrics,
+    capacity: &Arc<Capacity>,
+) -> Vec<Arc<Route>> {
+    let by_name: HashMap<&str, &Route> = previous.routes.iter().map(|it| (it.config.name.as_str(), &**it)).collect();
+    let by_account: HashMap<Fingerprint, &Route> =
+        previous.routes.iter().map(|it| (it.config.account, &**it)).collect();
+    // A route is followed through new keys by its name, and through a new name by its keys.
+    let predecessor = |config: &RouteConfig| {
+        let has_same_host = |old: &&&Route| old.config.client.address.origin() == config.client.address.origin();
+        by_name.get(config.name.as_str()).filter(has_same_host).or_else(|| by_account.get(&config.account)).copied()
+    };
+    let quotas = quotas(&configs, &previous, predecessor, state).await;
 
-    pub fn route(&mut self, config: RouteConfig, state: &State, metrics: &Metrics) -> Arc<Route> {
-        let origin = |config: &RouteConfig| config.client.address.origin();
-        let previous = self.routes.get(config.name.as_str()).filter(|old| origin(&old.config) == origin(&config));
-        let learned = previous.map(|old| old.learned.clone()).unwrap_or_default();
-        learned.throttle.configure(config.rate_limit.clone(), state.ledger(config.account));
-
+    let with_cache = |route: &Arc<Route>| Some((login_account(&route.config)?, route.cache.clone()?));
+    let mut caches: HashMap<_, _> =
+        previous.routes.iter().filter(|_| previous.has_same_state).filter_map(with_cache).collect();
+    let route = |config: RouteConfig| {
         let cache = config.issuer.clone().zip(login_account(&config)).map(|(issuer, account)| {
             let store = if issuer.may_be_stored() { state.sessions(account) } else { SessionStore::Nowhere };
-            let known = self.caches.entry(account).and_modify(|cache| cache.replace_issuer(issuer.clone()));
+            let known = caches.entry(account).and_modify(|cache| cache.replace_issuer(issuer.clone()));
             known.or_insert_with(|| CredentialCache::new(issuer, store)).clone()
         });
-        Arc::new(Route { metrics: metrics.for_route(&config.name), config, learned, cache })
+        let learned = predecessor(&config).map(|old| old.learned.clone()).unwrap_or_default();
+        let (quota, metrics) =
+            (quotas.get(&config.quota).cloned().unwrap_or_default(), metrics.for_route(&config.name));
+        Arc::new(Route { config, quota, learned, cache, metrics, capacity: capacity.clone() })
+    };
+    configs.into_iter().map(route).collect()
+}
+
+async fn quotas<'a>(
+    configs: &[RouteConfig],
+    previous: &Previous<'a>,
+    predecessor: impl Fn(&RouteConfig) -> Option<&'a Route>,
+    state: &State,
+) -> HashMap<Fingerprint, Arc<Quota>> {
+    let groups = RouteConfig::by_quota(configs.iter());
+    let old: HashMap<Fingerprint, &Arc<Quota>> =
+        previous.routes.iter().map(|it| (it.config.quota, &it.quota)).collect();
+    let mut orphans: HashMap<_, _> = old.iter().filter(|(id, _)| !groups.contains_key(id)).collect();
+    let mut quotas = HashMap::new();
+    for (id, routes) in &groups {
+        // A route that only shares its keys with an old one, and names another quota, starts afresh.
+        let continues = |new: &RouteConfig, old: &Route| {
+            old.config.name == new.name || !configs.iter().any(|it| it.name == old.config.name)
+        };
+        let sources = routes
+            .iter()
+            .filter_map(|new| predecessor(new).filter(|old| old.config.quota != *id && continues(new, old)));
+        let sources: BTreeSet<Fingerprint> = sources.map(|old| old.config.quota).collect();
+        // Taking over the old quota itself keeps its queue and its requests in flight in one count with the new.
+        let kept = old.get(id).or_else(|| sources.iter().find_map(|source| orphans.remove(source)));
+        let quota = kept.map(|quota| Arc::clone(quota)).unwrap_or_default();
+        let in_use: Vec<RateLimits> = routes.iter().map(|route| route.rate_limit.clone()).collect();
+        for source in sources {
+            if let Some(other) = old.get(&source).filter(|other| !Arc::ptr_eq(other, &quota)) {
+                quota.account.absorb(&other.account);
+            }
+            if let (Some(new), Some(old), true) = (state.ledger(*id), state.ledger(source), previous.has_same_state) {
+                let periods: BTreeSet<_> = in_use.iter().flat_map(|limits| limits.iter()).map(|it| it.period).collect();
+                new.take_over(&old, periods.into_iter()).await;
+            }
+        }
+        quota.configure(&in_use, state.ledger(*id));
+        quotas.insert(*id, quota);
     }
+    quotas
 }
 
 fn login_account(config: &RouteConfig) -> Option<Fingerprint> {

@@ -1,4 +1,4 @@
-//! A yes-or-no question to the vendor, shared among the callers who have it, and asked less the more often it is no.
+//! Runs one yes-or-no check against the vendor for all callers who need it, with a backoff while it keeps saying no.
 
 use std::time::Duration;
 
@@ -6,8 +6,8 @@ use tokio::{sync::Mutex, time::Instant};
 
 use crate::throttle::doubled;
 
-const FIRST_REST: Duration = Duration::from_secs(1);
-const LONGEST_REST: Duration = Duration::from_secs(30);
+const FIRST_BACKOFF: Duration = Duration::from_secs(1);
+const LONGEST_BACKOFF: Duration = Duration::from_secs(30);
 
 #[derive(Default)]
 pub struct SingleFlight(Mutex<Option<Last>>);
@@ -20,13 +20,15 @@ struct Last {
 }
 
 impl SingleFlight {
-    /// An answer that came after `doubt_arose` is reused. While the question rests, the answer is no.
-    pub async fn ask(&self, doubt_arose: Instant, question: impl Future<Output = bool>) -> bool {
+    /// Reuses a result that came after `since`. During the backoff, returns false without calling the vendor.
+    pub async fn ask(&self, since: Instant, question: impl Future<Output = bool>) -> bool {
         let mut last = self.0.lock().await;
         let noes = match *last {
-            Some(Last { ended_at, noes_in_a_row }) if ended_at >= doubt_arose => return noes_in_a_row == 0,
-            Some(Last { ended_at, noes_in_a_row }) if ended_at.elapsed() < rest_after(noes_in_a_row) => return false,
-            Some(Last { ended_at, noes_in_a_row }) if ended_at.elapsed() < 4 * LONGEST_REST => noes_in_a_row,
+            Some(Last { ended_at, noes_in_a_row }) if ended_at >= since => return noes_in_a_row == 0,
+            Some(Last { ended_at, noes_in_a_row }) if ended_at.elapsed() < backoff_after(noes_in_a_row) => {
+                return false;
+            }
+            Some(Last { ended_at, noes_in_a_row }) if ended_at.elapsed() < 4 * LONGEST_BACKOFF => noes_in_a_row,
             _ => 0,
         };
         let answer = question.await;
@@ -35,9 +37,9 @@ impl SingleFlight {
     }
 }
 
-/// A single no is free, since one bad request is no pattern.
-fn rest_after(noes: u32) -> Duration {
-    if noes < 2 { Duration::ZERO } else { doubled(FIRST_REST, noes, LONGEST_REST) }
+/// The first no starts no backoff, since one bad request is no pattern.
+fn backoff_after(noes: u32) -> Duration {
+    if noes < 2 { Duration::ZERO } else { doubled(FIRST_BACKOFF, noes, LONGEST_BACKOFF) }
 }
 
 #[cfg(test)]

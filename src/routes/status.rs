@@ -18,13 +18,13 @@ pub fn status(routes: &[Arc<Route>], state: &State) -> Status {
     }
 }
 
-fn route_status(Route { config, learned, cache, .. }: &Route) -> RouteStatus {
-    let throttle = learned.throttle.snapshot();
+fn route_status(Route { config, quota, learned, cache, metrics, .. }: &Route) -> RouteStatus {
+    let throttle = quota.account.snapshot();
     let state = if !throttle.pause_left.is_zero() {
         Condition::Paused
     } else if cache.as_ref().is_some_and(|cache| cache.last_login_failed()) {
         Condition::LoginFailed
-    } else if throttle.pace.is_some() || throttle.waiting > 0 {
+    } else if throttle.pace.is_some() || metrics.queue_depth() > 0 {
         Condition::Paced
     } else {
         Condition::Ready
@@ -39,7 +39,7 @@ fn route_status(Route { config, learned, cache, .. }: &Route) -> RouteStatus {
         paused_seconds: throttle.pause_left.as_secs_f64(),
         rate_limit: config.rate_limit.iter().map(ToString::to_string).collect(),
         pace_per_second: throttle.pace,
-        queue_depth: throttle.waiting,
+        queue_depth: metrics.queue_depth(),
         session_age_seconds: lease.map(|lease| Timestamp::now().duration_since(lease.obtained_at).as_secs().max(0)),
         clock_offset_seconds: learned.clock.offset_seconds(),
     }

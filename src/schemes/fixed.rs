@@ -62,6 +62,10 @@ impl Auth for Basic {
             Source::Literal(password) if password.expose().is_empty() => password.clone(),
             source => setup.secret("password", source)?,
         };
+        // Vendors that take the key as the user name want no password, or a dummy such as `X`.
+        if password.expose().len() <= 1 {
+            setup.secrets.add(&Secret::new(&username));
+        }
         Ok(Authenticator::new(Fixed::Header(header::AUTHORIZATION, Secret::new(basic(&username, password.expose())))))
     }
 }

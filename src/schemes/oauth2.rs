@@ -12,12 +12,11 @@ use super::{
     well_known,
 };
 use crate::{
-    credentials::{Issued, Issuer, LoginError, Pending, Vendor},
+    credentials::{Issued, Issuer, Login, LoginError, Pending, Vendor},
     message::{Body, Request, query},
     secret::{Fingerprint, Secret},
     settings::{At, List, Source},
-    signing::{Credential, Draft, Exposure, ReplyView, Scheme, Setup, SignError, Verdict, basic, redact},
-    throttle::Hints,
+    signing::{Credential, Draft, Exposure, ReplyView, Scheme, Setup, SignError, Verdict, basic},
     upstream::{Address, Client},
 };
 
@@ -44,14 +43,18 @@ enum ClientAuth {
     Body,
 }
 
+/// Tokens of these types need a proof with each request, or are not for calling APIs. Issuers have many names for the rest.
+const NOT_BEARER: [&str; 3] = ["mac", "DPoP", "N_A"];
+
 struct OAuth2;
+
+/// The token request carries its own authentication.
+struct TokenRequest;
 
 struct TokenEndpoint {
     client: Client,
     request: Request,
     account: Fingerprint,
-    /// The endpoint's reason for a refusal goes to callers, and could quote these.
-    confidential: Vec<Secret>,
 }
 
 impl Auth for Settings {
@@ -60,14 +63,14 @@ impl Auth for Settings {
         let (id, secret) =
             (setup.identifier("client_id", &self.client_id)?, setup.secret("client_secret", &self.client_secret)?);
         let mut request = Request { method: Method::POST, ..Request::own(&target) };
-        let mut confidential = vec![secret.clone()];
 
         let mut form = BTreeMap::from([("grant_type", Secret::new("client_credentials"))]);
         form.extend((!self.scope.0.is_empty()).then(|| ("scope", Secret::new(self.scope.0.join(" ")))));
         for (name, source) in &self.params {
-            let value = setup.secret(name, source).at("params")?;
-            confidential.extend((!matches!(source, Source::Literal(_))).then(|| value.clone()));
-            form.insert(name, value);
+            // A literal is a setting, such as an audience, and errors may show it.
+            let is_setting = matches!(source, Source::Literal(_));
+            let value = if is_setting { setup.sources.secret(name, source) } else { setup.secret(name, source) };
+            form.insert(name, value.at("params")?);
         }
         if let Some(ClientAuth::Body) = self.client_auth {
             form.extend([("client_id", Secret::new(&id)), ("client_secret", secret.clone())]);
@@ -75,7 +78,7 @@ impl Auth for Settings {
             // Section 2.3.1 has both parts form-encoded first.
             let [id, secret] = [&id, secret.expose()].map(|part| query::encode(part.as_bytes()).to_string());
             let authorization = basic(&id, &secret);
-            confidential.push(Secret::new(authorization.trim_start_matches("Basic ")));
+            setup.secrets.add(&Secret::new(authorization.trim_start_matches("Basic ")));
             request.headers.extend(authorization.parse().ok().map(|mut value: HeaderValue| {
                 value.set_sensitive(true);
                 (header::AUTHORIZATION, value)
@@ -90,7 +93,7 @@ impl Auth for Settings {
 
         let client =
             setup.clients.to(setup.transport.permit(address).at("token_url")?, setup.transport, setup.sources)?;
-        Ok(Authenticator::new(OAuth2).with_issuer(Arc::new(TokenEndpoint { client, request, account, confidential })))
+        Ok(Authenticator::new(OAuth2).with_issuer(Arc::new(TokenEndpoint { client, request, account })))
     }
 }
 
@@ -109,48 +112,52 @@ impl Scheme for OAuth2 {
     }
 }
 
+impl Scheme for TokenRequest {
+    fn sign(&self, _: &mut Draft) -> Result<(), SignError> {
+        Ok(())
+    }
+
+    fn reads_content(&self, status: StatusCode) -> bool {
+        status == StatusCode::BAD_REQUEST
+    }
+
+    fn judge(&self, reply: &ReplyView) -> Verdict {
+        let content: Value = serde_json::from_slice(reply.content).unwrap_or_default();
+        match (reply.status.as_u16(), content.get("error").and_then(Value::as_str)) {
+            (429, _) | (_, Some("slow_down")) => Verdict::RateLimited,
+            (408 | 500.., _) | (_, Some("temporarily_unavailable" | "server_error")) => Verdict::Unavailable,
+            _ => Verdict::by_convention(reply),
+        }
+    }
+}
+
 impl Issuer for TokenEndpoint {
     fn account(&self) -> Fingerprint {
         self.account
     }
 
-    fn issue<'a>(&'a self, _: &'a dyn Vendor) -> Pending<'a, Issued> {
+    fn issue<'a>(&'a self, vendor: &'a dyn Vendor) -> Pending<'a, Issued> {
         Box::pin(async {
-            let unreachable = |error| LoginError::Unavailable(format!("{}: {error}", self.client.address.host()));
-            let mut reply = self.client.connect_and_send(self.request.clone()).await.map_err(unreachable)?;
-            reply.read_ahead().await;
-            let (status, content) =
-                (reply.head.status, serde_json::from_slice(&reply.content()).unwrap_or(Value::Null));
+            let (request, client) = (self.request.clone(), Some(self.client.clone()));
+            let reply =
+                vendor.call(Login { request, signer: Arc::new(TokenRequest), client, is_repeatable: true }).await?;
+            let content: Value = serde_json::from_slice(&reply.content).unwrap_or_default();
             let text = |name: &str| content.get(name).and_then(Value::as_str);
 
-            if let Some(token) = text("access_token").filter(|_| status.is_success()) {
-                if text("token_type").is_some_and(|kind| !kind.eq_ignore_ascii_case("bearer")) {
-                    return Err(LoginError::Refused("the token is not a bearer token".into()));
-                }
-                // Some servers send the number as text.
-                let seconds =
-                    content.get("expires_in").and_then(|it| it.as_f64().or_else(|| it.as_str()?.parse().ok()));
-                let lifetime =
-                    seconds.filter(|seconds| *seconds > 0.0).and_then(|it| Duration::try_from_secs_f64(it).ok());
-                return Issued::token(token.to_owned(), lifetime);
-            }
-            if status == StatusCode::TOO_MANY_REQUESTS
-                && let Some(wait) = (Hints {
-                    headers: &reply.head.headers,
-                    now: &jiff::Timestamp::now,
-                    longest: Duration::from_hours(1),
-                })
-                .after_refusal()
+            let Some(token) = text("access_token").filter(|_| reply.status.is_success()) else {
+                let reasons: Vec<&str> = [text("error"), text("error_description")].into_iter().flatten().collect();
+                return Err(reply.refusal(&reasons.join(": ")));
+            };
+            if let Some(kind) =
+                NOT_BEARER.iter().find(|it| text("token_type").is_some_and(|kind| kind.trim().eq_ignore_ascii_case(it)))
             {
-                return Err(LoginError::Throttled(wait.max(Duration::from_secs(1))));
+                return Err(LoginError::Refused(format!(
+                    "the token's type is {kind}, and only bearer tokens can be used"
+                )));
             }
-            let reason =
-                [text("error"), text("error_description")].into_iter().flatten().collect::<Vec<_>>().join(": ");
-            let reason = self.confidential.iter().fold(reason, |reason, secret| redact(reason, secret.expose()));
-            Err(match LoginError::from_reply(status, &reason) {
-                LoginError::Refused(reason) if status.is_server_error() => LoginError::Unavailable(reason),
-                error => error,
-            })
+            // Some servers send the number as text.
+            let seconds = content.get("expires_in").and_then(|it| it.as_f64().or_else(|| it.as_str()?.parse().ok()));
+            Issued::token(token.to_owned(), seconds.and_then(|it| Duration::try_from_secs_f64(it.max(0.0)).ok()))
         })
     }
 

@@ -10,6 +10,7 @@ use super::{
 };
 use crate::{
     message::{Body, Request},
+    redact::Secrets,
     settings::{Environment, Mistake, Sources, parse_toml},
     signing::{Draft, ReplyView, Scheme, Setup, SignError, Signed, Verdict},
     test_support::{header_map, vector_time},
@@ -28,8 +29,12 @@ fn build(auth: &str) -> Built {
     let (environment, second) = (Environment::new(), Duration::from_secs(1));
     let transport =
         Transport { tls: TlsSettings::default(), allow_http: false, connect_timeout: second, timeout: second };
-    let mut setup =
-        Setup { sources: &mut Sources::new(&environment), clients: &mut Clients::default(), transport: &transport };
+    let mut setup = Setup {
+        sources: &mut Sources::new(&environment),
+        clients: &mut Clients::default(),
+        transport: &transport,
+        secrets: &mut Secrets::default(),
+    };
     registry::build(parse_toml(auth).unwrap(), &mut setup).map(|(_, scheme)| scheme)
 }
 

@@ -9,6 +9,17 @@ pub enum Credential {
     Keys(Keys),
 }
 
+impl Credential {
+    pub fn secrets(&self) -> impl Iterator<Item = &Secret> {
+        match self {
+            Self::Token(token) => [Some(token), None],
+            Self::Keys(keys) => [Some(&keys.secret), keys.token.as_ref()],
+        }
+        .into_iter()
+        .flatten()
+    }
+}
+
 #[derive(Clone, Debug)]
 pub struct Keys {
     pub id: String,

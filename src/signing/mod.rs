@@ -16,6 +16,6 @@ pub use draft::{Addition, Draft, Exposure, Place, SignError, Signed, Step};
 pub use primitives::{HmacKey, basic, hex, hmac_key, hmac_sha256, keyed};
 pub use scheme::{Profile, Scheme};
 pub use setup::Setup;
-pub use text::{between, mentions, redact, redact_additions};
+pub use text::{between, mentions};
 pub use vendor_rules::{ReplyRule, VendorRules};
 pub use verdict::{ReplyView, Verdict};

@@ -1,4 +1,5 @@
 use crate::{
+    redact::Secrets,
     secret::Secret,
     settings::{At, Mistake, Source, Sources},
     upstream::{Clients, Transport},
@@ -9,11 +10,13 @@ pub struct Setup<'a, 'e> {
     pub sources: &'a mut Sources<'e>,
     pub clients: &'a mut Clients,
     pub transport: &'a Transport,
+    /// Gathers the route's secrets, which replies, errors and `sign` mask.
+    pub secrets: &'a mut Secrets,
 }
 
 impl Setup<'_, '_> {
     pub fn secret(&mut self, key: &str, source: &Source) -> Result<Secret, Mistake> {
-        self.sources.secret(key, source)
+        self.sources.secret(key, source).inspect(|secret| self.secrets.add(secret))
     }
 
     /// For a key that only some forms of a scheme need.
@@ -23,7 +26,11 @@ impl Setup<'_, '_> {
 
     /// A name or an id: read like a secret, but sent in the clear and shown by `sign`.
     pub fn identifier(&mut self, key: &str, source: &Source) -> Result<String, Mistake> {
-        Ok(self.secret(key, source)?.expose().to_owned())
+        Ok(self.sources.secret(key, source)?.expose().to_owned())
+    }
+
+    pub fn required_identifier(&mut self, key: &str, source: Option<&Source>) -> Result<String, Mistake> {
+        self.identifier(key, source.ok_or_else(|| Mistake::missing_key(key))?)
     }
 
     /// A name for Basic authentication.

@@ -1,6 +1,7 @@
 //! An account's recent requests and its pause, shared by all replicas.
 
 use std::{
+    mem,
     sync::{Arc, LazyLock},
     time::Duration,
 };
@@ -12,7 +13,11 @@ use crate::secret::Fingerprint;
 
 static TAKE: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("scripts/take.lua")));
 static SETTLE: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("scripts/settle.lua")));
+static HANDOVER: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("scripts/handover.lua")));
 static PAUSE: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("scripts/pause.lua")));
+
+/// Requests copied in one call, so that Redis is not held up for long.
+const PAGE: isize = 2000;
 
 pub struct Ledger {
     link: Arc<Link>,
@@ -27,7 +32,7 @@ pub enum Grant {
     Paused(Duration),
 }
 
-/// One counted request.
+/// One counted request. Dropping it takes it out of the count.
 pub struct Entry {
     link: Arc<Link>,
     keys: Vec<String>,
@@ -40,36 +45,87 @@ impl Ledger {
     }
 
     /// Counts a request, as arriving `margin` from now, against every limit or against none.
-    pub async fn take(&self, limits: &[(usize, Duration)], margin: Duration) -> Grant {
-        let id = fastrand::u64(..);
-        let window_key = |period: Duration| Link::key(self.account, &format!("window:{}", period.as_millis()));
-        let keys: Vec<String> = limits.iter().map(|(_, period)| window_key(*period)).collect();
+    pub async fn take(&self, limits: Vec<(usize, Duration)>, margin: Duration) -> Grant {
+        let (id, keys) = (fastrand::u64(..), limits.iter().map(|(_, period)| self.window_key(*period)).collect());
+        // Made first, so that a caller who hangs up during the call is not left counted.
+        let mut entry = Entry { link: self.link.clone(), keys, id };
         let mut call = TAKE.key(&self.pause_key);
-        call.key(&keys).arg(id).arg(millis(margin));
+        call.key(&entry.keys).arg(id).arg(millis(margin));
         for (count, period) in limits {
-            call.arg(count).arg(millis(*period));
+            call.arg(count).arg(millis(period));
         }
-        match self.link.run::<(u64, u64)>(&call).await {
-            None => Grant::Go(None),
-            Some((0, 0)) => Grant::Go((!keys.is_empty()).then(|| Entry { link: self.link.clone(), keys, id })),
+        let grant = match self.link.run::<(u64, u64)>(&call).await {
+            Some((0, 0)) if !entry.keys.is_empty() => return Grant::Go(Some(entry)),
+            None | Some((0, 0)) => Grant::Go(None),
             Some((0, wait)) => Grant::Full(from_millis(wait)),
             Some((pause, _)) => Grant::Paused(from_millis(pause)),
-        }
+        };
+        entry.keys.clear();
+        grant
     }
 
     /// A pause is only ever lengthened.
     pub async fn pause(&self, length: Duration) {
         self.link.run::<()>(PAUSE.key(&self.pause_key).arg(millis(length).max(1))).await;
     }
+
+    /// The ledger of one of the vendor's named quotas, which has a pause of its own.
+    pub fn for_bucket(&self, name: Fingerprint) -> Arc<Self> {
+        Arc::new(Self {
+            link: self.link.clone(),
+            account: self.account,
+            pause_key: format!("{}:{name}", self.pause_key),
+        })
+    }
+
+    /// Copies the pause and the counted requests of the ledger that this one replaces. Each replica may do so.
+    pub async fn take_over(&self, old: &Self, periods: impl Iterator<Item = Duration>) -> Option<()> {
+        if let Ok(left @ 1..) = u64::try_from(self.link.ask::<i64>(redis::cmd("PTTL").arg(&old.pause_key)).await?) {
+            self.pause(from_millis(left)).await;
+        }
+        for period in periods {
+            for start in (0..).step_by(PAGE as usize) {
+                let mut read = redis::cmd("ZRANGE");
+                read.arg(old.window_key(period)).arg(start).arg(start + PAGE - 1).arg("WITHSCORES");
+                let page: Vec<(String, f64)> = self.link.ask(&read).await?;
+                if page.is_empty() {
+                    break;
+                }
+                self.link.run::<()>(HANDOVER.key(self.window_key(period)).arg(millis(period)).arg(page)).await?;
+            }
+        }
+        Some(())
+    }
+
+    fn window_key(&self, period: Duration) -> String {
+        Link::key(self.account, &format!("window:{}", period.as_millis()))
+    }
 }
 
 impl Entry {
-    /// Records that the request arrived `ago` at the latest, or never.
-    pub fn settle(self, ago: Option<Duration>) {
-        tokio::spawn(async move {
-            let mut call = SETTLE.key(&self.keys);
-            self.link.run::<()>(call.arg(self.id).arg(ago.map(millis))).await;
-        });
+    /// Leaves it counted under its estimated arrival.
+    pub fn keep(mut self) {
+        self.keys.clear();
+    }
+
+    /// Records that the request arrived `ago` at the latest.
+    pub fn arrived(mut self, ago: Duration) {
+        self.settle(Some(ago));
+    }
+
+    fn settle(&mut self, ago: Option<Duration>) {
+        let (link, keys, id) = (self.link.clone(), mem::take(&mut self.keys), self.id);
+        if !keys.is_empty()
+            && let Ok(runtime) = tokio::runtime::Handle::try_current()
+        {
+            runtime.spawn(async move { link.run::<()>(SETTLE.key(&keys).arg(id).arg(ago.map(millis))).await });
+        }
+    }
+}
+
+impl Drop for Entry {
+    fn drop(&mut self) {
+        self.settle(None);
     }
 }
 

@@ -6,7 +6,7 @@ use tokio::time::Instant;
 pub struct Effort {
     pub arrival: Instant,
     pub attempts: u32,
-    /// For a login, in the queue and between attempts. `max_wait` limits this.
+    /// For a login, in the queue and between attempts.
     pub waited: Duration,
 }
 

@@ -1,5 +1,6 @@
 //! Prometheus metrics. Label values are route names and statuses, never a caller's text.
 
+use prometheus::{IntGauge, IntGaugeVec};
 use std::{
     sync::{Arc, OnceLock},
     time::Duration,
@@ -25,12 +26,12 @@ struct Families {
     throttled: CounterVec,
     logins: IntCounterVec,
     reloads: IntCounterVec,
+    queued: IntGaugeVec,
     /// These are filled in when they are asked for, by one scrape at a time.
     sampled: parking_lot::Mutex<Sampled>,
 }
 
 struct Sampled {
-    queue_depth: GaugeVec,
     clock_offset: GaugeVec,
     in_flight: Gauge,
     dropped_lines: IntCounter,
@@ -43,6 +44,8 @@ pub struct RouteMetrics {
     ok: IntCounter,
     attempts: IntCounter,
     throttled: Counter,
+    /// Its requests that are waiting for their turn. It is the series itself, so it lasts through reloads.
+    queued: IntGauge,
     /// Made by the first request, since a histogram is fourteen series.
     duration: OnceLock<Histogram>,
 }
@@ -60,7 +63,6 @@ impl Metrics {
             Opts::new("throttled_seconds_total", "Time that requests spent queued, backing off or awaiting a login.");
         let dropped_lines = IntCounter::new("log_lines_dropped_total", "Log lines that the reader was too slow for.");
         let sampled = Sampled {
-            queue_depth: gauge("queue_depth", "Requests waiting for a slot.")?,
             clock_offset: gauge("clock_offset_seconds", "What is added to the local clock for signing.")?,
             in_flight: add(&registry, Gauge::new("requests_in_flight", "Requests admitted and not yet finished."))?,
             dropped_lines: add(&registry, dropped_lines)?,
@@ -72,6 +74,10 @@ impl Metrics {
             throttled: add(&registry, CounterVec::new(throttled, &["route"]))?,
             logins: counter("logins_total", "Logins and token requests.", &["route", "outcome"])?,
             reloads: counter("reloads_total", "Reloads of the configuration.", &["outcome"])?,
+            queued: add(
+                &registry,
+                IntGaugeVec::new(Opts::new("queue_depth", "Requests waiting for a slot."), &["route"]),
+            )?,
             sampled: sampled.into(),
             registry,
         })))
@@ -85,6 +91,7 @@ impl Metrics {
             ok: self.0.requests.with_label_values(&[route, "200"]),
             attempts: self.0.attempts.with_label_values(&[route]),
             throttled: self.0.throttled.with_label_values(&[route]),
+            queued: self.0.queued.with_label_values(&[route]),
             duration: OnceLock::new(),
         }
     }
@@ -99,10 +106,8 @@ impl Metrics {
 
     pub fn render(&self, status: &Status, in_flight: u64) -> String {
         let sampled = self.0.sampled.lock();
-        sampled.queue_depth.reset();
         sampled.clock_offset.reset();
         for route in &status.routes {
-            sampled.queue_depth.with_label_values(&[&route.name]).set(route.queue_depth as f64);
             sampled.clock_offset.with_label_values(&[&route.name]).set(route.clock_offset_seconds);
         }
         sampled.in_flight.set(in_flight as f64);
@@ -123,6 +128,22 @@ impl RouteMetrics {
         if !effort.waited.is_zero() {
             self.throttled.inc_by(effort.waited.as_secs_f64());
         }
+    }
+
+    pub fn queue_depth(&self) -> usize {
+        self.queued.get() as usize
+    }
+
+    /// Counts a request as queued until the result is dropped.
+    pub fn count_queued(&self) -> impl Drop {
+        struct Queued<'a>(&'a IntGauge);
+        impl Drop for Queued<'_> {
+            fn drop(&mut self) {
+                self.0.dec();
+            }
+        }
+        self.queued.inc();
+        Queued(&self.queued)
     }
 
     pub fn count_login(&self, succeeded: bool) {

@@ -15,7 +15,7 @@ pub struct Retry {
     pub base_delay: Span,
     /// The longest delay, when the vendor names none.
     pub max_delay: Span,
-    /// The longest that a request waits in all, in the queue and between attempts.
+    /// No attempt starts later than this after the request was read.
     pub max_wait: Span,
 }
 

@@ -85,6 +85,24 @@ pub fn signals_a_limit(headers: &HeaderMap) -> bool {
         || quotas(headers).iter().any(Quota::is_spent)
 }
 
+/// The name of the quota that the request drew on, where a vendor keeps several.
+pub fn bucket(headers: &HeaderMap) -> Option<&[u8]> {
+    let names_it = |name: &str| (name.ends_with("-resource") || name.ends_with("-bucket")) && is_about_a_limit(name);
+    headers
+        .iter()
+        .find(|(name, _)| names_it(name.as_str()))
+        .map(|(_, value)| value.as_bytes())
+        .filter(|it| !it.is_empty())
+}
+
+/// Whether a refusal that names a bucket was for another limit, which covers the whole account.
+pub fn is_beyond_its_bucket(headers: &HeaderMap) -> bool {
+    let remaining: Vec<f64> = quotas(headers).iter().filter_map(|quota| quota.remaining).collect();
+    (!remaining.is_empty() && remaining.iter().all(|left| *left >= 1.0))
+        || headers::text(headers, "x-ratelimit-global").is_some_and(|it| it.eq_ignore_ascii_case("true"))
+        || headers::text(headers, "x-ratelimit-scope") == Some("global")
+}
+
 fn is_retry_after_in_millis(name: &HeaderName) -> bool {
     name.as_str().ends_with("retry-after-ms") || name == "x-amz-retry-after"
 }

@@ -1,7 +1,7 @@
-//! What refusals teach a route: when to pause, how to start again, and what rate the vendor bears.
+//! What refusals teach a quota: when to pause, how to start again, and what rate the vendor bears.
 //!
 //! A run of refusals is an *outage*. From the start of one outage to the start of the next, the vendor took all that
-//! it would, so the requests accepted in that time give its rate. The route keeps to that rate, then tries faster:
+//! it would, so the requests accepted in that time give its rate. The quota keeps to that rate, then tries faster:
 //! gently at first, and steeply if no refusal comes.
 
 use std::time::Duration;
@@ -66,6 +66,10 @@ impl Pace {
         }
     }
 
+    pub fn paused_until(&self) -> Instant {
+        self.paused_until
+    }
+
     pub fn pause_left(&self, now: Instant) -> Duration {
         self.paused_until - now
     }
@@ -79,7 +83,7 @@ impl Pace {
         self.learned_rate.map(|rate| rate * growth(self.rounds))
     }
 
-    fn interval(&self) -> Duration {
+    pub fn interval(&self) -> Duration {
         Duration::from_secs_f64(self.rate().recip())
     }
 

@@ -8,12 +8,14 @@ pub const MAX_WAITING: usize = 4096;
 
 /// A request's arrival comes first, so that it keeps its place when it is tried again.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Ticket(Instant, u64);
+pub struct Ticket {
+    pub arrival: Instant,
+    pub number: u64,
+}
 
 #[derive(Default)]
 pub struct Queue {
     waiting: VecDeque<(Ticket, Arc<Notify>)>,
-    issued: u64,
 }
 
 impl Queue {
@@ -21,13 +23,14 @@ impl Queue {
         self.waiting.len()
     }
 
-    pub fn join(&mut self, arrival: Instant) -> Option<(Ticket, Arc<Notify>)> {
-        self.issued += 1;
-        let entry = (Ticket(arrival, self.issued), Arc::default());
-        (self.len() < MAX_WAITING).then(|| {
-            self.waiting.insert(self.ahead_of(entry.0), entry.clone());
-            entry
-        })
+    pub fn first(&self) -> Option<Ticket> {
+        self.waiting.front().map(|(ticket, _)| *ticket)
+    }
+
+    pub fn join(&mut self, ticket: Ticket) -> Option<Arc<Notify>> {
+        (self.len() < MAX_WAITING)
+            .then(Arc::default)
+            .inspect(|wakeup| self.waiting.insert(self.ahead_of(ticket), (ticket, Arc::clone(wakeup))))
     }
 
     pub fn ahead_of(&self, ticket: Ticket) -> usize {
@@ -35,14 +38,10 @@ impl Queue {
     }
 
     pub fn leave(&mut self, ticket: Ticket) {
-        let position = self.ahead_of(ticket);
-        self.waiting.remove(position);
-        if position == 0 {
-            self.wake(1);
-        }
+        self.waiting.remove(self.ahead_of(ticket));
     }
 
-    /// Has the first `count` callers look at their turn again.
+    /// Makes the first `count` callers check their turn again.
     pub fn wake(&self, count: usize) {
         self.waiting.iter().take(count).for_each(|(_, wakeup)| wakeup.notify_one());
     }

@@ -1,10 +1,15 @@
-//! When each waiting caller's turn comes, under all that holds a route back.
+//! When each waiting caller's turn comes, under all that holds a quota back.
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use tokio::time::Instant;
 
-use super::{pace::Pace, queue::Queue, window::Window};
+use super::{
+    limit::{Limit, RateLimits},
+    pace::Pace,
+    queue::{Queue, Ticket},
+    window::Window,
+};
 use crate::state::Ledger;
 
 /// The vendor counts a request when it arrives, which is before its reply and taken to be this soon after sending.
@@ -12,36 +17,122 @@ pub const TRANSIT: Duration = Duration::from_millis(250);
 
 #[derive(Default)]
 pub struct Schedule {
-    pub window: Window,
+    /// One for each period, which counts the requests of every route that has a limit of that period.
+    pub windows: BTreeMap<Duration, Window>,
+    /// Routes with other limits wait apart, so that one's spent limit does not hold up another.
+    pub lanes: Vec<Lane>,
     pub pace: Option<Pace>,
-    pub queue: Queue,
-    /// Callers who are counted already, and stay in the queue until the ledger has answered.
-    pub asking: usize,
+    pub last_pause: Option<Instant>,
     pub ledger: Option<Arc<Ledger>>,
+    /// Requests that have a permit and no connection yet.
+    pub connecting: usize,
+    pub tickets_issued: u64,
+}
+
+pub struct Lane {
+    pub limits: RateLimits,
+    pub queue: Queue,
     /// Until then, the replicas together have used up a limit.
     pub ledger_full_until: Option<Instant>,
+    /// Permits that the ledger has not confirmed yet.
+    pub unconfirmed: usize,
+    /// It starts again from one when the ledger is full, so that a whole queue does not connect for one free place.
+    pub max_unconfirmed: usize,
+}
+
+/// When a caller's turn comes.
+pub struct Forecast {
+    /// If every permit that is out is given back.
+    pub earliest: Instant,
+    /// If every one is used.
+    pub expected: Instant,
 }
 
 impl Schedule {
     pub fn holds_anything_back(&self) -> bool {
-        !self.window.limits.is_empty() || self.pace.is_some() || self.ledger.is_some() || self.queue.len() > 0
+        self.pace.is_some() || self.ledger.is_some() || self.lanes.iter().any(|lane| lane.queue.len() > 0)
     }
 
-    /// The earliest turn of a caller with `ahead` others before it.
-    pub fn turn(&mut self, now: Instant, ahead: usize) -> Instant {
+    #[expect(clippy::indexing_slicing, reason = "the lane was just found or added")]
+    pub fn lane(&mut self, limits: &RateLimits) -> &mut Lane {
+        let position = self.lanes.iter().position(|lane| lane.limits == *limits).unwrap_or_else(|| {
+            let (limits, queue) = (limits.clone(), Queue::default());
+            self.lanes.push(Lane {
+                limits,
+                queue,
+                ledger_full_until: None,
+                unconfirmed: 0,
+                max_unconfirmed: usize::MAX,
+            });
+            self.lanes.len() - 1
+        });
+        &mut self.lanes[position]
+    }
+
+    /// Tells when the caller's turn comes, and whether it may take its permit now.
+    pub fn check(&mut self, limits: &RateLimits, ticket: Ticket, now: Instant) -> (Forecast, bool) {
         self.pace.take_if(|pace| pace.is_over(now));
-        let start = self.ledger_full_until.map_or(now, |until| until.max(now));
-        let start = self.pace.as_ref().map_or(start, |pace| pace.next_send().max(start));
-        let paced = start + self.pace.as_ref().map(|pace| pace.time_for(ahead)).unwrap_or_default();
-        self.window.turn(start, ahead).max(paced)
+        let mut own = Forecast { earliest: now, expected: now };
+        let mut may_go = true;
+        for lane in &self.lanes {
+            let can_go = |forecast: &Forecast| forecast.expected <= now && lane.unconfirmed < lane.max_unconfirmed;
+            if lane.limits == *limits {
+                let ahead = lane.queue.ahead_of(ticket);
+                own = self.forecast(lane, ahead, now);
+                may_go &= ahead == 0 && can_go(&own);
+            } else if lane.queue.first().is_some_and(|other| other < ticket) {
+                may_go &= !can_go(&self.forecast(lane, 0, now));
+            }
+        }
+        (own, may_go)
     }
 
-    /// Gives the estimated arrival under which the request was logged.
-    pub fn count_request(&mut self, now: Instant) -> Option<Instant> {
-        if let Some(pace) = &mut self.pace {
-            pace.sent(now);
-        }
-        self.window.record(now + TRANSIT, now);
-        (!self.window.limits.is_empty()).then_some(now + TRANSIT)
+    fn forecast(&self, lane: &Lane, ahead: usize, now: Instant) -> Forecast {
+        let turn = |counts_permits: bool| {
+            let (mut start, mut paced) = (lane.ledger_full_until.map_or(now, |until| until.max(now)), Duration::ZERO);
+            if let Some(pace) = &self.pace {
+                let connecting = if counts_permits { self.connecting as u32 } else { 0 };
+                (start, paced) = (start.max(pace.next_send() + pace.interval() * connecting), pace.time_for(ahead));
+            }
+            let under = |limit: &Limit| {
+                let window = self.windows.get(&limit.period)?;
+                Some(window.turn(*limit, start, ahead + if counts_permits { window.reserved } else { 0 }))
+            };
+            lane.limits.iter().filter_map(under).fold(start + paced, Instant::max)
+        };
+        Forecast { earliest: turn(false), expected: turn(true) }
+    }
+
+    pub fn each_window(&mut self, limits: &RateLimits, mut change: impl FnMut(&mut Window, Duration)) {
+        limits.iter().for_each(|limit| change(self.windows.entry(limit.period).or_default(), limit.period));
+    }
+
+    /// Keeps the windows and lanes that `in_use` needs. A new period starts with the requests of the longest old one.
+    pub fn keep_for(&mut self, in_use: &[RateLimits]) {
+        let periods = || in_use.iter().flat_map(|limits| limits.iter()).map(|limit| limit.period);
+        let new: Vec<_> = periods()
+            .filter(|period| !self.windows.contains_key(period))
+            .map(|period| {
+                let mut window = Window::default();
+                self.windows.values().next_back().inspect(|longest| window.absorb(longest));
+                (period, window)
+            })
+            .collect();
+        self.windows.extend(new);
+        self.windows.retain(|period, window| window.reserved > 0 || periods().any(|used| used == *period));
+        self.lanes.retain(|lane| lane.queue.len() > 0 || lane.unconfirmed > 0);
+        self.lanes.iter_mut().for_each(|lane| lane.ledger_full_until = None);
+    }
+
+    pub fn pause(&mut self, now: Instant) -> &mut Pace {
+        self.last_pause = Some(now);
+        // Those whose wait no longer fits hear it at once.
+        self.wake(usize::MAX);
+        self.pace.get_or_insert_with(|| Pace::new(now))
+    }
+
+    /// Makes the first `count` callers of each lane check their turn again.
+    pub fn wake(&self, count: usize) {
+        self.lanes.iter().for_each(|lane| lane.queue.wake(count));
     }
 }

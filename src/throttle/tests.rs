@@ -1,28 +1,60 @@
 //! The throttle against a simulated vendor, on paused time.
 
-use std::collections::VecDeque;
+use std::{collections::VecDeque, mem, sync::Arc, time::Duration};
 
-use tokio::{task::JoinSet, time::sleep};
+use parking_lot::Mutex;
+use tokio::{
+    task::JoinSet,
+    time::{Instant, sleep, sleep_until},
+};
 
-use super::*;
+use super::{queue, schedule::TRANSIT, *};
 
 const SECOND: Duration = Duration::from_secs(1);
 const MINUTE: Duration = Duration::from_secs(60);
 const FOREVER: Duration = Duration::from_secs(10_000_000);
 const ONE_WAY: Duration = Duration::from_millis(10);
 
-fn limited(limits: &[&str]) -> Arc<Throttle> {
-    let throttle = Arc::new(Throttle::default());
-    throttle.configure(limits.iter().map(|limit| limit.parse().unwrap()).collect(), None);
-    throttle
+/// A throttle, with the limits of one route.
+#[derive(Clone)]
+struct Limited(Arc<Throttle>, RateLimits);
+
+impl Limited {
+    async fn reserve(&self, arrival: Instant, patience: Duration) -> Result<Permit, Denied> {
+        Permit::reserve(&self.0, &self.1, Turn { arrival, deadline: arrival + patience }).await
+    }
+
+    /// Goes through the steps of an attempt whose connection takes `handshake`.
+    async fn send(&self, arrival: Instant, patience: Duration, mut handshake: Duration) -> Result<Permit, Denied> {
+        loop {
+            let mut permit = self.reserve(arrival, patience).await?;
+            if !handshake.is_zero() {
+                sleep(mem::take(&mut handshake)).await;
+            }
+            if permit.confirm().await {
+                permit.send();
+                return Ok(permit);
+            }
+        }
+    }
+
+    fn sharing(&self, limits: &[&str]) -> Self {
+        Self(self.0.clone(), limits.iter().map(|limit| limit.parse().unwrap()).collect())
+    }
 }
 
-async fn pause(throttle: &Throttle, permit: Permit, length: Duration) {
-    throttle.settle(permit, Outcome::Refused { sent_at: Instant::now(), asked: Some(length) }, &Retry::default()).await;
+fn limited(limits: &[&str]) -> Limited {
+    let limited = Limited(Arc::default(), RateLimits::default()).sharing(limits);
+    limited.0.configure(std::slice::from_ref(&limited.1), None);
+    limited
 }
 
-async fn take(throttle: &Throttle, patience: Duration) -> Result<Permit, Denied> {
-    throttle.permit(Instant::now(), patience).await
+async fn pause(throttle: &Limited, length: Duration) {
+    throttle.0.learn(Instant::now(), Feedback::Refused { asked: Some(length) }, &Retry::default()).await;
+}
+
+async fn take(throttle: &Limited, patience: Duration) -> Result<Permit, Denied> {
+    throttle.send(Instant::now(), patience, Duration::ZERO).await
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -76,7 +108,7 @@ impl Vendor {
 }
 
 /// Sends `requests` from `callers` as the proxy would. Gives the time taken and the most attempts of one request.
-async fn drive(throttle: &Arc<Throttle>, vendor: &Arc<Mutex<Vendor>>, callers: usize, requests: usize) -> (f64, u32) {
+async fn drive(throttle: &Limited, vendor: &Arc<Mutex<Vendor>>, callers: usize, requests: usize) -> (f64, u32) {
     let (began, left, mut tasks) = (Instant::now(), Arc::new(Mutex::new(0..requests)), JoinSet::new());
     for _ in 0..callers {
         let (throttle, vendor, left) = (throttle.clone(), vendor.clone(), left.clone());
@@ -85,17 +117,18 @@ async fn drive(throttle: &Arc<Throttle>, vendor: &Arc<Mutex<Vendor>>, callers: u
             while left.lock().next().is_some() {
                 let arrival = Instant::now();
                 for attempt in 1.. {
-                    let permit = throttle.permit(arrival, FOREVER).await.unwrap();
+                    let permit = throttle.send(arrival, FOREVER, Duration::ZERO).await.unwrap();
                     let sent_at = Instant::now();
                     sleep(ONE_WAY.mul_f64(0.5 + fastrand::f64())).await;
                     let admitted = vendor.lock().admits();
                     sleep(ONE_WAY).await;
+                    permit.answered(sent_at);
                     if admitted {
-                        throttle.settle(permit, Outcome::Accepted { sent_at, refill: None }, &retry).await;
+                        throttle.0.learn(sent_at, Feedback::Accepted { refill: None }, &retry).await;
                         most_attempts = most_attempts.max(attempt);
                         break;
                     }
-                    throttle.settle(permit, Outcome::Refused { sent_at, asked: None }, &retry).await;
+                    throttle.0.learn(sent_at, Feedback::Refused { asked: None }, &retry).await;
                     sleep(retry.delay(attempt)).await;
                 }
             }
@@ -141,22 +174,22 @@ async fn an_unknown_limit_is_learned() {
 async fn the_pace_recovers_when_refusals_stop() {
     let (throttle, vendor) = (limited(&[]), Vendor::new(Kind::Sliding, 5, SECOND));
     drive(&throttle, &vendor, 32, 100).await;
-    assert!(throttle.snapshot().pace.unwrap() < 12.0);
+    assert!(throttle.0.snapshot().pace.unwrap() < 12.0);
 
     vendor.lock().count = 1_000_000;
     let (took, _) = drive(&throttle, &vendor, 32, 1000).await;
     assert!(took < 20.0, "{took} s, where the learned pace would take 200");
     drive(&throttle, &vendor, 32, 20_000).await;
-    assert!(!throttle.engaged.load(Relaxed));
+    assert!(!throttle.0.may_hold(&throttle.1));
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_route_that_was_never_refused_pays_nothing() {
     let throttle = limited(&[]);
     let (permit, sent_at) = (take(&throttle, Duration::ZERO).await.unwrap(), Instant::now());
-    assert_eq!(permit.waited, Duration::ZERO);
-    throttle.settle(permit, Outcome::Accepted { sent_at, refill: None }, &Retry::default()).await;
-    assert!(!throttle.engaged.load(Relaxed));
+    permit.answered(sent_at);
+    throttle.0.learn(sent_at, Feedback::Accepted { refill: None }, &Retry::default()).await;
+    assert!(!throttle.0.may_hold(&throttle.1));
 }
 
 #[tokio::test(start_paused = true)]
@@ -176,7 +209,7 @@ async fn known_limits_hold_in_every_window_and_let_a_burst_through() {
 #[tokio::test(start_paused = true)]
 async fn callers_leave_a_pause_in_order_and_gradually() {
     let throttle = limited(&[]);
-    pause(&throttle, take(&throttle, MINUTE).await.unwrap(), 5 * SECOND).await;
+    pause(&throttle, 5 * SECOND).await;
     let (began, mut tasks) = (Instant::now(), JoinSet::new());
     for caller in 0..5 {
         let throttle = throttle.clone();
@@ -203,11 +236,10 @@ async fn a_wait_that_cannot_fit_is_not_begun() {
 #[tokio::test(start_paused = true)]
 async fn a_longer_pause_turns_waiting_callers_away_at_once() {
     let (throttle, began) = (limited(&[]), Instant::now());
-    let (first, second) = (take(&throttle, MINUTE).await.unwrap(), take(&throttle, MINUTE).await.unwrap());
-    pause(&throttle, first, 5 * SECOND).await;
+    pause(&throttle, 5 * SECOND).await;
     let (one, two, ()) = tokio::join!(take(&throttle, MINUTE), take(&throttle, MINUTE), async {
         sleep(SECOND).await;
-        pause(&throttle, second, 2 * MINUTE).await;
+        pause(&throttle, 2 * MINUTE).await;
     });
     assert_eq!([one.err(), two.err()], [Some(Denied::TooLong(2 * MINUTE)); 2]);
     assert_eq!(began.elapsed(), SECOND);
@@ -216,7 +248,7 @@ async fn a_longer_pause_turns_waiting_callers_away_at_once() {
 #[tokio::test(start_paused = true)]
 async fn the_queue_is_bounded_and_callers_that_hang_up_leave_it() {
     let (throttle, mut tasks) = (limited(&[]), JoinSet::new());
-    pause(&throttle, take(&throttle, MINUTE).await.unwrap(), 5 * SECOND).await;
+    pause(&throttle, 5 * SECOND).await;
     for _ in 0..queue::MAX_WAITING {
         let throttle = throttle.clone();
         tasks.spawn(async move { take(&throttle, MINUTE).await.is_ok() });
@@ -224,13 +256,92 @@ async fn the_queue_is_bounded_and_callers_that_hang_up_leave_it() {
     sleep(SECOND).await;
     assert_eq!(take(&throttle, MINUTE).await.err(), Some(Denied::QueueFull));
     tasks.shutdown().await;
-    assert_eq!(take(&throttle, MINUTE).await.unwrap().waited, 4 * SECOND);
+    let began = Instant::now();
+    take(&throttle, MINUTE).await.unwrap();
+    assert_eq!(began.elapsed(), 4 * SECOND);
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_request_that_was_never_sent_does_not_count() {
     let throttle = limited(&["1/hour"]);
-    throttle.settle(take(&throttle, SECOND).await.unwrap(), Outcome::Unsent, &Retry::default()).await;
+    drop(throttle.reserve(Instant::now(), SECOND).await.unwrap());
+    take(&throttle, SECOND).await.unwrap().refund();
     assert!(take(&throttle, SECOND).await.is_ok());
     assert!(take(&throttle, SECOND).await.is_err());
+}
+
+/// When each of `count` callers is sent, in milliseconds, if every connection opens 4 s from now.
+async fn sent_after_slow_handshakes(throttle: &Limited, count: usize) -> Vec<u128> {
+    let (began, mut tasks) = (Instant::now(), JoinSet::new());
+    for _ in 0..count {
+        let throttle = throttle.clone();
+        tasks.spawn(async move {
+            loop {
+                let mut permit = throttle.reserve(began, MINUTE).await.unwrap();
+                sleep_until(began + 4 * SECOND).await;
+                if permit.confirm().await {
+                    permit.send();
+                    permit.answered(Instant::now());
+                    return began.elapsed().as_millis();
+                }
+            }
+        });
+    }
+    tasks.join_all().await
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_slow_handshake_bunches_nothing() {
+    assert_eq!(sent_after_slow_handshakes(&limited(&["2/s"]), 5).await, [4000, 4000, 5000, 5000, 6000]);
+    let paced = limited(&[]);
+    pause(&paced, SECOND).await;
+    assert_eq!(sent_after_slow_handshakes(&paced, 3).await, [4000, 4100, 4200]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_pause_that_begins_during_a_handshake_holds_the_request() {
+    for limits in [&[][..], &["9/s"]] {
+        let (throttle, began) = (limited(limits), Instant::now());
+        let (sent, ()) = tokio::join!(biased; throttle.send(began, MINUTE, SECOND), pause(&throttle, 5 * SECOND));
+        assert_eq!((sent.is_ok(), began.elapsed()), (true, 5 * SECOND));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_caller_is_turned_away_only_once_the_permit_before_it_is_used() {
+    for is_used in [false, true] {
+        let (throttle, began) = (limited(&["1/hour"]), Instant::now());
+        let mut first = throttle.reserve(began, MINUTE).await.unwrap();
+        let (second, ()) = tokio::join!(take(&throttle, MINUTE), async move {
+            sleep(SECOND).await;
+            if is_used && first.confirm().await {
+                first.send();
+            }
+        });
+        assert_eq!((second.is_ok(), began.elapsed()), (!is_used, SECOND));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn routes_share_the_count_of_a_period_and_keep_their_own_limits() {
+    let strict = limited(&["2/hour"]);
+    let (loose, free, began) = (strict.sharing(&["3/hour"]), strict.sharing(&[]), Instant::now());
+    assert!(take(&loose, SECOND).await.is_ok() && take(&strict, SECOND).await.is_ok());
+    let waiting = tokio::spawn(async move { take(&strict, FOREVER).await.is_ok() });
+    tokio::task::yield_now().await;
+    assert!(take(&free, SECOND).await.is_ok() && take(&loose, SECOND).await.is_ok());
+    assert!(take(&loose, SECOND).await.is_err() && !waiting.is_finished());
+    assert_eq!(began.elapsed(), Duration::ZERO);
+}
+
+#[tokio::test(start_paused = true)]
+async fn routes_with_different_limits_leave_a_pause_in_order_of_arrival() {
+    let (free, mut tasks) = (limited(&[]), JoinSet::new());
+    pause(&free, SECOND).await;
+    for caller in 0..6 {
+        let throttle = free.sharing(if [0, 1, 4].contains(&caller) { &["99/s"] } else { &[] });
+        tasks.spawn(async move { take(&throttle, MINUTE).await.map(|_| caller) });
+        sleep(ONE_WAY).await;
+    }
+    assert_eq!(tasks.join_all().await, [0, 1, 2, 3, 4, 5].map(Ok));
 }

@@ -16,6 +16,7 @@ use super::{
     address::Address,
     connect::Connector,
     error::SendError,
+    outage::Outage,
     payload::Payload,
     pool::{Channel, Connection, Pool},
     reply::{InFlight, Reply, Source},
@@ -106,18 +107,8 @@ impl Client {
         })
     }
 
-    pub async fn connect_and_send(&self, request: Request) -> Result<Reply, SendError> {
-        loop {
-            let connection = match self.idle() {
-                Some(it) => it,
-                None => Box::pin(self.connect()).await?,
-            };
-            let was_idle = connection.was_idle;
-            match self.send(connection, request.clone()).await {
-                Err(SendError::Closed(_)) if was_idle => {}
-                outcome => return outcome,
-            }
-        }
+    pub fn outage(&self) -> Option<Outage> {
+        self.pool.health.outage()
     }
 
     /// Sends the request once, and waits for the head of the reply.

@@ -15,6 +15,9 @@ pub enum SendError {
     /// Never sent, and another attempt would fail in the same way.
     #[error("TLS failed: {0}")]
     Tls(String),
+    /// Never sent: the request stopped waiting for a connection.
+    #[error("{0}")]
+    Abandoned(&'static str),
     /// Never sent: the connection had closed before a byte was written.
     #[error("the connection closed before the request was sent: {0}")]
     Closed(String),

@@ -20,5 +20,6 @@ mod tls;
 pub use address::Address;
 pub use client::{Client, Clients, Pools, Transport};
 pub use error::{SendError, describe};
+pub use pool::Connection;
 pub use reply::{Reply, ReplyBody};
 pub use tls::TlsSettings;

@@ -84,6 +84,13 @@ impl Reply {
         let _ = timeout_at(self.came_at + MAX_INSPECTION, self.body.read_up_to(MAX_INSPECTED)).await;
     }
 
+    /// Reads all of a short body, for [`Reply::content`].
+    pub async fn read_whole(&mut self) -> Result<(), SendError> {
+        let limit = self.body.timeout;
+        timeout(limit, self.body.read_up_to(MAX_INSPECTED)).await.map_err(|_| SendError::TimedOut(limit))?;
+        if let Some(Err(error)) = self.body.ending.as_deref() { Err(error.clone()) } else { Ok(()) }
+    }
+
     /// What was read ahead, unpacked.
     pub fn content(&self) -> Cow<'_, [u8]> {
         compression::unpack(&self.head.headers, &self.body.start)

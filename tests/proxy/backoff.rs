@@ -56,12 +56,13 @@ fn a_failed_connect_is_retried_and_a_timeout_is_not() {
 }
 
 #[test]
-fn a_refusal_or_an_empty_quota_pauses_that_route_alone() {
+fn a_refusal_or_an_empty_quota_pauses_that_account_alone() {
     for first in
         [reply(429, "Retry-After: 600", ""), reply(200, "X-RateLimit-Remaining: 0\nX-RateLimit-Reset: 600", "")]
     {
         let vendor = Mock::ok();
-        let proxy = Proxy::start(&["v", "w"].map(|name| route(name, &vendor.url, BEARER, "")).concat());
+        let proxy =
+            Proxy::start(&["v", "w"].map(|name| route(name, &vendor.url, &BEARER.replace("91c2", name), "")).concat());
         vendor.script([first]);
         assert_eq!(proxy.get("/v/x").tried().1, 1);
         let refusal = proxy.get("/v/x");

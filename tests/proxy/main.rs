@@ -13,12 +13,14 @@ mod http2;
 mod limits;
 mod oauth2;
 mod operations;
+mod quotas;
 mod recipes;
 mod replicas;
 mod sessions;
 mod soak;
 mod support;
 mod vendor_rules;
+mod waits;
 
 #[test]
 fn a_short_soak_loses_and_repeats_nothing() {

@@ -1,9 +1,17 @@
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::{
+    Arc, Barrier,
+    atomic::{AtomicUsize, Ordering::SeqCst},
+};
 
 use crate::support::*;
 
 /// A token endpoint, a vendor and a proxy. `more` are further keys of `auth`.
 fn trio(more: &str) -> (Mock, Mock, Proxy) {
+    trio_with(more, "")
+}
+
+/// `in_route` are further lines of the route.
+fn trio_with(more: &str, in_route: &str) -> (Mock, Mock, Proxy) {
     let issued = AtomicUsize::new(0);
     let tokens = Mock::new(move |_| {
         let count = issued.fetch_add(1, SeqCst);
@@ -11,7 +19,7 @@ fn trio(more: &str) -> (Mock, Mock, Proxy) {
     });
     let client = "client_id = 'a b', client_secret = 'hunter:2'";
     let (vendor, proxy) =
-        pair(&format!("{{ scheme = 'oauth2', token_url = '{}/token?p=1', {client}{more} }}", tokens.url), "");
+        pair(&format!("{{ scheme = 'oauth2', token_url = '{}/token?p=1', {client}{more} }}", tokens.url), in_route);
     (tokens, vendor, proxy)
 }
 
@@ -64,4 +72,80 @@ fn a_reload_that_mends_tls_reaches_the_token_endpoint() {
     proxy.home.write("ca.pem", &authority.pem());
     proxy.reload(&route("v", &vendor.url, &auth, "tls.ca_file = 'ca.pem'"));
     eventually("a token is had", || proxy.get("/v/x").status() == 200);
+}
+
+#[test]
+fn one_attempt_and_good_calls_between_cause_no_login_storm() {
+    let (tokens, vendor, proxy) = trio_with("", "retry.attempts = 1");
+    for _ in 0..20 {
+        vendor.script([reply(401, "", "")]);
+        assert_eq!([proxy.get("/v/denied").status(), proxy.get("/v/x").status()], [401, 200]);
+    }
+    let before = tokens.seen().len();
+    assert!(before <= 4, "{before} logins");
+    vendor.script([reply(401, "", "")]);
+    assert_eq!(
+        ([proxy.get("/v/x").status(), proxy.get("/v/x").status()], tokens.seen().len()),
+        ([401, 200], before + 1)
+    );
+}
+
+#[test]
+fn a_token_request_that_is_lost_or_fails_in_passing_is_tried_again() {
+    let cut_short = reply(200, "", r#"{"access_token":"t"}"#).cut(3);
+    for mishap in [Reply::Reset, cut_short, reply(500, "", ""), reply(429, "", "")] {
+        let (tokens, _vendor, proxy) = trio("");
+        tokens.script([mishap]);
+        assert_eq!((proxy.send("POST /v/x", "", b"1").tried(), tokens.seen().len()), ((200, 1), 2));
+    }
+}
+
+#[test]
+fn a_rate_limited_login_is_not_blamed_on_the_keys() {
+    let (tokens, _vendor, proxy) = trio("");
+    tokens.script([reply(429, "Retry-After: 600", "")]);
+    for reply in [proxy.get("/v/x"), proxy.get("/v/x")] {
+        assert_eq!(reply.problem(), "429 rate_limited");
+        assert!((570..=600).contains(&reply.header("retry-after").unwrap().parse::<u32>().unwrap()));
+    }
+    assert_eq!(tokens.seen().len(), 1);
+
+    let joturl = Mock::new(|_| reply(403, "", r#"{"status":{"text":"LIMIT EXCEEDED"}}"#));
+    assert_eq!(
+        Proxy::start(&route("v", &joturl.url, JOTURL, "retry.attempts = 2")).get("/v/x").problem(),
+        "429 rate_limited"
+    );
+}
+
+#[test]
+fn any_token_type_is_taken_unless_it_needs_more_than_a_header() {
+    for (kind, wanted) in
+        [("BearerToken", 200), ("Application Access Token", 200), ("mac", 502), ("dpop", 502), ("N_A", 502)]
+    {
+        let (tokens, _vendor, proxy) = trio("");
+        tokens.script([reply(200, "", format!(r#"{{"access_token":"t","token_type":"{kind}"}}"#))]);
+        assert_eq!(proxy.get("/v/x").status(), wanted, "{kind}");
+    }
+}
+
+#[test]
+fn a_token_that_runs_out_in_the_queue_or_at_once_is_replaced() {
+    for lifetime in [0, 1] {
+        let (tokens, vendor, proxy) = trio_with("", "rate_limit = ['1/2s']");
+        tokens.script([reply(200, "", format!(r#"{{"access_token":"short","expires_in":{lifetime}}}"#))]);
+        let sent = [(); 2].map(|()| (proxy.get("/v/x"), vendor.last().header("authorization").unwrap().to_owned()).1);
+        assert_eq!(sent, ["Bearer short", "Bearer token-0"]);
+    }
+}
+
+#[test]
+fn a_late_login_goes_on_in_the_background() {
+    let gate = Arc::new(Barrier::new(2));
+    let held = gate.clone();
+    let tokens = Mock::new(move |_| (held.wait(), reply(200, "", r#"{"access_token":"t"}"#)).1);
+    let auth = format!("{{ scheme = 'oauth2', token_url = '{}', client_id = 'a', client_secret = 'b' }}", tokens.url);
+    let (_vendor, proxy) = pair(&auth, "retry.max_wait = '0s'");
+    assert_eq!(proxy.get("/v/x").problem(), "502 upstream_login_failed");
+    gate.wait();
+    assert_eq!((proxy.get("/v/x").status(), tokens.seen().len()), (200, 1));
 }

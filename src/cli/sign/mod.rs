@@ -75,9 +75,9 @@ pub async fn run(args: Args) -> Outcome {
 
     let mut text = render::summary(config, now);
     let issuer = &config.issuer;
-    if let Some((signer, path)) = issuer.as_ref().and_then(|issuer| issuer.login_call()) {
+    if let Some(login) = issuer.as_ref().and_then(|issuer| issuer.upstream_login()) {
         text += "\n== First a login, whose session serves every call ==\n";
-        text += &explain("Login", &signer, route.own_request(path), None)?;
+        text += &explain("Login", &login.signer, route.under_upstream(login.request), None)?;
         text += "\n== Then the call ==\n";
     }
     text += &explain("Request", &config.scheme, request, issuer.as_ref().map(|issuer| issuer.stand_in()).as_ref())?;

@@ -80,7 +80,7 @@ impl Auth for Settings {
             }
             (None, true) => {
                 keys = Some(Keys {
-                    id: setup.required("access_key_id", self.access_key_id.as_ref())?.expose().to_owned(),
+                    id: setup.required_identifier("access_key_id", self.access_key_id.as_ref())?,
                     secret: setup.required("secret_access_key", self.secret_access_key.as_ref())?,
                     token: self.session_token.as_ref().map(|token| setup.secret("session_token", token)).transpose()?,
                 })

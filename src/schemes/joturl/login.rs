@@ -7,22 +7,32 @@ use super::{
     envelope,
 };
 use crate::{
-    credentials::{Issued, Issuer, LoginError, Pending, Vendor},
+    credentials::{Issued, Issuer, Login, Pending, Vendor},
+    message::Request,
     secret::{Fingerprint, Secret},
     signing::{Credential, Draft, Exposure, HmacKey, Profile, ReplyView, Scheme, SignError, Verdict},
 };
 
-const PATH: &str = "/users/login";
-
 #[derive(Clone)]
-pub struct Login {
+pub struct Account {
     pub username: String,
     pub public_key: Secret,
     pub key: HmacKey,
     pub account: Fingerprint,
 }
 
-impl Issuer for Login {
+impl Account {
+    fn login(&self) -> Login {
+        Login {
+            request: Request::own("/users/login"),
+            signer: Arc::new(self.clone()),
+            client: None,
+            is_repeatable: false,
+        }
+    }
+}
+
+impl Issuer for Account {
     fn account(&self) -> Fingerprint {
         self.account
     }
@@ -32,16 +42,16 @@ impl Issuer for Login {
         true
     }
 
-    fn login_call(&self) -> Option<(Arc<dyn Scheme>, &'static str)> {
-        Some((Arc::new(self.clone()), PATH))
+    fn upstream_login(&self) -> Option<Login> {
+        Some(self.login())
     }
 
     fn issue<'a>(&'a self, vendor: &'a dyn Vendor) -> Pending<'a, Issued> {
         Box::pin(async move {
-            let (status, content) = vendor.call(Arc::new(self.clone()), PATH).await?;
-            match envelope::session_id(&content).filter(|_| status.is_success()) {
+            let reply = vendor.call(self.login()).await?;
+            match envelope::session_id(&reply.content).filter(|_| reply.status.is_success()) {
                 Some(session) => Issued::token(session, None),
-                None => Err(LoginError::from_reply(status, &envelope::status_text(&content).unwrap_or_default())),
+                None => Err(reply.refusal(&envelope::status_text(&reply.content).unwrap_or_default())),
             }
         })
     }
@@ -52,7 +62,7 @@ impl Issuer for Login {
 }
 
 /// The login is a signed request like any other, and so gets the same pacing, backoff and clock repair.
-impl Scheme for Login {
+impl Scheme for Account {
     fn sign(&self, draft: &mut Draft) -> Result<(), SignError> {
         let password = hash(draft, &self.key, "message = public_key:minute", self.public_key.expose());
         draft.set_parameter("username", self.username.clone(), Exposure::Public);
@@ -60,16 +70,16 @@ impl Scheme for Login {
         Ok(())
     }
 
-    fn judge(&self, reply: &ReplyView) -> Verdict {
-        if reply.status == StatusCode::INTERNAL_SERVER_ERROR {
-            Verdict::RefusedOrExpired
-        } else {
-            verdict_of(reply.status)
-        }
+    fn reads_content(&self, status: StatusCode) -> bool {
+        status == StatusCode::INTERNAL_SERVER_ERROR
     }
 
-    fn is_safe_read(&self, _: &str) -> bool {
-        false
+    fn judge(&self, reply: &ReplyView) -> Verdict {
+        match reply.status {
+            StatusCode::INTERNAL_SERVER_ERROR if envelope::is_web_page(reply.content) => Verdict::Unavailable,
+            StatusCode::INTERNAL_SERVER_ERROR => Verdict::RefusedOrExpired,
+            status => verdict_of(status),
+        }
     }
 
     fn profile(&self) -> Profile<'_> {

@@ -13,7 +13,7 @@ use serde::Deserialize;
 
 use self::{
     api::{PROFILE, hash, verdict_of},
-    login::Login,
+    login::Account,
 };
 use super::auth::{Auth, Authenticator, Built};
 use crate::{
@@ -46,7 +46,7 @@ enum SendIn {
 }
 
 enum JotUrl {
-    Session(Arc<Login>, SendIn),
+    Session(Arc<Account>, SendIn),
     Token(Secret),
 }
 
@@ -60,11 +60,11 @@ impl Auth for Settings {
                 return Err("give `token` alone, or else `username`, `public_key` and `private_key`".into());
             }
             Self { token: None, .. } => {
-                let username = setup.required("username", self.username.as_ref())?.expose().to_owned();
+                let username = setup.required_identifier("username", self.username.as_ref())?;
                 let public_key = setup.required("public_key", self.public_key.as_ref())?;
                 let private_key = setup.required("private_key", self.private_key.as_ref())?;
                 let account = Fingerprint::of(&username).and(public_key.expose()).and(private_key.expose());
-                let login = Arc::new(Login { username, public_key, key: hmac_key(private_key.expose()), account });
+                let login = Arc::new(Account { username, public_key, key: hmac_key(private_key.expose()), account });
                 Authenticator::new(JotUrl::Session(login.clone(), self.send_in.unwrap_or(SendIn::Query)))
                     .with_issuer(login)
             }
@@ -149,9 +149,9 @@ mod tests {
     #[test]
     fn vectors_from_the_reference() {
         let (now, upstream) = ("2018-11-30T20:04:59Z".parse().unwrap(), "https://joturl.com".parse().unwrap());
-        let (login, path) = joturl().issuer.unwrap().login_call().unwrap();
+        let login = joturl().issuer.unwrap().upstream_login().unwrap();
         assert_eq!(
-            sign_at(&login, "https://joturl.com", now, Request::get(path)).request.target(),
+            sign_at(&login.signer, "https://joturl.com", now, login.request).request.target(),
             "/users/login?username=a%2Bb%40example.com\
              &password=e78a507e8e031a02c5c81a2eacb5bd6c1f846a99af7c5d0f339f006dc44384aa"
         );

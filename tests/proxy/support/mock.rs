@@ -52,6 +52,7 @@ struct Shared {
     seen: Mutex<Vec<Message>>,
     connections: AtomicUsize,
     idle_timeout: Mutex<Option<Duration>>,
+    handshake_delay: Mutex<Option<Box<dyn FnMut() -> u64 + Send>>>,
 }
 
 impl Mock {
@@ -66,8 +67,11 @@ impl Mock {
     pub fn start(handler: Box<Handler>, tls: Option<Arc<rustls::ServerConfig>>) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let url = format!("http{}://{}", if tls.is_some() { "s" } else { "" }, listener.local_addr().unwrap());
-        let (script, seen, connections, idle_timeout) = Default::default();
-        let mock = Self { url, shared: Arc::new(Shared { handler, script, seen, connections, idle_timeout }) };
+        let (script, seen, connections, idle_timeout, handshake_delay) = Default::default();
+        let mock = Self {
+            url,
+            shared: Arc::new(Shared { handler, script, seen, connections, idle_timeout, handshake_delay }),
+        };
         let shared = mock.shared.clone();
         thread::spawn(move || {
             for stream in listener.incoming().flatten() {
@@ -78,6 +82,8 @@ impl Mock {
                 thread::spawn(move || match tls.map(|tls| rustls::ServerConnection::new(tls).unwrap()) {
                     None => shared.serve(&stream, &stream),
                     Some(mut tls) => {
+                        let delay = shared.handshake_delay.lock().as_mut().map(|delay| delay());
+                        super::pause(delay.unwrap_or(0));
                         let outcome = shared.serve(rustls::Stream::new(&mut tls, &mut &stream), &stream);
                         // Closing with the request unread would reset the connection, and lose a TLS alert.
                         io::copy(&mut &stream, &mut io::sink()).and(outcome)
@@ -95,6 +101,11 @@ impl Mock {
 
     pub fn close_idle_after(&self, millis: u64) {
         *self.shared.idle_timeout.lock() = Some(Duration::from_millis(millis));
+    }
+
+    /// `millis` gives the delay of each TLS handshake.
+    pub fn delay_handshakes(&self, millis: impl FnMut() -> u64 + Send + 'static) {
+        *self.shared.handshake_delay.lock() = Some(Box::new(millis));
     }
 
     pub fn seen(&self) -> Vec<Message> {

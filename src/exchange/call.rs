@@ -1,0 +1,195 @@
+//! The steps of one attempt: turn, connection, count, sign, send and classify.
+
+use std::{borrow::Cow, sync::Arc, time::Duration};
+
+use jiff::Timestamp;
+use tokio::{
+    task::spawn_blocking,
+    time::{Instant, sleep_until, timeout_at},
+};
+
+use super::give_way;
+use crate::{
+    config::RouteConfig,
+    credentials::{Lease, LoginError},
+    message::{Body, Request},
+    routes::{Permits, Quota, Route, clock::Reading},
+    signing::{Addition, Draft, ReplyView, Scheme, SignError, Signed, Verdict},
+    throttle::{Denied, Feedback, Hints, RateLimits, Turn},
+    upstream::{Address, Client, Connection, Reply, SendError},
+};
+
+/// Hashing more than this would hold up the other requests on the thread.
+const MAX_SIGNED_INLINE: u64 = 128 << 10;
+
+/// The least time that a question to the vendor gets, when a request's deadline has passed.
+const GRACE: Duration = Duration::from_secs(1);
+
+const GAVE_WAY: SendError = SendError::Abandoned("no connection has come, and other requests need the room");
+
+/// A request, and the way that it goes.
+#[derive(Clone, Copy)]
+pub struct Call<'a> {
+    pub route: &'a Arc<Route>,
+    pub request: &'a Request,
+    pub signer: &'a Arc<dyn Scheme>,
+    pub client: &'a Client,
+    pub quota: &'a Quota,
+    pub limits: &'a RateLimits,
+}
+
+/// A vendor's reply to one attempt.
+pub struct Answer {
+    pub reply: Reply,
+    pub verdict: Verdict,
+    /// The wait that the vendor named.
+    pub asked: Option<Duration>,
+    pub signed: Reading,
+    /// What signing put into the request, which the caller must not get back.
+    pub additions: Vec<Addition>,
+}
+
+/// Why there is no answer.
+pub enum Failure {
+    Denied(Denied),
+    Login(LoginError),
+    Sign(SignError),
+    Send(SendError),
+}
+
+impl<'a> Call<'a> {
+    pub fn new(route: &'a Arc<Route>, request: &'a Request) -> Self {
+        let RouteConfig { scheme, client, rate_limit, .. } = &route.config;
+        Self { route, request, signer: scheme, client, quota: &route.quota, limits: rate_limit }
+    }
+
+    /// Whether the host is down, and the room that this request holds is running short.
+    pub fn must_give_way(&self) -> bool {
+        let (capacity, is_spooled) = (&self.route.capacity, matches!(self.request.body, Body::File(_)));
+        (capacity.is_short_of_requests() || (is_spooled && capacity.is_short_of_disk()))
+            && self.client.outage().is_some()
+    }
+
+    /// Waits in the queue, and adds the time to `waited`.
+    pub async fn reserve(&self, turn: Turn, waited: &mut Duration) -> Result<Permits, Failure> {
+        let reserving = || self.quota.reserve(self.request, self.limits, turn);
+        if !self.quota.may_hold(self.limits) {
+            return reserving().await.map_err(Failure::Denied);
+        }
+        let (began, _queued) = (Instant::now(), self.route.metrics.count_queued());
+        let reserved = Box::pin(give_way::unless(|| self.must_give_way(), reserving())).await;
+        *waited += began.elapsed();
+        match reserved {
+            Some(Ok(permits)) => Ok(permits),
+            Some(Err(denied)) => Err(Failure::Denied(denied)),
+            None => Err(Failure::Send(GAVE_WAY)),
+        }
+    }
+
+    /// Opens a connection within `connect_timeout`, and by the `deadline` if there is one.
+    pub async fn connect(&self, deadline: Option<Instant>) -> Result<Connection, SendError> {
+        let is_late = async {
+            match deadline {
+                Some(deadline) => sleep_until(deadline).await,
+                None => std::future::pending().await,
+            }
+        };
+        let is_crowded = || self.route.capacity.is_short_of_requests() || self.must_give_way();
+        tokio::select! {
+            biased;
+            connected = give_way::unless(is_crowded, self.client.connect()) => connected.ok_or(GAVE_WAY)?,
+            () = is_late => Err(SendError::Abandoned("no connection came within `retry.max_wait`")),
+        }
+    }
+
+    /// Signs the request, counts it and sends it, on a connection and with permits that are confirmed.
+    pub async fn send(
+        &self,
+        connection: Connection,
+        permits: Permits,
+        lease: Option<&Arc<Lease>>,
+    ) -> Result<Box<Answer>, Failure> {
+        let signed = self.route.learned.clock.read();
+        let Signed { request, additions, .. } = self.sign(lease, signed.time).await.map_err(Failure::Sign)?;
+        let permit = permits.send();
+        let mut reply = match self.client.send(connection, request).await {
+            Ok(reply) => reply,
+            Err(error) => {
+                if !error.may_have_arrived() {
+                    permit.refund();
+                }
+                return Err(Failure::Send(error));
+            }
+        };
+        permit.answered(reply.sent_at);
+
+        let reads_content = self.signer.reads_content(reply.head.status);
+        if reads_content {
+            Box::pin(reply.read_ahead()).await;
+        }
+        let content = if reads_content { reply.content() } else { Cow::default() };
+        let verdict = self.signer.judge(&ReplyView {
+            request: self.request,
+            status: reply.head.status,
+            headers: &reply.head.headers,
+            content: &content,
+        });
+        let (asked, feedback) = self.read_hints(&reply, verdict);
+        self.quota.learn(self.request, &reply, feedback, &self.route.config.retry).await;
+        Ok(Box::new(Answer { reply, verdict, asked, signed, additions }))
+    }
+
+    async fn sign(&self, lease: Option<&Arc<Lease>>, now: Timestamp) -> Result<Signed, SignError> {
+        fn sign(
+            signer: &dyn Scheme,
+            request: Request,
+            to: &Address,
+            lease: Option<&Lease>,
+            now: Timestamp,
+        ) -> Result<Signed, SignError> {
+            Draft::new(request, to, now, lease.map(|lease| &lease.credential)).sign(signer)
+        }
+        let request = self.request.clone();
+        if matches!(request.body, Body::Memory(_)) && request.body.len() <= MAX_SIGNED_INLINE {
+            return sign(&**self.signer, request, &self.client.address, lease.map(Arc::as_ref), now);
+        }
+        let (signer, address, lease) = (self.signer.clone(), self.client.address.clone(), lease.cloned());
+        let signing = spawn_blocking(move || sign(&*signer, request, &address, lease.as_deref(), now));
+        signing.await.unwrap_or_else(|error| Err(SignError::System(error.into())))
+    }
+
+    fn read_hints(&self, reply: &Reply, verdict: Verdict) -> (Option<Duration>, Feedback) {
+        let (now, longest) = (&|| self.route.learned.clock.read().time, self.signer.profile().max_pause);
+        let hints = Hints { headers: &reply.head.headers, now, longest };
+        if let Verdict::RateLimited | Verdict::PartlyDone = verdict {
+            let asked = hints.after_refusal();
+            return (asked, Feedback::Refused { asked });
+        }
+        let asked = if verdict == Verdict::Unavailable { hints.retry_after() } else { None };
+        (asked, Feedback::Accepted { refill: hints.until_refill() })
+    }
+
+    /// One GET of Countersign's own, on behalf of this call, with the start of its reply read.
+    pub async fn ask(
+        &self,
+        signer: &Arc<dyn Scheme>,
+        path: &str,
+        lease: Option<&Arc<Lease>>,
+        turn: Turn,
+    ) -> Option<Box<Answer>> {
+        let request = &self.route.under_upstream(Request::own(path));
+        let call = Call { signer, ..Call::new(self.route, request) };
+        let asking = async {
+            loop {
+                let mut permits = call.reserve(turn, &mut Duration::default()).await.ok()?;
+                let connection = call.client.connect().await.ok()?;
+                if call.quota.confirm(request, &mut permits).await {
+                    let mut answer = call.send(connection, permits, lease).await.ok()?;
+                    answer.reply.read_ahead().await;
+                    return Some(answer);
+                }
+            }
+        };
+        timeout_at(turn.deadline.max(Instant::now() + GRACE), asking).await.ok()?
+    }
+}

@@ -1,0 +1,84 @@
+//! Sends a login through the same steps as a caller's request.
+
+use std::sync::Arc;
+
+use super::{
+    attempts::Exchange,
+    call::{Answer, Call, Failure},
+    decide::Outcome,
+};
+use crate::{
+    credentials::{Login, LoginError, LoginReply, Pending, Vendor},
+    routes::{Quota, Route},
+    signing::Verdict,
+    telemetry::Effort,
+    throttle::{Denied, RateLimits, Retry, Turn},
+    upstream::SendError,
+};
+
+pub struct LoginClient {
+    route: Arc<Route>,
+    /// That of the request which needs the login.
+    turn: Turn,
+}
+
+impl LoginClient {
+    pub fn for_route(route: &Arc<Route>, turn: Turn) -> Arc<dyn Vendor> {
+        Arc::new(Self { route: route.clone(), turn })
+    }
+
+    async fn send(&self, Login { request, signer, client, is_repeatable }: Login) -> Result<LoginReply, LoginError> {
+        let (route, unlimited, no_limits) = (&self.route, Quota::default(), RateLimits::default());
+        let request = if client.is_some() { request } else { route.under_upstream(request) };
+        let mut call = Call { signer: &signer, ..Call::new(route, &request) };
+        if let Some(client) = &client {
+            call = Call { client, quota: &unlimited, limits: &no_limits, ..call };
+        }
+        let outage = |reason: String, may_repeat: bool| {
+            let reason = format!("{}: {reason}", call.client.address.host());
+            if may_repeat { LoginError::Interrupted(reason) } else { LoginError::Unavailable(reason) }
+        };
+        let failed = |error: SendError| {
+            let was_not_sent = matches!(Outcome::from(&error), Outcome::Unreachable | Outcome::Declined);
+            outage(error.to_string(), was_not_sent || (is_repeatable && error.may_have_arrived()))
+        };
+
+        let mut effort = Effort::since(self.turn.arrival);
+        let outcome = Exchange::new(call, self.turn, &mut effort).for_login().run().await;
+        let Answer { mut reply, verdict, asked, additions, .. } = *outcome.map_err(|failure| match failure {
+            Failure::Denied(Denied::TooLong(wait)) => LoginError::RateLimited(Some(wait)),
+            Failure::Denied(Denied::QueueFull) => LoginError::RateLimited(None),
+            Failure::Login(error) => error,
+            Failure::Sign(error) => outage(error.to_string(), false),
+            Failure::Send(error) => failed(error),
+        })?;
+        let status = reply.head.status;
+        match verdict {
+            Verdict::RateLimited => Err(LoginError::RateLimited(asked)),
+            Verdict::Unavailable => Err(outage(format!("the vendor answered {}", status.as_u16()), is_repeatable)),
+            _ => {
+                reply.read_whole().await.map_err(failed)?;
+                Ok(LoginReply { status, content: reply.content().into_owned(), secrets: route.secrets(&additions) })
+            }
+        }
+    }
+}
+
+impl Vendor for LoginClient {
+    fn call(&self, login: Login) -> Pending<'_, LoginReply> {
+        Box::pin(self.send(login))
+    }
+
+    fn retry(&self) -> Retry {
+        self.route.config.retry
+    }
+
+    fn count_login(&self, error: Option<&LoginError>) {
+        let route = &self.route.config.name;
+        self.route.metrics.count_login(error.is_none());
+        match error {
+            None => tracing::info!(route, "logged in"),
+            Some(error) => tracing::warn!(route, %error, "the login failed"),
+        }
+    }
+}

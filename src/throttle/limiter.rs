@@ -1,0 +1,185 @@
+//! Lets callers go in order of arrival, and learns from replies.
+
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+use parking_lot::Mutex;
+use tokio::time::{Instant, timeout_at};
+
+use super::{
+    backoff::Retry,
+    limit::RateLimits,
+    pace::Pace,
+    queue::Ticket,
+    schedule::{Forecast, Schedule, TRANSIT},
+};
+use crate::state::Ledger;
+
+/// How long past its deadline a caller whose turn has come may wait for those before it to get under way.
+const GRACE: Duration = TRANSIT;
+const GRACE_WITH_REDIS: Duration = Duration::from_secs(1);
+
+/// How often a caller checks its turn while its deadline depends on whether others' permits are used.
+const RECHECK: Duration = Duration::from_millis(100);
+
+#[derive(Default)]
+pub struct Throttle {
+    /// Whether there is a pace, a ledger or a queue. Without those, a route with no limit takes no lock.
+    engaged: AtomicBool,
+    schedule: Mutex<Schedule>,
+}
+
+/// A request's place in the queue, and the time by which it must have left it.
+#[derive(Clone, Copy)]
+pub struct Turn {
+    pub arrival: Instant,
+    pub deadline: Instant,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Denied {
+    /// The caller's turn is this far off.
+    TooLong(Duration),
+    QueueFull,
+}
+
+/// What a reply says about the limit.
+#[derive(Clone, Copy)]
+pub enum Feedback {
+    /// `refill` is the wait for a quota that this request used up.
+    Accepted { refill: Option<Duration> },
+    /// `asked` is the wait that the vendor named.
+    Refused { asked: Option<Duration> },
+}
+
+pub struct Snapshot {
+    pub pause_left: Duration,
+    /// Requests per second, while refusals hold the quota back.
+    pub pace: Option<f64>,
+}
+
+/// A caller that hangs up drops this, and so leaves the queue.
+struct Waiting<'a> {
+    throttle: &'a Throttle,
+    limits: &'a RateLimits,
+    ticket: Ticket,
+}
+
+impl Drop for Waiting<'_> {
+    fn drop(&mut self) {
+        self.throttle.update(|schedule| {
+            schedule.lane(self.limits).queue.leave(self.ticket);
+            schedule.wake(1);
+        });
+    }
+}
+
+impl Throttle {
+    /// `in_use` has the limits of each route. Requests already counted, and any pause, still apply afterwards.
+    pub fn configure(&self, in_use: &[RateLimits], ledger: Option<Arc<Ledger>>) {
+        self.update(|schedule| {
+            schedule.keep_for(in_use);
+            schedule.ledger = ledger;
+            schedule.wake(usize::MAX);
+        });
+    }
+
+    /// Takes on the counted requests and the pause of another throttle.
+    pub fn absorb(&self, other: &Self) {
+        let (now, other) = (Instant::now(), other.schedule.lock());
+        self.update(|schedule| {
+            other
+                .windows
+                .iter()
+                .for_each(|(period, window)| schedule.windows.entry(*period).or_default().absorb(window));
+            if let Some(left) = other.pace.as_ref().map(|pace| pace.pause_left(now)).filter(|left| !left.is_zero()) {
+                schedule.pause(now).pause(now, left);
+            }
+        });
+    }
+
+    /// Whether a request could have to wait.
+    pub fn may_hold(&self, limits: &RateLimits) -> bool {
+        !limits.is_empty() || self.engaged.load(Relaxed)
+    }
+
+    /// Waits for the caller's turn, and reserves it. One that cannot come by the deadline is denied as soon as that is known.
+    pub(super) async fn wait_and_reserve(
+        &self,
+        limits: &RateLimits,
+        Turn { arrival, deadline }: Turn,
+    ) -> Result<(), Denied> {
+        let (ticket, wakeup, grace) = self.update(|schedule| {
+            schedule.tickets_issued += 1;
+            let ticket = Ticket { arrival, number: schedule.tickets_issued };
+            let wakeup = schedule.lane(limits).queue.join(ticket).ok_or(Denied::QueueFull)?;
+            Ok((ticket, wakeup, if schedule.ledger.is_some() { GRACE_WITH_REDIS } else { GRACE }))
+        })?;
+        let (_waiting, give_up_at) = (Waiting { throttle: self, limits, ticket }, deadline.max(Instant::now() + grace));
+        loop {
+            let now = Instant::now();
+            let check_again = {
+                let mut schedule = self.schedule.lock();
+                let (Forecast { earliest, expected }, may_go) = schedule.check(limits, ticket, now);
+                if may_go {
+                    schedule.each_window(limits, |window, _| window.reserved += 1);
+                    schedule.lane(limits).unconfirmed += 1;
+                    schedule.connecting += 1;
+                    return Ok(());
+                } else if earliest > deadline.max(now) || now >= give_up_at {
+                    return Err(Denied::TooLong(expected - now));
+                } else if expected > deadline.max(now) {
+                    (now + RECHECK).max(earliest.min(now + 10 * RECHECK))
+                } else if expected > now && schedule.lane(limits).queue.first() == Some(ticket) {
+                    expected
+                } else {
+                    give_up_at
+                }
+            };
+            let _ = timeout_at(check_again.min(give_up_at), wakeup.notified()).await;
+        }
+    }
+
+    /// Learns from the reply to a request that went out at `sent_at`.
+    pub async fn learn(&self, sent_at: Instant, feedback: Feedback, retry: &Retry) {
+        if matches!(feedback, Feedback::Accepted { refill: None }) && !self.engaged.load(Relaxed) {
+            return;
+        }
+        let now = Instant::now();
+        let shared_pause = self.update(|schedule| {
+            let is_fresh = schedule.last_pause.is_none_or(|pause| pause < sent_at);
+            if let (Feedback::Accepted { .. }, Some(pace)) = (feedback, &mut schedule.pace) {
+                pace.accepted(now, is_fresh);
+            }
+            match feedback {
+                Feedback::Refused { asked } if is_fresh => schedule.pause(now).refused(now, asked, retry),
+                Feedback::Refused { asked: Some(wait) } | Feedback::Accepted { refill: Some(wait) } => {
+                    schedule.pause(now).pause(now, wait)
+                }
+                _ => return None,
+            }
+            Some((schedule.ledger.clone()?, schedule.pace.as_ref()?.pause_left(now)))
+        });
+        if let Some((ledger, length)) = shared_pause {
+            Box::pin(ledger.pause(length)).await;
+        }
+    }
+
+    pub fn snapshot(&self) -> Snapshot {
+        let (now, schedule) = (Instant::now(), self.schedule.lock());
+        let pace = schedule.pace.as_ref().filter(|pace| !pace.is_over(now));
+        Snapshot { pause_left: pace.map(|pace| pace.pause_left(now)).unwrap_or_default(), pace: pace.map(Pace::rate) }
+    }
+
+    pub(super) fn update<T>(&self, change: impl FnOnce(&mut Schedule) -> T) -> T {
+        let mut schedule = self.schedule.lock();
+        let result = change(&mut schedule);
+        self.engaged.store(schedule.holds_anything_back(), Relaxed);
+        result
+    }
+}

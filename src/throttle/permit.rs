@@ -1,0 +1,135 @@
+//! A request's claim on a limit, from its turn in the queue to its reply.
+
+use std::{mem, sync::Arc, time::Duration};
+
+use tokio::time::Instant;
+
+use super::{
+    limit::RateLimits,
+    limiter::{Denied, Throttle, Turn},
+    schedule::TRANSIT,
+    window::Window,
+};
+use crate::state::{Entry, Grant};
+
+/// A permit to send one request. Dropping it unsent returns it to the limit, on every replica.
+pub struct Permit {
+    throttle: Arc<Throttle>,
+    limits: RateLimits,
+    stage: Stage,
+    entry: Option<Box<Entry>>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Stage {
+    /// It holds nothing: nothing was limited when it was given, or its request is settled.
+    Free,
+    Connecting,
+    AskingLedger,
+    Confirmed,
+    /// Counted as arriving at this time, until the reply gives a better one.
+    Sent(Instant),
+}
+
+impl Permit {
+    pub async fn reserve(throttle: &Arc<Throttle>, limits: &RateLimits, turn: Turn) -> Result<Self, Denied> {
+        let mut stage = Stage::Free;
+        if throttle.may_hold(limits) {
+            Box::pin(throttle.wait_and_reserve(limits, turn)).await?;
+            stage = Stage::Connecting;
+        }
+        Ok(Self { throttle: throttle.clone(), limits: limits.clone(), stage, entry: None })
+    }
+
+    /// For when the request has its connection. False if a pause, the pace or another replica has taken its turn since.
+    pub async fn confirm(&mut self) -> bool {
+        if self.stage == Stage::Free {
+            return !self.throttle.may_hold(&self.limits);
+        }
+        let now = Instant::now();
+        let paced = self.throttle.update(|schedule| {
+            if schedule.pace.as_ref().is_some_and(|pace| pace.next_send() > now) {
+                return None;
+            }
+            schedule.pace.iter_mut().for_each(|pace| pace.sent(now));
+            (self.stage, schedule.connecting) = (Stage::AskingLedger, schedule.connecting - 1);
+            Some(schedule.ledger.clone())
+        });
+        let Some(ledger) = paced else { return false };
+        let grant = match ledger {
+            Some(ledger) => {
+                Box::pin(ledger.take(self.limits.iter().map(|it| (it.count, it.period)).collect(), TRANSIT)).await
+            }
+            None => Grant::Go(None),
+        };
+        let now = Instant::now();
+        self.throttle.update(|schedule| {
+            let lane = schedule.lane(&self.limits);
+            match grant {
+                Grant::Go(entry) => {
+                    (self.entry, lane.max_unconfirmed) = (entry.map(Box::new), lane.max_unconfirmed.saturating_add(1));
+                    (self.stage, lane.unconfirmed) = (Stage::Confirmed, lane.unconfirmed - 1);
+                    return schedule.pace.as_ref().is_none_or(|pace| pace.paused_until() <= now);
+                }
+                Grant::Full(wait) => (lane.ledger_full_until, lane.max_unconfirmed) = (Some(now + wait), 1),
+                Grant::Paused(wait) => schedule.pause(now).pause(now, wait),
+            }
+            false
+        })
+    }
+
+    /// Counts the request, which is going out now.
+    pub fn send(&mut self) {
+        if self.stage == Stage::Confirmed {
+            let now = Instant::now();
+            self.stage = Stage::Sent(now + TRANSIT);
+            self.change_windows(|window, period| {
+                window.reserved -= 1;
+                window.record(now + TRANSIT, period, now);
+            });
+        }
+    }
+
+    /// For a request that has been answered, and so has arrived by now.
+    pub fn answered(mut self, sent_at: Instant) {
+        if let Stage::Sent(estimate) = mem::replace(&mut self.stage, Stage::Free) {
+            let now = Instant::now();
+            let arrival = now.min(sent_at + TRANSIT);
+            self.change_windows(|window, period| {
+                window.forget(estimate);
+                window.record(arrival, period, now);
+            });
+            self.entry.take().into_iter().for_each(|entry| entry.arrived(now - arrival));
+        }
+    }
+
+    /// For a request that turned out not to have reached the vendor.
+    pub fn refund(mut self) {
+        if let Stage::Sent(estimate) = mem::replace(&mut self.stage, Stage::Free) {
+            self.change_windows(|window, _| window.forget(estimate));
+        }
+    }
+
+    fn change_windows(&self, change: impl FnMut(&mut Window, Duration)) {
+        self.throttle.update(|schedule| {
+            schedule.each_window(&self.limits, change);
+            schedule.wake(1);
+        });
+    }
+}
+
+impl Drop for Permit {
+    fn drop(&mut self) {
+        match self.stage {
+            Stage::Free => {}
+            // It may have arrived, so it stays counted.
+            Stage::Sent(_) => self.entry.take().into_iter().for_each(|entry| entry.keep()),
+            stage => self.throttle.update(|schedule| {
+                schedule.connecting -= usize::from(stage == Stage::Connecting);
+                schedule.lane(&self.limits).unconfirmed -= usize::from(stage != Stage::Confirmed);
+                schedule.each_window(&self.limits, |window, _| window.reserved -= 1);
+                schedule.wake(1);
+            }),
+        }
+    }
+}
