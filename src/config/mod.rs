@@ -14,4 +14,4 @@ pub use limits::Limits;
 pub use listen::Listen;
 pub use loader::Loader;
 pub use root::{Config, Listeners, schema};
-pub use route::RouteConfig;
+pub use route::{Redact, RouteConfig};

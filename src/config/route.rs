@@ -57,8 +57,19 @@ pub struct RouteSettings {
     /// Forward calls to endpoints that return or reset the credential itself.
     #[serde(default)]
     expose_credentials: bool,
+    /// Which reply bodies have the route's secrets masked. Headers always do.
+    #[serde(default)]
+    redact: Redact,
     #[serde(default)]
     tls: TlsSettings,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum Redact {
+    #[default]
+    Errors,
+    All,
 }
 
 pub struct RouteConfig {
@@ -83,6 +94,7 @@ pub struct RouteConfig {
     pub secrets: Secrets,
     pub strip_headers: Vec<HeaderName>,
     pub expose_credentials: bool,
+    pub redact: Redact,
 }
 
 impl RouteSettings {
@@ -94,10 +106,14 @@ impl RouteSettings {
             timeout: self.timeout.unwrap_or(Span::seconds(60)).above_zero().at("timeout")?,
         };
         let mut secrets = Secrets::default();
+        let credentials = self.headers.iter().filter(|(_, source)| !matches!(source, Source::Literal(_)));
+        let secret_headers = credentials.map(|(name, _)| name.to_ascii_lowercase()).collect();
         sources.fingerprint = Fingerprint::default();
-        let (scheme_name, Authenticator { scheme, issuer }) =
-            registry::build(self.auth, &mut Setup { sources, clients, transport: &transport, secrets: &mut secrets })
-                .at("auth")?;
+        let (scheme_name, Authenticator { scheme, issuer }) = registry::build(
+            self.auth,
+            &mut Setup { sources, clients, transport: &transport, secrets: &mut secrets, secret_headers },
+        )
+        .at("auth")?;
         let upstream = match (self.upstream, scheme.profile().default_upstream) {
             (Some(upstream), _) => upstream,
             (None, Some(default)) => default.parse::<Address>().at("upstream")?,
@@ -138,6 +154,7 @@ impl RouteSettings {
             secrets,
             strip_headers: self.strip_headers.0.iter().map(stripped).collect::<Result<_, _>>().at("strip_headers")?,
             expose_credentials: self.expose_credentials,
+            redact: self.redact,
         })
     }
 }

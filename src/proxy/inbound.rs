@@ -4,7 +4,7 @@ use http::{HeaderMap, HeaderValue, Method, header, request::Parts};
 
 use crate::{
     access::TOKEN_HEADER,
-    config::RouteConfig,
+    config::{Redact, RouteConfig},
     exchange::{Code, Problem},
     message::{
         Body, Request,
@@ -56,6 +56,12 @@ pub fn prepare(route: &RouteConfig, head: &mut Parts, prefix_length: usize) -> R
             || route.strip_headers.contains(name)
     });
     join_cookies(&mut headers);
+    // Every body has to be read, so packing it would only cost memory and time.
+    if route.redact == Redact::All
+        && let Some(offer) = headers.get_mut(header::ACCEPT_ENCODING)
+    {
+        *offer = HeaderValue::from_static("identity");
+    }
     for (name, value) in &route.headers {
         headers.insert(name, value.clone());
     }

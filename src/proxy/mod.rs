@@ -4,6 +4,7 @@ mod cors;
 mod guarded_body;
 pub mod inbound;
 mod links;
+mod masking;
 mod pipeline;
 mod record;
 pub mod reply;

@@ -99,7 +99,7 @@ impl Proxy {
         record.room = Some(self.capacity.requests.take(1).ok_or_else(Problem::too_many_requests)?);
         request.body = upload.read(&route.config, &self.capacity.uploads).await?;
         let answer = exchange::forward(route, &request, &mut record.effort).await?;
-        Ok(reply::forwarded(*answer, route, &request.path))
+        Ok(reply::forwarded(answer, route, &request.path).await)
     }
 
     /// Also gives the length of the prefix, as the caller wrote it.

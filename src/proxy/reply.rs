@@ -3,18 +3,23 @@
 use bytes::Bytes;
 use http::{HeaderName, HeaderValue, Response, StatusCode, Version, header};
 use http_body_util::{Either, Full};
+use hyper::body::Body as _;
 
-use super::links;
+use super::{
+    links,
+    masking::{self, Filter, MaskedBody},
+};
 use crate::{
+    config::Redact,
     exchange::{Answer, Problem},
     message::headers,
     routes::Route,
-    upstream::ReplyBody,
+    signing::Verdict,
 };
 
 pub static ATTEMPTS: HeaderName = HeaderName::from_static("countersign-attempts");
 
-pub type Outgoing = Either<Full<Bytes>, Box<ReplyBody>>;
+pub type Outgoing = Either<Full<Bytes>, MaskedBody>;
 
 pub fn own_reply(status: StatusCode, content_type: &'static str, body: impl Into<Bytes>) -> Response<Outgoing> {
     let mut response = Response::new(Either::Left(Full::new(body.into())));
@@ -37,20 +42,29 @@ pub fn count(attempts: u32) -> HeaderValue {
 }
 
 /// `path` is the upstream path that was asked for.
-pub fn forwarded(Answer { reply, additions, .. }: Answer, route: &Route, path: &str) -> Response<Outgoing> {
-    let (mut head, mut body) = (reply.head, Either::Right(reply.body));
+pub async fn forwarded(answer: Box<Answer>, route: &Route, path: &str) -> Response<Outgoing> {
+    let Answer { mut reply, additions, verdict, .. } = *answer;
+    let (secrets, redact) = (route.secrets(&additions), route.config.redact);
+    let is_error = !reply.head.status.is_success() || verdict != Verdict::Final;
+    let filter = match (is_error || redact == Redact::All) && !reply.body.is_end_stream() {
+        true => Some(Box::pin(Filter::for_reply(&mut reply, &secrets, redact)).await),
+        false => None,
+    };
+
+    let mut head = reply.head;
     head.version = Version::default();
     let is_chunked = head.headers.contains_key(header::TRANSFER_ENCODING);
     // The vendor's CORS headers speak for the vendor's own origin, not for a proxy that holds the keys.
     headers::strip(&mut head.headers, |name| {
         name.as_str().starts_with("access-control-") || (is_chunked && name == header::CONTENT_LENGTH)
     });
-    let secrets = route.secrets(&additions);
-    if links::clean(&mut head.headers, &additions, &secrets, &route.config, path) && head.status.is_redirection() {
+    let link_echoed = links::clean(&mut head.headers, &additions, &secrets, &route.config, path);
+    masking::mask_head(&mut head, &secrets);
+    if link_echoed && head.status.is_redirection() {
         // A redirect's body repeats its link.
-        body = Either::Left(Full::default());
         head.headers.remove(header::CONTENT_LENGTH);
         head.headers.remove(header::CONTENT_ENCODING);
+        return Response::from_parts(head, Either::Left(Full::default()));
     }
-    Response::from_parts(head, body)
+    Response::from_parts(head, Either::Right(MaskedBody::new(reply.body, secrets, filter)))
 }

@@ -7,7 +7,7 @@ use minijinja::Value;
 use super::{
     expression::Expression,
     inputs::{INPUTS, Input},
-    masking,
+    masking::Masking,
     scope::{Names, Operand},
     step::Step,
     syntax::Text,
@@ -38,7 +38,7 @@ pub enum Rewrite {
 
 impl Program {
     /// `keys` are the values of [`Text::keys`].
-    pub fn compile(text: &Text, keys: Vec<Value>) -> Result<Self, Mistake> {
+    pub fn compile(text: &Text, keys: Vec<Value>, secret_headers: &[String]) -> Result<Self, Mistake> {
         let mut names = Names::new(text.keys().zip(keys));
         let mut known: Vec<&str> = INPUTS.iter().map(|input| input.name).collect();
         text.identifiers.iter().try_for_each(|name| declare(name, &mut known)).at("identifiers")?;
@@ -50,7 +50,18 @@ impl Program {
         let step = |(name, source): (&String, &String)| Step::compile(name, source, &known, &mut names);
         let mut steps = in_order(text.steps.iter().map(step).collect::<Result<_, Mistake>>()?)?;
         let mut outputs = outputs(text, &known)?;
-        masking::classify(&text.secrets, &mut steps, &mut outputs);
+        let mut masking = Masking::new(&text.secrets, secret_headers);
+        for (part, expression) in &rewrites {
+            masking.rewrite(
+                expression,
+                match part {
+                    Rewrite::Path => &["path", "target"],
+                    Rewrite::Query => &["query", "canonical_query", "target"],
+                    Rewrite::ContentType => &[],
+                },
+            );
+        }
+        masking.classify(&mut steps, &mut outputs);
         Step::remember_where_possible(&mut steps);
 
         let mut inputs_of = |expressions: Vec<&Expression>| -> Vec<(Operand, &'static Input)> {

@@ -25,9 +25,10 @@ type Compiled = minijinja::Expression<'static, 'static>;
 pub struct Expression {
     /// Where it stands in the recipe, such as `steps.signature`.
     place: String,
+    pub source: String,
     compiled: Compiled,
     /// The names used in the key of an HMAC, and those used anywhere else.
-    pub keys: BTreeSet<String>,
+    keys: BTreeSet<String>,
     pub values: BTreeSet<String>,
     /// Whether it applies a hash or an HMAC.
     pub hashes: bool,
@@ -43,6 +44,7 @@ impl Expression {
         let compiled = ENVIRONMENT.compile_expression_owned(source.to_owned()).map_err(not_valid).at(key).at(table)?;
         let mut expression = Self {
             place: format!("{table}.{key}"),
+            source: source.to_owned(),
             compiled,
             keys: BTreeSet::new(),
             values: BTreeSet::new(),

@@ -54,13 +54,13 @@ pub fn build(auth: &Table, setup: &mut Setup) -> Built {
         |mistake: Mistake| file.map(|file| format!("{file}: {mistake}").into()).unwrap_or(mistake).at("recipe");
     let text = extract(&table).map_err(in_recipe)?;
     let values = read_keys(&text, &keys, setup)?;
-    Recipe::checked(text, values).map_err(in_recipe)
+    Recipe::checked(text, values, setup).map_err(in_recipe)
 }
 
 pub fn build_preset(preset: &str, keys: &Table, setup: &mut Setup) -> Built {
     let text = extract(&parse_toml(preset)?)?;
     let values = read_keys(&text, keys, setup)?;
-    Recipe::checked(text, values)
+    Recipe::checked(text, values, setup)
 }
 
 /// In the order of [`Text::keys`].
@@ -98,9 +98,9 @@ pub fn preset_schema(preset: &str, generator: &mut SchemaGenerator) -> Schema {
 
 impl Recipe {
     /// Signs two sample requests, so that a wrong argument or a key in the wrong encoding fails at load.
-    fn checked(mut text: Text, keys: Vec<Value>) -> Built {
+    fn checked(mut text: Text, keys: Vec<Value>, setup: &Setup) -> Built {
         let (replies, credential_endpoints) = (mem::take(&mut text.replies), mem::take(&mut text.credential_endpoints));
-        let recipe = Self { program: Program::compile(&text, keys)?, text };
+        let recipe = Self { program: Program::compile(&text, keys, &setup.secret_headers)?, text };
         let upstream: Address = "https://example.com".parse()?;
         let get = Request::get("/a/b/c/d/e/f?a=1");
         for request in [Request { method: Method::POST, body: Body::Memory("{}".into()), ..get.clone() }, get] {

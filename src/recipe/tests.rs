@@ -195,6 +195,25 @@ fn secrets_and_the_keys_derived_from_them_are_masked() {
     );
 }
 
+#[test]
+fn a_value_that_could_be_replayed_for_ever_is_masked() {
+    for (expression, wanted) in [
+        ("path | hmac_sha256(key) | hex", Exposure::Secret),
+        ("unix_seconds ~ path | hmac_sha256(key) | hex", Exposure::Secret),
+        ("(path if unix_seconds else nonce) | hmac_sha256(key) | hex", Exposure::Secret),
+        ("(unix_seconds ~ path) | hmac_sha256(key) | hex", Exposure::Signature),
+        ("path | hmac_sha256(uuid ~ key) | hex", Exposure::Signature),
+        ("target | hmac_sha256(key) | hex", Exposure::Signature),
+        (r#"headers["X-Secret"] | base64"#, Exposure::Secret),
+        (r#"headers | prefixed("x-") | join | hex"#, Exposure::Secret),
+        (r#"headers["x-other"] | hmac_sha256("public") | hex"#, Exposure::Public),
+    ] {
+        let recipe =
+            inline(&format!("rewrite.query = '\"t=\" ~ unix_seconds'\nsteps.a = '{expression}'\nheaders.X = 'a'"));
+        assert_eq!(sign(&recipe.unwrap(), Request::get("/")).steps[0].exposure, wanted, "{expression}");
+    }
+}
+
 #[tokio::test]
 async fn a_large_body_is_hashed_as_a_stream_or_refused() {
     let (room, bytes) = (Room { memory: Budget::new(0), disk: Budget::new(u64::MAX) }, vec![7; (1 << 20) + 1]);

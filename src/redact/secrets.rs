@@ -49,11 +49,9 @@ impl Secrets {
         };
         let in_hex = char::from_digit((first >> 4).into(), 16).unwrap_or_default() as u8;
         for byte in ESCAPES.into_iter().chain([*first, in_hex, in_hex.to_ascii_uppercase()]) {
-            self.first_bytes
-                .iter_mut()
-                .nth(usize::from(byte / 64))
-                .into_iter()
-                .for_each(|bits| *bits |= 1 << (byte % 64));
+            if let Some(bits) = self.first_bytes.get_mut(usize::from(byte / 64)) {
+                *bits |= 1 << (byte % 64);
+            }
         }
         self.values.push(value);
     }

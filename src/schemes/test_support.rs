@@ -34,6 +34,7 @@ fn build(auth: &str) -> Built {
         clients: &mut Clients::default(),
         transport: &transport,
         secrets: &mut Secrets::default(),
+        secret_headers: vec!["x-secret".into()],
     };
     registry::build(parse_toml(auth).unwrap(), &mut setup).map(|(_, scheme)| scheme)
 }

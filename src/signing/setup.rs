@@ -12,6 +12,8 @@ pub struct Setup<'a, 'e> {
     pub transport: &'a Transport,
     /// Gathers the route's secrets, which replies, errors and `sign` mask.
     pub secrets: &'a mut Secrets,
+    /// The names, in lower case, of the route's headers that are written as credentials.
+    pub secret_headers: Vec<String>,
 }
 
 impl Setup<'_, '_> {

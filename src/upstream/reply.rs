@@ -91,6 +91,16 @@ impl Reply {
         if let Some(Err(error)) = self.body.ending.as_deref() { Err(error.clone()) } else { Ok(()) }
     }
 
+    /// Whether reading ahead reached the end of the body.
+    pub fn is_read_whole(&self) -> bool {
+        self.body.in_flight.is_none() || self.body.ending.is_some()
+    }
+
+    /// Whether reading ahead ran out of time.
+    pub fn is_trickling(&self) -> bool {
+        !self.is_read_whole() && self.body.start.len() < MAX_INSPECTED
+    }
+
     /// What was read ahead, unpacked.
     pub fn content(&self) -> Cow<'_, [u8]> {
         compression::unpack(&self.head.headers, &self.body.start)

@@ -16,6 +16,7 @@ mod operations;
 mod quotas;
 mod recipes;
 mod replicas;
+mod secrets;
 mod sessions;
 mod soak;
 mod support;

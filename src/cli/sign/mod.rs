@@ -70,7 +70,7 @@ pub async fn run(args: Args) -> Outcome {
     let explain = |title: &str, signer: &Arc<dyn Scheme>, request: Request, credential: Option<&Credential>| {
         let mut draft = Draft::new(request, &config.client.address, now, credential);
         (draft.steps, draft.nonce) = (Some(Vec::new()), args.nonce);
-        draft.sign(&**signer).map(|signed| render::signing(title, signed, &config.client.address, shown))
+        draft.sign(&**signer).map(|signed| render::signing(title, signed, route, shown))
     };
 
     let mut text = render::summary(config, now);

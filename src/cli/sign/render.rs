@@ -6,9 +6,10 @@ use jiff::Timestamp;
 use crate::{
     config::RouteConfig,
     message::{Body, query},
+    redact::Secrets,
+    routes::Route,
     secret::MASK,
     signing::{Addition, Exposure, Place, Signed, Step},
-    upstream::Address,
 };
 
 const MAX_SHOWN: usize = 2048;
@@ -21,27 +22,35 @@ pub fn summary(route: &RouteConfig, now: Timestamp) -> String {
 /// Values above `shown` are masked.
 pub fn signing(
     title: &str,
-    Signed { mut request, additions, steps }: Signed,
-    upstream: &Address,
+    Signed { mut request, mut additions, mut steps }: Signed,
+    route: &Route,
     shown: Exposure,
 ) -> String {
+    let shown_values: Vec<Addition> = additions.extract_if(.., |addition| addition.exposure <= shown).collect();
+    let (secrets, upstream) = (route.secrets(&additions), &route.config.client.address);
+    // Before anything is shortened, which could cut a secret in two.
+    steps.iter_mut().for_each(|step| step.value = secrets.replace_in_text(&step.value, MASK));
     let mut text: String = steps.iter().zip(1..).map(|(step, number)| self::step(step, number, shown)).collect();
-    let masked: Vec<&Addition> = additions.iter().filter(|addition| addition.exposure > shown).collect();
 
     request.set_content_length();
-    request.query = request.query.map(|query| mask_parameters(&query, &masked));
+    request.query = request.query.map(|query| mask_parameters(&query, &additions));
     let mut lines =
         vec![format!("{} {} HTTP/1.1", request.method, request.target()), format!("Host: {}", upstream.host())];
     for (name, value) in &request.headers {
-        let added = additions.iter().rfind(|addition| matches!(&addition.place, Place::Header(own) if own == name));
-        let is_masked = added.map_or(value.is_sensitive(), |addition| addition.exposure > shown);
+        let is_shown = shown_values.iter().any(|addition| matches!(&addition.place, Place::Header(own) if own == name));
+        let is_masked = value.is_sensitive() && !is_shown;
         lines.push(format!("{}: {}", title_case(name), header_value(value, is_masked)));
     }
     if !request.body.is_empty() {
-        lines.extend([String::new(), body(&request.body)]);
+        lines.extend([String::new(), body(&request.body, &secrets)]);
     }
     text += &format!("\n{title}\n");
-    text.extend(lines.join("\n").lines().map(|line| format!("{}\n", format!("   {line}").trim_end())));
+    text.extend(
+        secrets
+            .replace_in_text(&lines.join("\n"), MASK)
+            .lines()
+            .map(|line| format!("{}\n", format!("   {line}").trim_end())),
+    );
     text
 }
 
@@ -66,11 +75,11 @@ fn shortened(text: &str) -> String {
     }
 }
 
-fn mask_parameters(query: &str, masked: &[&Addition]) -> String {
+fn mask_parameters(query: &str, masked: &[Addition]) -> String {
     let mask = |pair: &str| {
         let name = pair.split('=').next().unwrap_or_default();
         let is_it =
-            |it: &&Addition| matches!(&it.place, Place::Parameter(own) if *own.as_bytes() == *query::decode(name));
+            |it: &Addition| matches!(&it.place, Place::Parameter(own) if *own.as_bytes() == *query::decode(name));
         if masked.iter().any(is_it) { format!("{name}={MASK}") } else { pair.to_owned() }
     };
     query.split('&').map(mask).collect::<Vec<_>>().join("&")
@@ -91,8 +100,8 @@ fn title_case(name: &HeaderName) -> String {
         .collect()
 }
 
-fn body(body: &Body) -> String {
+fn body(body: &Body, secrets: &Secrets) -> String {
     let is_printable = |text: &&str| !text.contains(|c: char| c.is_control() && !c.is_ascii_whitespace());
     let text = if let Body::Memory(bytes) = body { str::from_utf8(bytes).ok().filter(is_printable) } else { None };
-    text.map_or_else(|| format!("({} bytes)", body.len()), shortened)
+    text.map_or_else(|| format!("({} bytes)", body.len()), |text| shortened(&secrets.replace_in_text(text, MASK)))
 }

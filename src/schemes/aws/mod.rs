@@ -163,10 +163,12 @@ impl Scheme for Aws {
         }
         .write();
         let authorization = self.signer.authorize(draft, &canonical, &stamp, &keys.id, &keys.secret);
-        if let (Some(steps), Some(token)) = (&mut draft.steps, &keys.token) {
-            let line = |value: &str| format!("{SECURITY_TOKEN}:{value}\n");
-            let token = String::from_utf8_lossy(&canonical::folded(token.expose().as_bytes())).into_owned();
-            steps.iter_mut().for_each(|step| step.value = step.value.replace(&line(&token), &line(MASK)));
+        if let Some(steps) = &mut draft.steps {
+            for (name, value) in draft.request.headers.iter().filter(|(_, value)| value.is_sensitive()) {
+                let line = |value: &[u8]| format!("{name}:{}\n", String::from_utf8_lossy(value));
+                let (real, masked) = (line(&canonical::folded(value.as_bytes())), line(MASK.as_bytes()));
+                steps.iter_mut().for_each(|step| step.value = step.value.replace(&real, &masked));
+            }
         }
         draft.set_header(header::AUTHORIZATION, authorization, Exposure::Signature)
     }

@@ -1,0 +1,104 @@
+//! Zstandard (RFC 8878) from a source that may have to wait. ruzstd takes only whole blocks, so they are gathered here.
+
+use std::{
+    collections::VecDeque,
+    io::{self, Read},
+    mem,
+};
+
+use ruzstd::decoding::{BlockDecodingStrategy, FrameDecoder};
+
+/// RFC 9659 limits the window of `zstd` content to this.
+const MAX_WINDOW: u64 = 8 << 20;
+
+/// In a frame's header.
+const HAS_CHECKSUM: u8 = 0x04;
+const WINDOW_OF_128_KIB: u8 = 0x38;
+
+/// An empty last block and a checksum, which make the decoder give up what it holds.
+const FORCED_END: [u8; 7] = [1, 0, 0, 0, 0, 0, 0];
+
+pub struct Zstd<R> {
+    source: R,
+    /// Set if only so many bytes are wanted.
+    wanted: Option<usize>,
+    packed: Vec<u8>,
+    frame: Option<Frame>,
+    unpacked: VecDeque<u8>,
+    is_cut_short: bool,
+}
+
+struct Frame {
+    decoder: FrameDecoder,
+    has_checksum: bool,
+}
+
+impl<R: Read> Zstd<R> {
+    pub fn new(source: R, wanted: Option<usize>) -> Self {
+        Self { source, wanted, packed: Vec::new(), frame: None, unpacked: VecDeque::new(), is_cut_short: false }
+    }
+
+    /// Reads until `packed` has `length` bytes. False if the source ends first.
+    fn gather(&mut self, length: usize) -> io::Result<bool> {
+        let missing = length.saturating_sub(self.packed.len());
+        Ok(self.source.by_ref().take(missing as u64).read_to_end(&mut self.packed)? == missing)
+    }
+
+    fn start_frame(&mut self) -> io::Result<Frame> {
+        self.gather(5)?;
+        let [a, b, c, d, flags, ..] = self.packed[..] else { return Err(io::ErrorKind::UnexpectedEof.into()) };
+        let is_one_segment = flags & 0x20 != 0;
+        let size_field = if flags >> 6 == 0 { usize::from(is_one_segment) } else { 1 << (flags >> 6) };
+        self.gather(5 + usize::from(!is_one_segment) + (1 << (flags & 3) >> 1) + size_field)?;
+        let mut header = mem::take(&mut self.packed);
+        if self.wanted.is_some() {
+            // The decoder holds a whole window back, and a stream's start cannot refer further back than it is long.
+            header = vec![a, b, c, d, flags & HAS_CHECKSUM, WINDOW_OF_128_KIB];
+        }
+        let mut decoder = FrameDecoder::new();
+        decoder.set_max_window_size(MAX_WINDOW);
+        decoder.init(&header[..]).map_err(io::Error::other)?;
+        Ok(Frame { decoder, has_checksum: flags & HAS_CHECKSUM != 0 })
+    }
+
+    fn gather_block(&mut self, has_checksum: bool) -> io::Result<bool> {
+        self.gather(3)?;
+        let [a, b, c, ..] = self.packed[..] else { return Ok(false) };
+        let (is_last, is_a_run, size) = (a & 1 == 1, a >> 1 & 3 == 1, u32::from_le_bytes([a, b, c, 0]) >> 3);
+        // The decoder refuses a block over 128 KiB by its header.
+        self.gather(
+            3 + if is_a_run { 1 } else { size.min(128 << 10) as usize } + if is_last && has_checksum { 4 } else { 0 },
+        )
+    }
+
+    fn decode_block(&mut self, has_checksum: bool) -> io::Result<()> {
+        self.is_cut_short = match self.gather_block(has_checksum) {
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => return Err(error),
+            gathered => !gathered.unwrap_or(false),
+        };
+        let block = if self.is_cut_short { &FORCED_END[..] } else { &self.packed };
+        let Some(Frame { decoder, .. }) = &mut self.frame else { return Ok(()) };
+        let is_finished =
+            decoder.decode_blocks(block, BlockDecodingStrategy::UptoBlocks(1)).map_err(io::Error::other)?;
+        self.packed.clear();
+        if is_finished || self.wanted.is_none_or(|wanted| decoder.can_collect() >= wanted) {
+            self.unpacked = decoder.collect().unwrap_or_default().into();
+        }
+        self.frame.take_if(|_| is_finished);
+        Ok(())
+    }
+}
+
+impl<R: Read> Read for Zstd<R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        while self.unpacked.is_empty() {
+            match self.frame.as_ref().map(|frame| frame.has_checksum) {
+                Some(has_checksum) => self.decode_block(has_checksum)?,
+                None if self.is_cut_short => return Err(io::ErrorKind::UnexpectedEof.into()),
+                None if !self.gather(1)? => break,
+                None => self.frame = Some(self.start_frame()?),
+            }
+        }
+        self.unpacked.read(buffer)
+    }
+}
