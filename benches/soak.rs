@@ -1,7 +1,7 @@
 //! `cargo bench --bench soak [-- SECONDS [SEED [THREADS]]]`: the tests' soak, for three minutes and with a look at memory.
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::indexing_slicing, clippy::string_slice)]
 
-#[path = "../tests/proxy/soak.rs"]
+#[path = "../tests/proxy/soak/mod.rs"]
 mod soak;
 #[allow(dead_code, unused_imports, reason = "the soak needs only part of what the tests share")]
 #[path = "../tests/proxy/support/mod.rs"]

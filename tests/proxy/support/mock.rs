@@ -38,6 +38,7 @@ impl Reply {
     }
 }
 
+type HeadCheck = dyn Fn(&Message) -> bool + Send;
 type Handler = dyn Fn(&Message) -> Reply + Send + Sync;
 
 #[derive(Clone)]
@@ -52,6 +53,7 @@ struct Shared {
     seen: Mutex<Vec<Message>>,
     connections: AtomicUsize,
     idle_timeout: Mutex<Option<Duration>>,
+    refuses_early: Mutex<Option<Box<HeadCheck>>>,
     handshake_delay: Mutex<Option<Box<dyn FnMut() -> u64 + Send>>>,
 }
 
@@ -67,10 +69,18 @@ impl Mock {
     pub fn start(handler: Box<Handler>, tls: Option<Arc<rustls::ServerConfig>>) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let url = format!("http{}://{}", if tls.is_some() { "s" } else { "" }, listener.local_addr().unwrap());
-        let (script, seen, connections, idle_timeout, handshake_delay) = Default::default();
+        let (script, seen, connections, idle_timeout, refuses_early, handshake_delay) = Default::default();
         let mock = Self {
             url,
-            shared: Arc::new(Shared { handler, script, seen, connections, idle_timeout, handshake_delay }),
+            shared: Arc::new(Shared {
+                handler,
+                script,
+                seen,
+                connections,
+                idle_timeout,
+                refuses_early,
+                handshake_delay,
+            }),
         };
         let shared = mock.shared.clone();
         thread::spawn(move || {
@@ -108,6 +118,11 @@ impl Mock {
         *self.shared.handshake_delay.lock() = Some(Box::new(millis));
     }
 
+    /// A head that `picks` gets a 413, and the connection is closed with the body unread.
+    pub fn refuse_early(&self, picks: impl Fn(&Message) -> bool + Send + 'static) {
+        *self.shared.refuses_early.lock() = Some(Box::new(picks));
+    }
+
     pub fn seen(&self) -> Vec<Message> {
         self.shared.seen.lock().clone()
     }
@@ -133,7 +148,13 @@ impl Shared {
     fn serve(&self, stream: impl Read + Write, socket: &TcpStream) -> io::Result<()> {
         let mut stream = BufReader::new(stream);
         loop {
-            let request = Message::read_head(&mut stream)?.read_body(&mut stream, false)?;
+            let head = Message::read_head(&mut stream)?;
+            if self.refuses_early.lock().as_ref().is_some_and(|picks| picks(&head)) {
+                return stream
+                    .get_mut()
+                    .write_all(b"HTTP/1.1 413 Mock\r\nConnection: close\r\nContent-Length: 0\r\n\r\n");
+            }
+            let request = head.read_body(&mut stream, false)?;
             self.seen.lock().push(request.clone());
             let scripted = self.script.lock().pop_front();
             match scripted.unwrap_or_else(|| (self.handler)(&request)) {
