@@ -1,6 +1,9 @@
 //! Sends a login through the same steps as a caller's request.
 
-use std::sync::Arc;
+use std::sync::{
+    Arc,
+    atomic::{AtomicBool, Ordering::Relaxed},
+};
 
 use super::{
     attempts::Exchange,
@@ -20,11 +23,13 @@ pub struct LoginClient {
     route: Arc<Route>,
     /// That of the request which needs the login.
     turn: Turn,
+    /// Whether the last login found its host down, which has been logged already.
+    found_host_down: AtomicBool,
 }
 
 impl LoginClient {
     pub fn for_route(route: &Arc<Route>, turn: Turn) -> Arc<dyn Vendor> {
-        Arc::new(Self { route: route.clone(), turn })
+        Arc::new(Self { route: route.clone(), turn, found_host_down: AtomicBool::new(false) })
     }
 
     async fn send(&self, Login { request, signer, client, is_repeatable }: Login) -> Result<LoginReply, LoginError> {
@@ -45,6 +50,7 @@ impl LoginClient {
 
         let mut effort = Effort::since(self.turn.arrival);
         let outcome = Exchange::new(call, self.turn, &mut effort).for_login().run().await;
+        self.found_host_down.store(call.client.outage().is_some(), Relaxed);
         let Answer { mut reply, verdict, asked, additions, .. } = *outcome.map_err(|failure| match failure {
             Failure::Denied(Denied::TooLong(wait)) => LoginError::RateLimited(Some(wait)),
             Failure::Denied(Denied::QueueFull) => LoginError::RateLimited(None),
@@ -78,6 +84,7 @@ impl Vendor for LoginClient {
         self.route.metrics.count_login(error.is_none());
         match error {
             None => tracing::info!(route, "logged in"),
+            Some(error) if self.found_host_down.load(Relaxed) => tracing::debug!(route, %error, "the login failed"),
             Some(error) => tracing::warn!(route, %error, "the login failed"),
         }
     }

@@ -46,6 +46,8 @@ enum ClientAuth {
 /// Tokens of these types need a proof with each request, or are not for calling APIs. Issuers have many names for the rest.
 const NOT_BEARER: [&str; 3] = ["mac", "DPoP", "N_A"];
 
+const SECRET_PARAMETERS: [&str; 5] = ["password", "secret", "token", "assertion", "key"];
+
 struct OAuth2;
 
 /// The token request carries its own authentication.
@@ -67,8 +69,9 @@ impl Auth for Settings {
         let mut form = BTreeMap::from([("grant_type", Secret::new("client_credentials"))]);
         form.extend((!self.scope.0.is_empty()).then(|| ("scope", Secret::new(self.scope.0.join(" ")))));
         for (name, source) in &self.params {
-            // A literal is a setting, such as an audience, and errors may show it.
-            let is_setting = matches!(source, Source::Literal(_));
+            // A literal is a setting that errors may show, such as an audience, unless its name says otherwise.
+            let is_setting =
+                matches!(source, Source::Literal(_)) && !SECRET_PARAMETERS.iter().any(|word| name.ends_with(word));
             let value = if is_setting { setup.sources.secret(name, source) } else { setup.secret(name, source) };
             form.insert(name, value.at("params")?);
         }

@@ -65,6 +65,7 @@ fn what_is_fetched_derived_or_set_as_a_credential_is_masked_and_identifiers_are_
         "scheme='aws-sigv4', service='s3', region='r', access_key_id='identifier', secret_access_key='secret-one'";
     for (auth, hidden) in [
         (&*oauth2, "secret-one fetched-token"),
+        (&format!("{oauth2}, params={{ password='secret-two', audience='identifier' }}"), "secret-two"),
         (&format!("{aws}, session_token='secret-two'"), "secret-one secret-two 736563726574 2d74776f"),
         ("scheme='basic', username='identifier', password='secret-one'", "secret-one aWRlbnRpZmllcjpzZWNyZXQtb25l"),
         ("scheme='basic', username='key-as-name', password=''", "key-as-name"),

@@ -60,14 +60,18 @@ fn a_named_wait_of_zero_still_backs_off() {
 
 #[test]
 fn a_dead_upstream_gets_one_warning_and_at_length_one_attempt() {
-    let (closed, _socket) = closed_port();
-    let config = route("v", &closed, BEARER, "retry.max_wait = '1s'\nretry.attempts = 99");
-    let proxy = Proxy::start(&config);
-    assert!(proxy.get("/v/x").tried().1 > 1);
-    pause(1000);
-    proxy.reload(&config);
-    assert_eq!(together(4, |_| proxy.get("/v/x").tried()), [(502, 1); 4]);
-    assert_eq!(proxy.stop().matches("WARN").count(), 1);
+    for auth in [BEARER, JOTURL] {
+        let (closed, _socket) = closed_port();
+        let config = route("v", &closed, auth, "retry.max_wait = '1s'\nretry.attempts = 99");
+        let proxy = Proxy::start(&config);
+        assert_eq!(proxy.get("/v/x").status(), 502);
+        pause(1000);
+        proxy.reload(&config);
+        for reply in together(4, |_| proxy.get("/v/x")) {
+            assert_eq!((reply.status(), reply.header("countersign-attempts")), (502, (auth == BEARER).then_some("1")));
+        }
+        assert_eq!(proxy.stop().matches("WARN").count(), 1);
+    }
 }
 
 #[test]

@@ -8,6 +8,7 @@ use crate::{
     message::headers,
     schemes::well_known,
     signing::{ReplyView, Verdict, between},
+    throttle::hints,
 };
 
 /// The codes that the AWS SDKs treat as throttling, less those that mean a conflict or a spent quota.
@@ -82,6 +83,7 @@ pub fn judge(reply: &ReplyView, is_s3: bool) -> Verdict {
         (503, "") if is_s3_head => Verdict::RateLimited,
         // Any other 500 may be an application's own, behind API Gateway or a load balancer.
         (500, "InternalError") | (400, "RequestTimeout" | "RequestTimeoutException") => Verdict::Unavailable,
+        (403, "") if hints::signals_a_limit(reply.headers) => Verdict::RateLimited,
         (401 | 403, _) => Verdict::Refused,
         _ => Verdict::of_status(reply.status),
     }

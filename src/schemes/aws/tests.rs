@@ -141,6 +141,7 @@ fn replies() {
         (500, "", r#"{"code":17,"message":"Internal server error"}"#, Verdict::Final),
         (400, "", "<Error><Code>RequestTimeout</Code></Error>", Verdict::Unavailable),
         (400, "", "", Verdict::Final),
+        (403, "retry-after: 1", "", Verdict::RateLimited),
         (200, "x-amzn-errortype: Throttling", "", Verdict::Final),
     ] {
         assert_eq!(judge(&aws("s3", ""), &Request::get("/"), status, headers, content), wanted, "{headers}{content}");
