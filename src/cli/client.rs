@@ -35,7 +35,7 @@ pub async fn get(loader: &Loader, path: &str) -> Result<Bytes, String> {
         let mut request = client.build()?.get(url);
         let (head, ()) = http::Request::get(path).body(())?.into_parts();
         if let Some(caller) = callers.iter().find(|caller| caller.authorize(&head).is_ok()) {
-            request = request.header(TOKEN_HEADER, caller.token.expose());
+            request = request.header(TOKEN_HEADER, caller.token.expose().as_bytes());
         }
         let (head, body) = http::Response::from(request.send().await?).into_parts();
         Ok::<_, Failure>((head.status, Limited::new(body, MAX_REPLY).collect().await?.to_bytes()))

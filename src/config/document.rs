@@ -30,7 +30,7 @@ impl Document {
             None => built_in.cloned().unwrap_or_default(),
             Some(file) => {
                 let text = sources.text(file).map_err(ConfigError)?;
-                sources.folder = file.parent().map(Path::to_owned).unwrap_or_default();
+                sources.folder = sources.path(file).parent().map(Path::to_owned).unwrap_or_default();
                 parse_toml(&text).map_err(|error| ConfigError(format!("{}: {error}", file.display())))?
             }
         };
@@ -38,9 +38,12 @@ impl Document {
         Ok(Self { table, file: file.map(Path::to_owned), variables })
     }
 
-    pub fn check(&self, config: Result<Config, Mistake>) -> Result<Config, ConfigError> {
+    pub fn check(&self, config: Result<Config, Vec<Mistake>>) -> Result<Config, ConfigError> {
         match (config, &self.file) {
-            (Err(mistake), _) => Err(self.blame(&mistake)),
+            (Err(mistakes), _) => {
+                let lines: Vec<String> = mistakes.iter().map(|mistake| self.blame(mistake).0).collect();
+                Err(ConfigError(lines.join("\nerror: ")))
+            }
             (Ok(config), _) if !config.routes.is_empty() => Ok(config),
             (Ok(_), Some(file)) => Err(ConfigError(format!("{}: {HOW_TO_START}", file.display()))),
             (Ok(_), None) => Err(ConfigError(HOW_TO_START.into())),
@@ -48,7 +51,7 @@ impl Document {
     }
 
     pub fn blame(&self, mistake: &Mistake) -> ConfigError {
-        let is_unknown = mistake.message.starts_with("unknown key");
+        let is_unknown = mistake.is_unknown_key();
         let set_it = |variable: &&environment::Applied| {
             mistake.key.starts_with(&variable.key) || (is_unknown && variable.key.starts_with(&mistake.key))
         };

@@ -1,11 +1,11 @@
 use std::{
     fmt,
     net::{Ipv4Addr, SocketAddr},
-    path::{Path, PathBuf},
+    path::PathBuf,
     str::FromStr,
 };
 
-use crate::settings::written_as_text;
+use crate::settings::{Sources, written_as_text};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Listen {
@@ -28,9 +28,9 @@ impl Listen {
         self == other && !matches!(self, Self::Tcp(address) if address.port() == 0)
     }
 
-    pub(super) fn under(&self, folder: &Path) -> Self {
+    pub(super) fn under(&self, sources: &Sources) -> Self {
         match self {
-            Self::Unix(path) => Self::Unix(folder.join(path)),
+            Self::Unix(path) => Self::Unix(sources.path(path)),
             Self::Tcp(_) => self.clone(),
         }
     }

@@ -6,6 +6,7 @@ use super::{
     document::{ConfigError, Document},
     environment,
     listen::Listen,
+    mistakes,
     root::{Config, Listeners, Settings},
     route::{RouteConfig, RouteSettings},
 };
@@ -42,8 +43,8 @@ impl Loader {
     pub fn load(&self) -> (Result<Config, ConfigError>, Watched) {
         let mut sources = Sources::new(&self.environment);
         let config = Document::read(self.file.as_deref(), self.built_in.as_ref(), &mut sources).and_then(|document| {
-            let config = extract(&document.table).and_then(|settings| self.build(settings, &mut sources));
-            document.check(config)
+            document
+                .check(mistakes::find_all(document.table.clone(), |table| self.build(extract(table)?, &mut sources)))
         });
         (config, sources.watched)
     }
@@ -61,9 +62,9 @@ impl Loader {
 
     fn listeners(&self, settings: &Settings, sources: &Sources) -> Listeners {
         Listeners {
-            main: self.listen.clone().unwrap_or_else(|| settings.listen.under(&sources.folder)),
+            main: self.listen.clone().unwrap_or_else(|| settings.listen.under(sources)),
             written: settings.listen.clone(),
-            admin: settings.admin_listen.as_ref().map(|admin| admin.under(&sources.folder)),
+            admin: settings.admin_listen.as_ref().map(|admin| admin.under(sources)),
         }
     }
 

@@ -5,6 +5,7 @@ mod environment;
 mod limits;
 mod listen;
 mod loader;
+mod mistakes;
 mod root;
 mod route;
 #[cfg(test)]

@@ -185,10 +185,11 @@ fn prefix(text: &str) -> Result<String, &'static str> {
 
 fn header(name: &str, source: &Source, sources: &mut Sources) -> Result<(HeaderName, HeaderValue), Mistake> {
     let text = match source {
-        Source::Literal(text) => text.clone(),
+        Source::Literal(text) => source.check().map(|()| text.clone()).at(name)?,
         source => sources.secret(name, source)?,
     };
-    let mut value: HeaderValue = text.expose().parse().map_err(|_| "take the control character out").at(name)?;
+    let mut value =
+        HeaderValue::from_bytes(text.expose().as_bytes()).map_err(|_| "take the control character out").at(name)?;
     value.set_sensitive(!matches!(source, Source::Literal(_)));
     Ok((headers::settable(name).at(name)?, value))
 }

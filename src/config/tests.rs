@@ -123,3 +123,51 @@ fn a_mistake_in_the_environment_names_the_variable() {
         assert!(message.starts_with(name) && !message.contains("hunter2"), "{message}");
     }
 }
+
+#[test]
+fn every_mistake_is_reported_in_one_run_and_none_is_invented() {
+    let text = "
+        [routes.a]
+        upstraem = 'https://a.test'
+        timeout = 5
+        max_wait = '1s'
+        listen = '127.0.0.1:1'
+        auth = { scheme = 'basic', username = '${USER_NAME}', password = { env = 'NOT_SET' }, rate_limit = ['1/s'] }
+        [routes.b]
+        prefix = 'b'
+        rate_limit = ['1/s', 'often']
+        auth = { scheme = 'usabila', access_key = 'a', secret_key = 'b' }
+        [routes.c]
+        secret_key = 'hunter2'
+        auth = { scheme = 'usabilla', access_key = 'a' }
+        [callers.d]
+        token = { file = 'absent' }
+        allow = ['everything']";
+    let message = load(text, &[]).err().unwrap();
+    let wanted = [
+        "routes.a.upstraem: unknown key; did you mean `upstream`?",
+        "routes.a.timeout: write it in quotes",
+        "routes.a.max_wait: unknown key here; it belongs in [routes.a.retry]",
+        "routes.a.listen: unknown key here; it belongs at the top",
+        "routes.a.auth.username: variables are not filled in inside quotes; write { env = \"USER_NAME\" }",
+        "routes.a.auth.password: the environment variable NOT_SET",
+        "routes.a.auth.rate_limit: unknown key here; it belongs in [routes.a]",
+        "routes.b.prefix: set `prefix`",
+        "routes.b.rate_limit.1: write a count",
+        "routes.b.auth.scheme: unknown scheme",
+        "routes.c.secret_key: unknown key here; it belongs in [routes.c.auth]",
+        "callers.d.token: cannot read",
+        "callers.d.allow.0: write a method",
+    ];
+    assert!(wanted.iter().all(|it| message.contains(it)) && message.lines().count() == wanted.len(), "{message}");
+}
+
+#[test]
+fn slips_that_have_one_meaning_are_mended() {
+    let home = tempfile::tempdir().unwrap();
+    fs::write(home.path().join("token"), "bearer from-home").unwrap();
+    let text = ROUTE.replace("'hunter2'", "{ file = '~/token' }") + "headers.X-Name = 'Zoë'";
+    let config = load(&text, &[("HOME", home.path().to_str().unwrap())]).unwrap();
+    assert_eq!(authorization(&config), "Bearer from-home");
+    assert_eq!(config.routes[0].headers[0].1.as_bytes(), "Zoë".as_bytes());
+}

@@ -50,7 +50,7 @@ enum Fixed {
 
 impl Auth for Bearer {
     fn build(self, setup: &mut Setup) -> Built {
-        let value = format!("Bearer {}", setup.secret("token", &self.token)?.expose());
+        let value = format!("Bearer {}", setup.bearer_token(&self.token)?.expose());
         Ok(Authenticator::new(Fixed::Header(header::AUTHORIZATION, Secret::new(value))))
     }
 }

@@ -24,6 +24,10 @@ impl Mistake {
         Self::new(format!("unknown key; {}", suggest(key, known))).at(key)
     }
 
+    pub fn is_unknown_key(&self) -> bool {
+        self.message.starts_with("unknown key")
+    }
+
     pub fn missing_key(key: &str) -> Self {
         Self::new(format!("missing; add `{key}`")).at(key)
     }

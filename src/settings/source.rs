@@ -38,15 +38,30 @@ pub struct Sources<'a> {
     pub watched: Watched,
     /// Covers every secret and file read since it was last reset.
     pub fingerprint: Fingerprint,
+    pipes: BTreeMap<PathBuf, Secret>,
+}
+
+impl Source {
+    /// Other tools fill in `${NAME}`. Here it would be sent to the vendor as it stands.
+    pub fn check(&self) -> Result<(), String> {
+        let Self::Literal(text) = self else { return Ok(()) };
+        let name = text.expose().trim().rsplit(' ').next().and_then(|word| word.strip_prefix("${")?.strip_suffix('}'));
+        match name.filter(|name| !name.is_empty() && name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_')) {
+            Some(name) => Err(format!("variables are not filled in inside quotes; write {{ env = \"{name}\" }}")),
+            None => Ok(()),
+        }
+    }
 }
 
 impl<'a> Sources<'a> {
     pub fn new(environment: &'a Environment) -> Self {
-        Self { environment, folder: PathBuf::new(), watched: Watched::default(), fingerprint: Fingerprint::default() }
+        let (folder, watched, fingerprint, pipes) = Default::default();
+        Self { environment, folder, watched, fingerprint, pipes }
     }
 
     /// Reads the credential that `key` is set to.
     pub fn secret(&mut self, key: &str, source: &Source) -> Result<Secret, Mistake> {
+        source.check().at(key)?;
         let (secret, place) = match source {
             Source::Literal(secret) => (secret.clone(), "the value".to_owned()),
             Source::Env(name) => (self.variable(name).at(key)?, format!("the variable {name}")),
@@ -63,15 +78,29 @@ impl<'a> Sources<'a> {
         Ok(Secret::new(text))
     }
 
+    /// Where a path in the settings leads. `~/` is the home folder.
+    pub fn path(&self, written: &Path) -> PathBuf {
+        match (written.strip_prefix("~"), self.any_variable(&["HOME"])) {
+            (Ok(rest), Some(home)) if !self.folder.join("~").exists() => Path::new(home).join(rest),
+            _ => self.folder.join(written),
+        }
+    }
+
     pub fn text(&mut self, path: &Path) -> Result<String, String> {
-        let path = self.folder.join(path);
+        let path = self.path(path);
+        if let Some(text) = self.pipes.get(&path) {
+            return Ok(text.expose().to_owned());
+        }
         let cannot_read = |reason: &dyn fmt::Display| format!("cannot read {}: {reason}", path.display());
         let content = read(&path);
         // A pipe, such as a shell's `<(…)`, can be read only once.
-        if content.is_err() || path.is_file() {
+        let is_pipe = content.is_ok() && !path.is_file();
+        if !is_pipe {
             self.watched.0.insert(path.clone(), content.as_ref().ok().map(Fingerprint::of));
         }
-        text::decode(&content.map_err(|error| cannot_read(&error))?).map_err(|error| cannot_read(&error))
+        let text = text::decode(&content.map_err(|error| cannot_read(&error))?).map_err(|error| cannot_read(&error))?;
+        self.pipes.extend(is_pipe.then(|| (path, Secret::new(&text))));
+        Ok(text)
     }
 
     /// The first of `names` that is set and not empty.

@@ -35,6 +35,15 @@ impl Setup<'_, '_> {
         self.identifier(key, source.ok_or_else(|| Mistake::missing_key(key))?)
     }
 
+    /// A bearer token, without the `Bearer ` that people paste with it.
+    pub fn bearer_token(&mut self, source: &Source) -> Result<Secret, Mistake> {
+        let given = self.sources.secret("token", source)?;
+        let pasted = given.expose().split_once(' ').filter(|(word, _)| word.eq_ignore_ascii_case("bearer"));
+        let token = pasted.map_or_else(|| given.clone(), |(_, token)| Secret::new(token.trim_start()));
+        self.secrets.add(&token);
+        Ok(token)
+    }
+
     /// A name for Basic authentication.
     pub fn username(&mut self, source: &Source) -> Result<String, Mistake> {
         let name = Some(self.identifier("username", source)?).filter(|name| !name.contains(':'));

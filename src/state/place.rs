@@ -33,7 +33,7 @@ impl StateSettings {
             return Link::new(&sources.secret("redis", url)?).map(State::Redis).at("redis");
         }
         let under = |variable, rest| sources.any_variable(&[variable]).map(|folder| PathBuf::from(folder).join(rest));
-        let folder = (self.dir.as_ref().map(|dir| sources.folder.join(dir)))
+        let folder = (self.dir.as_ref().map(|dir| sources.path(dir)))
             .or_else(|| under("XDG_STATE_HOME", "countersign"))
             .or_else(|| under("HOME", ".local/state/countersign"));
         Ok(folder.map_or(State::Memory, State::Folder))

@@ -110,7 +110,9 @@ fn parse_method(text: &str) -> Result<Method, &'static str> {
 }
 
 fn parse_header(text: &str) -> Result<(HeaderName, HeaderValue), &'static str> {
-    let parsed = text.split_once(':').and_then(|(name, value)| name.parse().ok().zip(value.trim().parse().ok()));
+    let parsed = text
+        .split_once(':')
+        .and_then(|(name, value)| name.parse().ok().zip(HeaderValue::from_bytes(value.trim().as_bytes()).ok()));
     parsed.ok_or("write it as 'Name: value'")
 }
 

@@ -54,7 +54,7 @@ impl Auth for Settings {
     fn build(self, setup: &mut Setup) -> Built {
         Ok(match &self {
             Self { token: Some(token), username: None, public_key: None, private_key: None, send_in: None } => {
-                Authenticator::new(JotUrl::Token(setup.secret("token", token)?))
+                Authenticator::new(JotUrl::Token(setup.bearer_token(token)?))
             }
             Self { token: Some(_), .. } => {
                 return Err("give `token` alone, or else `username`, `public_key` and `private_key`".into());

@@ -1,0 +1,110 @@
+//! Finds every mistake in one run. Loading stops at the first, so each is noted and patched over, and loading starts again.
+
+use serde_json::{Value, json};
+
+use super::root::schema;
+use crate::settings::{Mistake, Table};
+
+const MAX_MISTAKES: usize = 30;
+
+/// Valid as text, as hex and as base64.
+const ANY_CREDENTIAL: &str = "00000000";
+
+pub fn find_all<T>(mut table: Table, mut load: impl FnMut(&Table) -> Result<T, Mistake>) -> Result<T, Vec<Mistake>> {
+    let (mut found, mut patched): (Vec<Mistake>, Vec<Vec<String>>) = Default::default();
+    for _ in 0..2 * MAX_MISTAKES {
+        let mut mistake = match load(&table) {
+            Ok(loaded) if found.is_empty() => return Ok(loaded),
+            Ok(_) => break,
+            Err(mistake) => mistake,
+        };
+        let is_again = patched.contains(&mistake.key);
+        let can_go_on = patch(&mut table, &mistake, is_again).is_some();
+        patched.push(mistake.key.clone());
+        if !is_again && !found.iter().any(|earlier| follows_from(&mistake, earlier)) {
+            say_where_it_belongs(&mut mistake);
+            found.push(mistake);
+        }
+        if !can_go_on || found.len() == MAX_MISTAKES {
+            break;
+        }
+    }
+    Err(found)
+}
+
+/// Whether `mistake` is only the other side of `earlier`, or comes from the patch for it.
+fn follows_from(mistake: &Mistake, earlier: &Mistake) -> bool {
+    let is_about = |name: &String| earlier.key.last() == Some(name) || earlier.message.contains(&format!("`{name}`"));
+    let is_same_item = mistake.key.get(..2) == earlier.key.get(..2);
+    let lost_its_scheme = earlier.key.last().is_some_and(|last| last == "auth" || last == "scheme")
+        || earlier.message.contains("`scheme`");
+    is_same_item
+        && mistake.message.starts_with("missing")
+        && (mistake.key.last().is_some_and(is_about) || lost_its_scheme)
+}
+
+fn patch(table: &mut Table, mistake: &Mistake, is_again: bool) -> Option<()> {
+    let key: Vec<&str> = mistake.key.iter().map(String::as_str).collect();
+    let is_unknown = mistake.is_unknown_key();
+    let (length, stand_in) = match key[..] {
+        ["routes", _, "auth", ..] if is_again || matches!(key.get(3), None | Some(&"scheme" | &"recipe")) => {
+            (3, Some(json!({ "scheme": "bearer", "token": ANY_CREDENTIAL })))
+        }
+        ["routes" | "callers", _, _, ..] if is_again => (2, None),
+        ["routes", _, "auth", _, ..] if !is_unknown || key.len() > 4 => (4, Some(ANY_CREDENTIAL.into())),
+        ["routes", _, "upstream"] => (3, Some(format!("https://{}.invalid", fastrand::u64(..)).into())),
+        ["routes", _, "prefix"] => (3, Some(format!("/{}", fastrand::u64(..)).into())),
+        ["callers", _, "token", ..] => (3, Some(fastrand::u64(..).to_string().into())),
+        _ if is_again => return None,
+        _ => (key.len(), None),
+    };
+    let (mut parent, mut rest) = (table, key.get(..length)?);
+    loop {
+        let (name, more) = rest.split_first()?;
+        if more.is_empty() || !parent.get(*name).is_some_and(Value::is_object) {
+            match stand_in {
+                Some(value) => parent.insert((*name).to_owned(), value),
+                None => parent.remove(*name),
+            };
+            return Some(());
+        }
+        (parent, rest) = (parent.get_mut(*name)?.as_object_mut()?, more);
+    }
+}
+
+fn say_where_it_belongs(mistake: &mut Mistake) {
+    let Some((name, parent)) = mistake.key.split_last().filter(|_| mistake.is_unknown_key()) else { return };
+    let item = |table: &str| {
+        parent.get(1).filter(|_| parent.first().is_some_and(|it| it == table)).map_or("NAME", String::as_str)
+    };
+    let (route, caller, schema) =
+        (format!("routes.{}", item("routes")), format!("callers.{}", item("callers")), schema().to_value());
+    let tables = [
+        (route.clone(), "/$defs/RouteSettings"),
+        (format!("{route}.auth"), "/$defs/RouteSettings/properties/auth"),
+        (format!("{route}.retry"), "/$defs/Retry"),
+        (format!("{route}.tls"), "/$defs/TlsSettings"),
+        (String::new(), ""),
+        (caller, "/$defs/CallerSettings"),
+        ("limits".into(), "/$defs/Limits"),
+        ("log".into(), "/$defs/LogSettings"),
+        ("state".into(), "/$defs/StateSettings"),
+        ("forward_proxy".into(), "/$defs/ForwardProxySettings"),
+    ];
+    let has_it = |table: &Value| {
+        let variants = table.get("oneOf").and_then(Value::as_array).into_iter().flatten();
+        variants.chain([table]).any(|it| it.get("properties").is_some_and(|keys| keys.get(name).is_some()))
+    };
+    // A key of another scheme is in the right table, and is better answered with this scheme's keys.
+    match tables
+        .iter()
+        .find(|(_, pointer)| schema.pointer(pointer).is_some_and(has_it))
+        .filter(|(at, _)| *at != parent.join("."))
+    {
+        Some((at, _)) if at.is_empty() => {
+            mistake.message = "unknown key here; it belongs at the top, before any [table]".into()
+        }
+        Some((at, _)) => mistake.message = format!("unknown key here; it belongs in [{}]", at.escape_debug()),
+        None => {}
+    }
+}
