@@ -14,7 +14,7 @@ use crate::{
     settings::{At, List, Mistake, Size, Source, Sources, Span, Table},
     signing::{ReplyRule, Scheme, Setup, VendorRules},
     throttle::{Limit, RateLimits, Retry},
-    upstream::{Address, Client, Clients, TlsSettings, Transport},
+    upstream::{Address, Client, Clients, HostPort, TlsSettings, Transport},
 };
 
 #[derive(Deserialize, JsonSchema)]
@@ -27,6 +27,8 @@ pub struct RouteSettings {
     prefix: Option<String>,
     /// The vendor's URL, with an optional base path. Some schemes have a default.
     upstream: Option<Address>,
+    /// A host and port to dial, while TLS, `Host` and the signature use the upstream's name.
+    connect_to: Option<HostPort>,
     /// Consent to an http:// upstream beyond loopback.
     #[serde(default)]
     allow_http: bool,
@@ -99,7 +101,9 @@ pub struct RouteConfig {
 
 impl RouteSettings {
     pub fn build(self, name: &str, sources: &mut Sources, clients: &mut Clients) -> Result<RouteConfig, Mistake> {
-        let transport = Transport {
+        let redirect = |upstream: &Address| Some((upstream.host_port(), self.connect_to.clone()?));
+        let mut transport = Transport {
+            connect_to: self.upstream.as_ref().and_then(redirect),
             tls: self.tls,
             allow_http: self.allow_http,
             connect_timeout: self.connect_timeout.unwrap_or(Span::seconds(10)).above_zero().at("connect_timeout")?,
@@ -121,6 +125,7 @@ impl RouteSettings {
                 return Err(format!("missing; `{scheme_name}` has no default, so add the vendor's URL")).at("upstream");
             }
         };
+        transport.connect_to = redirect(&upstream);
         let stripped = |name: &String| name.parse().map_err(|_| "one item is not a valid header name");
         let account = sources.fingerprint.and(upstream.to_string());
         if self.quota.as_ref().is_some_and(|name| name.is_empty() || name.contains(char::is_control)) {

@@ -27,8 +27,13 @@ pub fn authenticator(auth: &str) -> Authenticator {
 
 fn build(auth: &str) -> Built {
     let (environment, second) = (Environment::new(), Duration::from_secs(1));
-    let transport =
-        Transport { tls: TlsSettings::default(), allow_http: false, connect_timeout: second, timeout: second };
+    let transport = Transport {
+        tls: TlsSettings::default(),
+        allow_http: false,
+        connect_to: None,
+        connect_timeout: second,
+        timeout: second,
+    };
     let mut setup = Setup {
         sources: &mut Sources::new(&environment),
         clients: &mut Clients::default(),

@@ -13,7 +13,7 @@ use super::{
     app::{App, Port},
     connection::Acceptor,
 };
-use crate::config::Listen;
+use crate::{config::Listen, upstream::tcp};
 
 const BACKLOG: u32 = 4096;
 
@@ -51,7 +51,7 @@ impl Listener {
         loop {
             let accepted = match &self.socket {
                 Socket::Tcp(listener) => listener.accept().await.map(|(stream, _)| {
-                    let _ = stream.set_nodelay(true);
+                    tcp::tune(&stream);
                     acceptor.accept(stream);
                 }),
                 Socket::Unix(listener) => listener.accept().await.map(|(stream, _)| acceptor.accept(stream)),

@@ -1,11 +1,11 @@
-use std::{fmt, net::IpAddr, str::FromStr};
+use std::{fmt, str::FromStr};
 
 use http::{
     HeaderValue, Uri, header,
     uri::{Authority, Scheme},
 };
 
-use super::error::SendError;
+use super::{error::SendError, host_port::HostPort};
 use crate::{message::path, settings::written_as_text};
 
 /// An HTTP or HTTPS host, with an optional base path.
@@ -52,9 +52,9 @@ impl Address {
         self.scheme.as_str()
     }
 
-    pub fn is_loopback(&self) -> bool {
-        let ip = self.hostname().trim_matches(['[', ']']).parse::<IpAddr>();
-        self.hostname() == "localhost" || ip.is_ok_and(|ip| ip.to_canonical().is_loopback())
+    pub fn host_port(&self) -> HostPort {
+        let port = self.authority.port_u16().unwrap_or(if self.is_https() { 443 } else { 80 });
+        HostPort { host: self.hostname().to_owned(), port }
     }
 
     /// The `Host` that is sent: with the port, unless that is the default.

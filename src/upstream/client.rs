@@ -14,9 +14,11 @@ use tokio::time::{Instant, timeout};
 
 use super::{
     address::Address,
-    connect::Connector,
+    connect::{Connector, Dialing},
     error::SendError,
+    host_port::HostPort,
     outage::Outage,
+    outbound::Outbound,
     payload::Payload,
     pool::{Channel, Connection, Pool},
     reply::{InFlight, Reply, Source},
@@ -32,13 +34,20 @@ use crate::{
 pub struct Transport {
     pub tls: TlsSettings,
     pub allow_http: bool,
+    /// The upstream's host, and what is dialled in its place.
+    pub connect_to: Option<(HostPort, HostPort)>,
     pub connect_timeout: Duration,
     pub timeout: Duration,
 }
 
 impl Transport {
+    fn connect_to(&self, address: &Address) -> Option<HostPort> {
+        self.connect_to.clone().filter(|(upstream, _)| *upstream == address.host_port()).map(|(_, dialled)| dialled)
+    }
+
     pub fn permit(&self, address: Address) -> Result<Address, &'static str> {
-        let is_safe = address.is_https() || address.is_loopback() || self.allow_http;
+        let dialled = self.connect_to(&address).unwrap_or_else(|| address.host_port());
+        let is_safe = address.is_https() || dialled.is_loopback() || self.allow_http;
         let remedy = "http:// would show the credential to the network; use https://, or set `allow_http = true`";
         if is_safe { Ok(address) } else { Err(remedy) }
     }
@@ -64,13 +73,20 @@ impl Clients {
 
     pub fn to(&mut self, address: Address, how: &Transport, from: &mut Sources) -> Result<Client, Mistake> {
         let files = how.tls.read(from).at("tls")?;
-        let identity = files.fingerprint().and(address.origin());
+        let connect_to = how.connect_to(&address);
+        let identity = files
+            .fingerprint()
+            .and(address.origin())
+            .and(connect_to.as_ref().map(ToString::to_string).unwrap_or_default());
         let known = self.pools.0.lock().get(&identity).and_then(Weak::upgrade);
         let pool = match known {
             Some(pool) => pool,
             None => {
                 let tls = address.is_https().then(|| self.tls_for(&files)).transpose().at("tls")?;
-                Pool::new(Connector::new(&address, tls, from)?, address.host())
+                Pool::new(
+                    Connector::new(&address, Dialing { tls, connect_to, outbound: Outbound::new(from) })?,
+                    address.host(),
+                )
             }
         };
         self.pools.0.lock().insert(identity, Arc::downgrade(&pool));

@@ -2,105 +2,98 @@
 
 use std::sync::Arc;
 
-use http::Uri;
-use hyper_util::{
-    client::{
-        legacy::connect::proxy::Tunnel,
-        proxy::matcher::{Intercept, Matcher},
-    },
-    rt::TokioIo,
-};
-use rustls::ClientConfig;
-use rustls::pki_types::ServerName;
-use tokio::net::TcpStream;
+use rustls::{ClientConfig, pki_types::ServerName};
 use tokio_rustls::TlsConnector;
-use tower::{Service, service_fn};
 
 use super::{
     address::Address,
     error::{SendError, describe},
+    host_port::HostPort,
     http1::Http1,
     http2::Http2,
+    outbound::{Outbound, Via},
     socket::Socket,
     tcp,
 };
-use crate::settings::{Mistake, Sources};
 
 pub enum Opened {
     Http1(Http1),
     Http2(Arc<Http2>),
 }
 
+/// What a request needs of its connection.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum Protocol {
+    /// HTTP/2 if TLS offers it.
+    #[default]
+    Http,
+    /// HTTP/1.1, which alone can be upgraded.
+    WebSocket,
+    /// HTTP/2, by prior knowledge where there is no TLS.
+    Grpc,
+}
+
+/// All that is the same for each host that a route reaches.
+#[derive(Clone, Default)]
+pub struct Dialing {
+    /// `None` for plain HTTP.
+    pub tls: Option<Arc<ClientConfig>>,
+    pub connect_to: Option<HostPort>,
+    pub outbound: Outbound,
+}
+
+#[derive(Clone)]
 pub struct Connector {
-    origin: Uri,
-    proxy: Option<Intercept>,
-    tls: Option<(TlsConnector, ServerName<'static>)>,
+    pub dialing: Dialing,
+    pub protocol: Protocol,
+    target: HostPort,
+    via: Option<Via>,
+    name: Option<ServerName<'static>>,
 }
 
 impl Connector {
-    pub fn new(address: &Address, tls: Option<Arc<ClientConfig>>, sources: &Sources) -> Result<Self, Mistake> {
-        const BAD_HOST: &str = "the upstream's host is not a valid name or IP address";
-        let origin: Uri = address.origin().parse().map_err(|_| BAD_HOST)?;
-        let Some(tls) = tls else { return Ok(Self { origin, proxy: None, tls: None }) };
-        let name = address.hostname().trim_matches(['[', ']']).to_owned().try_into().map_err(|_| BAD_HOST)?;
-        let proxy = if address.is_loopback() { None } else { outbound_proxy(&origin, sources)? };
-        Ok(Self { origin, proxy, tls: Some((tls.into(), name)) })
+    pub fn new(address: &Address, dialing: Dialing) -> Result<Self, &'static str> {
+        let target = dialing.connect_to.clone().unwrap_or_else(|| address.host_port());
+        let (mut via, mut name) = (None, None);
+        if dialing.tls.is_some() {
+            let host = address.hostname().trim_matches(['[', ']']).to_owned();
+            name = Some(host.try_into().map_err(|_| "the upstream's host is not a valid name or IP address")?);
+            via = dialing.outbound.via(&target)?;
+        }
+        Ok(Self { dialing, protocol: Protocol::Http, target, via, name })
+    }
+
+    pub fn speaking(&self, protocol: Protocol) -> Self {
+        let mut connector = Self { protocol, ..self.clone() };
+        if let (Protocol::WebSocket, Some(tls)) = (protocol, &mut connector.dialing.tls) {
+            Arc::make_mut(tls).alpn_protocols.retain(|name| name != b"h2");
+        }
+        connector
     }
 
     pub fn may_get_http2(&self) -> bool {
-        self.tls.is_some()
+        self.protocol == Protocol::Grpc || (self.protocol == Protocol::Http && self.name.is_some())
     }
 
     pub async fn connect(&self) -> Result<Opened, SendError> {
-        let socket = Socket::new(self.tcp().await.map_err(SendError::Unreachable)?);
-        let traffic = socket.traffic.clone();
-        let Some((tls, name)) = &self.tls else { return Http1::handshake(socket, traffic).await.map(Opened::Http1) };
-        let stream = tls.connect(name.clone(), socket).await.map_err(|error| SendError::connecting(&error))?;
+        let stream = match &self.via {
+            Some(via) => via.tunnel(&self.target).await,
+            None => tcp::dial(&self.target).await.map_err(|error| describe(&error)),
+        };
+        let socket = Socket::new(stream.map_err(SendError::Unreachable)?);
+        let (traffic, is_grpc) = (socket.traffic.clone(), self.protocol == Protocol::Grpc);
+        let Some((tls, name)) = self.dialing.tls.clone().zip(self.name.clone()) else {
+            return match is_grpc {
+                true => Http2::handshake(socket, traffic, is_grpc).await.map(Opened::Http2),
+                false => Http1::handshake(socket, traffic).await.map(Opened::Http1),
+            };
+        };
+        let stream =
+            TlsConnector::from(tls).connect(name, socket).await.map_err(|error| SendError::connecting(&error))?;
         match stream.get_ref().1.alpn_protocol() {
-            Some(b"h2") => Http2::handshake(stream, traffic).await.map(Opened::Http2),
+            Some(b"h2") => Http2::handshake(stream, traffic, is_grpc).await.map(Opened::Http2),
+            _ if is_grpc => Err(SendError::Tls("the upstream does not offer HTTP/2, which gRPC needs".into())),
             _ => Http1::handshake(stream, traffic).await.map(Opened::Http1),
         }
-    }
-
-    async fn tcp(&self) -> Result<TcpStream, String> {
-        let Some(proxy) = &self.proxy else { return tcp::dial(&self.origin).await.map_err(|error| describe(&error)) };
-        let direct = service_fn(|proxy: Uri| async move { tcp::dial(&proxy).await.map(TokioIo::new) });
-        let mut tunnel = Tunnel::new(proxy.uri().clone(), direct);
-        if let Some(credentials) = proxy.basic_auth() {
-            tunnel = tunnel.with_auth(credentials.clone());
-        }
-        let stream = tunnel.call(self.origin.clone()).await.map(TokioIo::into_inner);
-        stream.map_err(|error| format!("the proxy in HTTPS_PROXY failed: {}", describe(&error)))
-    }
-}
-
-fn outbound_proxy(origin: &Uri, sources: &Sources) -> Result<Option<Intercept>, &'static str> {
-    let Some(proxy) = sources.any_variable(&["HTTPS_PROXY", "https_proxy"]) else { return Ok(None) };
-    let intercept = |exceptions: &str| Matcher::builder().https(proxy).no(exceptions).build().intercept(origin);
-    let exceptions = sources.any_variable(&["NO_PROXY", "no_proxy"]).unwrap_or_default();
-    let is_readable = intercept("").is_some();
-    match intercept(exceptions) {
-        Some(proxy) if proxy.uri().scheme_str() == Some("http") => Ok(Some(proxy)),
-        None if is_readable => Ok(None),
-        _ => Err("HTTPS_PROXY must have the form http://[user:password@]host:port"),
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn no_proxy_names_the_exceptions() {
-        let proxy_for = |host: &str, proxy: &str| {
-            let variables = [("https_proxy", proxy), ("NO_PROXY", "direct.test, 192.0.2.0/24")];
-            let environment = variables.map(|(name, value)| (name.to_owned(), value.into())).into();
-            outbound_proxy(&format!("https://{host}").parse().unwrap(), &Sources::new(&environment))
-                .map(|it| it.is_some())
-        };
-        for (host, is_proxied) in [("vendor.test", true), ("api.direct.test", false), ("192.0.2.7", false)] {
-            assert_eq!(proxy_for(host, "proxy.test:3128"), Ok(is_proxied), "{host}");
-        }
-        assert!(proxy_for("vendor.test", "socks5://proxy.test").is_err());
     }
 }

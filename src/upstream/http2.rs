@@ -31,6 +31,8 @@ use crate::message::headers::MAX_BUFFER;
 
 /// Many requests share the connection, so one that has gone silent is pinged, and closed if no answer comes.
 const PING_AFTER: Duration = Duration::from_secs(30);
+/// gRPC servers close a connection that pings more often than every five minutes.
+const PING_AFTER_FOR_GRPC: Duration = Duration::from_secs(330);
 const PING_TIMEOUT: Duration = Duration::from_secs(20);
 
 /// The connection closes once this and all its streams are dropped.
@@ -51,6 +53,7 @@ impl Http2 {
     pub async fn handshake(
         stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
         traffic: Arc<Traffic>,
+        is_grpc: bool,
     ) -> Result<Arc<Self>, SendError> {
         let failed = |error: h2::Error| SendError::connecting(&error);
         let (sender, mut driver) = h2::client::Builder::new()
@@ -71,7 +74,8 @@ impl Http2 {
             Poll::Pending => Poll::Pending,
         })
         .await?;
-        let silence = until_silent(driver.ping_pong(), traffic.clone());
+        let silence =
+            until_silent(driver.ping_pong(), traffic.clone(), if is_grpc { PING_AFTER_FOR_GRPC } else { PING_AFTER });
         tokio::spawn(async {
             tokio::select! {
                 biased;
@@ -154,11 +158,11 @@ pub fn poll_frame(stream: &mut RecvStream, cx: &mut Context<'_>) -> Poll<Option<
     }
 }
 
-async fn until_silent(pings: Option<PingPong>, traffic: Arc<Traffic>) -> Option<()> {
+async fn until_silent(pings: Option<PingPong>, traffic: Arc<Traffic>, ping_after: Duration) -> Option<()> {
     let mut pings = pings?;
     loop {
         let reads = traffic.reads();
-        sleep(PING_AFTER).await;
+        sleep(ping_after).await;
         if traffic.reads() == reads {
             timeout(PING_TIMEOUT, pings.ping(Ping::opaque())).await.ok()?.ok()?;
         }

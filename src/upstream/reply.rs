@@ -226,7 +226,13 @@ mod tests {
     async fn a_stalled_reply_is_waited_for_once_however_often_it_is_inspected() {
         let (vendor, timeout) = (TcpListener::bind("127.0.0.1:0").await.unwrap(), Duration::from_secs(60));
         let address = format!("http://{}", vendor.local_addr().unwrap()).parse().unwrap();
-        let how = Transport { tls: TlsSettings::default(), allow_http: false, connect_timeout: timeout, timeout };
+        let how = Transport {
+            tls: TlsSettings::default(),
+            allow_http: false,
+            connect_to: None,
+            connect_timeout: timeout,
+            timeout,
+        };
         let client = Clients::default().to(address, &how, &mut Sources::new(&Environment::new())).unwrap();
         let stall = async {
             let (mut stream, _) = vendor.accept().await.unwrap();

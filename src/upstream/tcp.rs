@@ -2,22 +2,27 @@
 
 use std::{collections::VecDeque, io, net::SocketAddr, time::Duration};
 
-use http::Uri;
+use socket2::{SockRef, TcpKeepalive};
 use tokio::{net::TcpStream, task::JoinSet, time::sleep};
 
-use super::dns;
+use super::{dns, host_port::HostPort};
 
 /// How long an address has before the next is tried beside it.
 const HEAD_START: Duration = Duration::from_millis(250);
 
-pub async fn dial(url: &Uri) -> io::Result<TcpStream> {
-    let port = url.port_u16().unwrap_or(if url.scheme_str() == Some("https") { 443 } else { 80 });
-    let stream = race(dns::resolve(url.host().unwrap_or_default(), port).await.map_err(io::Error::other)?).await?;
-    stream.set_nodelay(true)?;
-    Ok(stream)
+/// Finds a peer that has gone without a word, under a WebSocket or a tunnel that may be quiet for hours.
+const KEEPALIVE: TcpKeepalive = TcpKeepalive::new().with_time(Duration::from_secs(60));
+
+pub async fn dial(HostPort { host, port }: &HostPort) -> io::Result<TcpStream> {
+    race(dns::resolve(host, *port).await.map_err(io::Error::other)?).await
 }
 
-async fn race(addresses: Vec<SocketAddr>) -> io::Result<TcpStream> {
+/// For every TCP connection, from a caller or to a vendor.
+pub fn tune(stream: &TcpStream) {
+    let _ = (stream.set_nodelay(true), SockRef::from(stream).set_tcp_keepalive(&KEEPALIVE));
+}
+
+pub async fn race(addresses: Vec<SocketAddr>) -> io::Result<TcpStream> {
     let (mut untried, mut attempts) = (alternate_families(addresses), JoinSet::new());
     let mut failure = io::Error::other("the name has no address");
     loop {
@@ -27,7 +32,10 @@ async fn race(addresses: Vec<SocketAddr>) -> io::Result<TcpStream> {
         tokio::select! {
             biased;
             ended = attempts.join_next() => match ended.transpose()? {
-                Some(Ok(stream)) => return Ok(stream),
+                Some(Ok(stream)) => {
+                    tune(&stream);
+                    return Ok(stream);
+                }
                 Some(Err(error)) => failure = error,
                 None => return Err(failure),
             },

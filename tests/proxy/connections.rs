@@ -163,3 +163,22 @@ fn a_connection_that_the_vendor_closed_while_idle_costs_nothing() {
     }
     assert_eq!(vendor.connections(), 2);
 }
+
+#[test]
+fn connect_to_changes_only_the_address_that_is_dialled() {
+    let authority = Authority::new();
+    let vendor = https(authority.server("api.vendor.test", 2100, false));
+    vendor.script([reply(200, "", r#"{"access_token":"t"}"#)]);
+    let auth =
+        "{ scheme = 'oauth2', token_url = 'https://api.vendor.test/token', client_id = 'a', client_secret = 'b' }";
+    let more = format!("tls.ca_file = 'ca.pem'\nconnect_to = '{}'", vendor.address());
+    assert_eq!(
+        trusting(&authority, &route("v", "https://api.vendor.test", auth, &more)).serve().get("/v/x").status(),
+        200
+    );
+    assert_eq!((vendor.count("/token"), vendor.last().header("host")), (1, Some("api.vendor.test")));
+
+    let (status, said) =
+        Home::with(&route("v", "http://localhost", BEARER, "connect_to = 'far.test:80'")).run(&["check"]);
+    assert!(status == 1 && said.contains("allow_http"), "{said}");
+}

@@ -123,6 +123,10 @@ impl Mock {
         *self.shared.refuses_early.lock() = Some(Box::new(picks));
     }
 
+    pub fn address(&self) -> &str {
+        self.url.split_once("://").unwrap().1
+    }
+
     pub fn seen(&self) -> Vec<Message> {
         self.shared.seen.lock().clone()
     }
