@@ -7,6 +7,7 @@ mod cli;
 mod config;
 mod credentials;
 mod exchange;
+mod forward_proxy;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod logging;

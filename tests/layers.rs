@@ -7,7 +7,7 @@ use std::{
     path::Path,
 };
 
-const ORDER: &str = "cli sandbox server proxy exchange routes telemetry config access schemes recipe credentials \
+const ORDER: &str = "cli sandbox server proxy exchange routes telemetry config forward_proxy access schemes recipe credentials \
                      signing throttle state upstream message logging settings budget redact secret";
 
 type Module = Vec<String>;

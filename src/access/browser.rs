@@ -5,6 +5,7 @@ use std::{net::IpAddr, str::FromStr};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, header, request::Parts};
 
 use super::denial::Denial;
+use crate::message::headers;
 use crate::settings::written_as_text;
 
 static FETCH_SITE: HeaderName = HeaderName::from_static("sec-fetch-site");
@@ -28,6 +29,22 @@ pub fn is_preflight(request: &Parts) -> bool {
         && request.headers.contains_key(header::ACCESS_CONTROL_REQUEST_METHOD)
 }
 
+/// Node's `fetch` sends `Sec-Fetch-Mode: cors`, and none of the rest. Over plain HTTP, a browser may send only its name.
+pub(super) fn is_browser(headers: &HeaderMap) -> bool {
+    headers.contains_key(&FETCH_SITE)
+        || headers.contains_key("sec-fetch-dest")
+        || headers.get("sec-fetch-mode").is_some_and(|mode| mode != "cors")
+        || headers.get(header::USER_AGENT).is_some_and(|name| name.as_bytes().starts_with(b"Mozilla/"))
+}
+
+/// Several give the server's own address as their `Origin`.
+fn is_websocket_library(headers: &HeaderMap) -> bool {
+    let origin = headers::text(headers, header::ORIGIN).and_then(|origin| Some(origin.split_once("://")?.1));
+    headers.contains_key(header::SEC_WEBSOCKET_KEY)
+        && origin == headers::text(headers, header::HOST)
+        && !is_browser(headers)
+}
+
 impl Browsers {
     pub(super) fn allowed_origin<'a>(&self, headers: &'a HeaderMap) -> Option<&'a HeaderValue> {
         if self.origins.is_empty() {
@@ -37,27 +54,34 @@ impl Browsers {
         headers.get(header::ORIGIN).filter(|_| headers.get_all(header::ORIGIN).iter().all(is_allowed))
     }
 
-    pub(super) fn check(&self, request: &Parts) -> Result<(), Denial> {
-        let mut from_a_page = false;
-        let mut host_is_foreign = request.uri.host().is_some_and(|host| !self.knows_host(host));
-        for (name, value) in &request.headers {
-            if name == header::HOST {
-                host_is_foreign |= !value.to_str().is_ok_and(|host| self.knows_host(host));
-            } else {
-                // An image or a link sends no `Origin`, but does say that it comes from another site.
-                from_a_page |=
-                    name == header::ORIGIN || (name == FETCH_SITE && value != "none" && value != "same-origin");
-            }
-        }
-        if from_a_page && self.allowed_origin(&request.headers).is_none() {
+    pub(super) fn check_page(&self, request: &Parts) -> Result<(), Denial> {
+        // An image or a link sends no `Origin`, but does say that it comes from another site.
+        let from_a_page = request.headers.iter().any(|(name, value)| {
+            name == header::ORIGIN || (name == FETCH_SITE && value != "none" && value != "same-origin")
+        });
+        if from_a_page && self.allowed_origin(&request.headers).is_none() && !is_websocket_library(&request.headers) {
             return Err(Denial::Forbidden(
                 "this comes from a web page; to allow it, add its origin to `allowed_origins`",
             ));
         }
-        if host_is_foreign {
-            return Err(Denial::Forbidden("this Host could be a web page's; to allow it, add it to `allowed_hosts`"));
-        }
         Ok(())
+    }
+
+    /// Some clients send the vendor's name to whatever address they are given. `upstream` is that name.
+    pub(super) fn check_host(&self, request: &Parts, upstream: Option<&str>) -> Result<(), Denial> {
+        let is_known = |host: &str| {
+            self.knows_host(host) || upstream.is_some_and(|it| it.eq_ignore_ascii_case(without_port(host)))
+        };
+        if request.uri.host().is_none_or(is_known)
+            && request.headers.get_all(header::HOST).iter().all(|host| host.to_str().is_ok_and(is_known))
+        {
+            return Ok(());
+        }
+        Err(Denial::Forbidden("this Host could be a web page's; to allow it, add it to `allowed_hosts`"))
+    }
+
+    pub fn is_allowed_host(&self, name: &str) -> bool {
+        self.hosts.iter().any(|allowed| allowed.0.eq_ignore_ascii_case(name.strip_suffix('.').unwrap_or(name)))
     }
 
     /// DNS rebinding needs a name that the attacker controls, which none of these can be.
@@ -67,7 +91,7 @@ impl Browsers {
         !name.bytes().any(|byte| byte == b'.')
             || name.trim_matches(['[', ']']).parse::<IpAddr>().is_ok()
             || absolute.eq_ignore_ascii_case("localhost")
-            || self.hosts.iter().any(|allowed| allowed.0.eq_ignore_ascii_case(absolute))
+            || self.is_allowed_host(name)
     }
 }
 
@@ -110,7 +134,8 @@ mod tests {
             (vec!["proxy.internal".parse().unwrap()], vec!["HTTPS://app.test:443/".parse().unwrap()]);
         let (mut request, ()) = http::Request::new(()).into_parts();
         request.headers = header_map(lines);
-        Browsers { hosts, origins }.check(&request).is_ok()
+        let browsers = Browsers { hosts, origins };
+        browsers.check_page(&request).and(browsers.check_host(&request, Some("api.test"))).is_ok()
     }
 
     #[test]
@@ -121,6 +146,8 @@ mod tests {
             "host: [::1]:8080\nsec-fetch-site: none",
             "host: [::ffff:127.0.0.1]",
             "host: 10.0.0.1",
+            "host: API.test:443",
+            "host: localhost:1\norigin: http://localhost:1\nsec-websocket-key: k",
             "host: countersign:8080",
             "host: Proxy.Internal.:80",
             "origin: https://app.test\nsec-fetch-site: cross-site",
@@ -133,6 +160,8 @@ mod tests {
     fn pages_do_not() {
         for lines in [
             "origin: null",
+            "host: localhost:1\norigin: http://localhost:1\nsec-websocket-key: k\nuser-agent: Mozilla/5.0",
+            "host: localhost:1\norigin: http://localhost:2\nsec-websocket-key: k",
             "origin: https://app.test.example.com",
             "origin: http://app.test",
             "sec-fetch-site: same-site",

@@ -1,7 +1,6 @@
-use std::{borrow::Cow, sync::Arc};
+use std::sync::Arc;
 
-use base64::{Engine, engine::general_purpose::STANDARD};
-use http::{HeaderMap, HeaderName, header, request::Parts};
+use http::request::Parts;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
@@ -11,8 +10,6 @@ use crate::{
     secret::{Fingerprint, Secret},
     settings::{List, Mistake, Source, Sources},
 };
-
-pub const TOKEN_HEADER: HeaderName = HeaderName::from_static("countersign-token");
 
 /// Some frameworks route by these in place of the path.
 const PATH_OVERRIDES: [&str; 2] = ["x-original-url", "x-rewrite-url"];
@@ -29,7 +26,7 @@ pub struct Caller {
     pub name: String,
     pub token: Secret,
     /// Digests have one length, so comparing them reveals not even the token's length.
-    digest: Fingerprint,
+    pub(super) digest: Fingerprint,
     allow: Option<Vec<Rule>>,
 }
 
@@ -39,21 +36,42 @@ impl CallerSettings {
         if token.expose().is_empty() {
             return Err(Mistake::new("the token is blank").at("token"));
         }
-        let (digest, allow) = (Fingerprint::of(token.expose()), self.allow.map(|rules| rules.0));
-        Ok(Caller { name: name.to_owned(), token, digest, allow })
+        Ok(Caller { allow: self.allow.map(|rules| rules.0), ..Caller::new(name, token) })
     }
 }
 
 impl Caller {
+    /// One who may call anything.
+    pub fn new(name: &str, token: Secret) -> Self {
+        Self { name: name.to_owned(), digest: Fingerprint::of(token.expose()), token, allow: None }
+    }
+
+    pub fn has_rules(&self) -> bool {
+        self.allow.is_some()
+    }
+
     pub fn has_token_of(&self, other: &Self) -> bool {
         self.digest == other.digest
     }
 
-    pub fn authorize(&self, request: &Parts) -> Result<(), Denial> {
+    /// `host` is the one that a forward proxy was asked for. `prefixed` is the path by prefix, if one leads to the same place.
+    pub fn authorize(&self, request: &Parts, host: Option<&str>, prefixed: Option<&str>) -> Result<(), Denial> {
         let Some(rules) = &self.allow else { return Ok(()) };
-        let allows = |method| rules.iter().any(|rule| rule.allows(&method, request.uri.path()));
+        let allows = |method| {
+            rules.iter().any(|rule| match &rule.host {
+                Some(pattern) => {
+                    host.is_some_and(|host| pattern.matches(host)) && rule.allows(&method, request.uri.path())
+                }
+                None => prefixed.is_some_and(|path| rule.allows(&method, path)),
+            })
+        };
         if !allows(request.method.clone()) {
-            return Err(Denial::Forbidden("no `allow` rule of this caller covers this method and path"));
+            return Err(Denial::Forbidden(match prefixed {
+                Some(_) => "no `allow` rule of this caller covers this method and path",
+                None => {
+                    "no `allow` rule of this caller names this host, method and path, as \"GET host.example.com/**\" would"
+                }
+            }));
         }
         let mut overrides = headers::method_overrides(&request.headers, request.uri.query().unwrap_or_default());
         if !overrides.all(|method| method.is_some_and(allows)) {
@@ -66,25 +84,7 @@ impl Caller {
     }
 }
 
-pub(super) fn find<'a>(callers: &'a [Arc<Caller>], headers: &HeaderMap) -> Result<&'a Arc<Caller>, Denial> {
-    let token = presented(headers).ok_or(Denial::Unauthenticated(
-        "send a caller's token: as `Authorization: Bearer`, as the Basic password, or in `Countersign-Token`",
-    ))?;
-    let digest = Fingerprint::of(token);
-    // Every caller is compared, so that the time does not tell which one matched.
-    let found =
-        callers.iter().fold(None, |found, caller| if caller.digest.matches(digest) { Some(caller) } else { found });
-    found.ok_or(Denial::Unauthenticated("this token belongs to no caller; compare it with `[callers]`"))
-}
-
-fn presented(headers: &HeaderMap) -> Option<Cow<'_, [u8]>> {
-    if let Some(token) = headers.get(TOKEN_HEADER) {
-        return Some(token.as_bytes().into());
-    }
-    let (scheme, value) = str::from_utf8(headers.get(header::AUTHORIZATION)?.as_bytes()).ok()?.split_once(' ')?;
-    if scheme.eq_ignore_ascii_case("basic") {
-        let pair = STANDARD.decode(value.trim()).ok()?;
-        return Some(pair.splitn(2, |byte| *byte == b':').nth(1)?.to_vec().into());
-    }
-    scheme.eq_ignore_ascii_case("bearer").then(|| value.trim().as_bytes().into())
+/// Every caller is compared, so that the time does not tell which one matched.
+pub(super) fn find(callers: &[Arc<Caller>], digest: Fingerprint) -> Option<&Arc<Caller>> {
+    callers.iter().fold(None, |found, caller| if caller.digest.matches(digest) { Some(caller) } else { found })
 }

@@ -1,5 +1,6 @@
 #[derive(Debug, PartialEq, Eq)]
 pub enum Denial {
-    Unauthenticated(&'static str),
+    Unauthenticated { detail: &'static str, offers_basic: bool },
+    ProxyUnauthenticated(&'static str),
     Forbidden(&'static str),
 }

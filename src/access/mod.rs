@@ -4,27 +4,82 @@ mod browser;
 mod caller;
 mod denial;
 pub mod rule;
+pub mod token;
 
 use std::sync::Arc;
 
 use http::{HeaderValue, request::Parts};
 
+use crate::{secret::Fingerprint, signing::Place};
 pub use browser::{Browsers, HostName, Origin, is_preflight};
-pub use caller::{Caller, CallerSettings, TOKEN_HEADER};
+pub use caller::{Caller, CallerSettings};
 pub use denial::Denial;
+
+const UNKNOWN: &str = "this token belongs to no caller; compare it with `[callers]`";
 
 pub struct Access {
     pub callers: Vec<Arc<Caller>>,
     pub browsers: Browsers,
 }
 
+/// How a request came in.
+#[derive(Clone, Copy)]
+pub enum Way<'a> {
+    /// To the proxy's own address, with what is known of the route that it asks for.
+    Direct { upstream: Option<&'a str>, key_places: &'a [Place] },
+    /// As CONNECT, or in absolute form.
+    Proxied,
+    /// Inside the tunnel that this caller opened.
+    Tunnel(Option<&'a Caller>),
+}
+
 impl Access {
     /// Finds out who is calling. `None` is an anonymous caller, who may call anything.
-    pub fn identify(&self, request: &Parts) -> Result<Option<&Arc<Caller>>, Denial> {
-        if self.callers.is_empty() || is_preflight(request) {
-            self.browsers.check(request)?;
+    pub fn identify(&self, request: &Parts, way: Way) -> Result<Option<&Arc<Caller>>, Denial> {
+        let is_unguarded = self.callers.is_empty() || is_preflight(request);
+        match way {
+            Way::Direct { upstream, .. } if is_unguarded => {
+                self.browsers.check_page(request)?;
+                self.browsers.check_host(request, upstream)?;
+            }
+            // A browser lends its proxy's password to every page.
+            Way::Proxied | Way::Tunnel(_) if is_unguarded || browser::is_browser(&request.headers) => {
+                self.browsers.check_page(request)?
+            }
+            _ => {}
         }
-        if self.callers.is_empty() { Ok(None) } else { caller::find(&self.callers, &request.headers).map(Some) }
+        if self.callers.is_empty() { Ok(None) } else { self.authenticate(request, way).map(Some) }
+    }
+
+    fn authenticate(&self, request: &Parts, way: Way) -> Result<&Arc<Caller>, Denial> {
+        let (mut tokens, missing) = match way {
+            Way::Direct { key_places, .. } => (
+                token::anywhere(request, key_places).peekable(),
+                "send a caller's token: where the vendor's key would go, as `Authorization: Bearer`, or in `Countersign-Token`",
+            ),
+            Way::Proxied => (
+                token::for_the_proxy(&request.headers).peekable(),
+                "send a caller's token as the proxy's password: http://caller:TOKEN@host:port",
+            ),
+            // Looked up for each request, so that a reload takes a token away at once.
+            Way::Tunnel(opener) => {
+                let gone = Denial::Unauthenticated {
+                    detail: "this tunnel was opened with no token that holds now; open another",
+                    offers_basic: false,
+                };
+                return opener.and_then(|opener| caller::find(&self.callers, opener.digest)).ok_or(gone);
+            }
+        };
+        let detail = if tokens.peek().is_some() { UNKNOWN } else { missing };
+        tokens.find_map(|token| caller::find(&self.callers, Fingerprint::of(token))).ok_or_else(|| match way {
+            // A browser would keep the token, and then send it on behalf of any page.
+            Way::Direct { .. } => Denial::Unauthenticated {
+                detail,
+                offers_basic: !browser::is_browser(&request.headers)
+                    && !request.headers.contains_key(http::header::ORIGIN),
+            },
+            _ => Denial::ProxyUnauthenticated(detail),
+        })
     }
 
     /// The request's `Origin`, if its page may read the reply.

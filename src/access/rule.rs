@@ -2,12 +2,14 @@ use std::str::FromStr;
 
 use http::Method;
 
+use crate::upstream::HostPattern;
 use crate::{message::path, settings::written_as_text};
 
-/// A method and a path pattern. Either may be `*`.
+/// A method, which may be `*`, and a path pattern, which may follow a host.
 #[derive(Clone, Debug)]
 pub struct Rule {
     method: Option<Method>,
+    pub(super) host: Option<HostPattern>,
     pattern: Vec<Part>,
 }
 
@@ -50,8 +52,15 @@ impl FromStr for Rule {
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         const FORM: &str = "write a method or `*`, then a path, such as \"GET /feedback/**\"";
         let (method, path) = text.split_once(char::is_whitespace).ok_or(FORM)?;
-        let path = path.trim_start();
-        if !path.starts_with('/') || path.contains(['?', '#', ' ']) || path.contains("//") || path::may_climb(path) {
+        let place = path.trim_start().trim_start_matches("https://");
+        let (host, path) = place.split_at(place.find('/').ok_or(FORM)?);
+        // Without a dot, it is a path whose first `/` was forgotten.
+        let host = match host {
+            "" => None,
+            host if host.contains('.') => Some(host.parse()?),
+            _ => return Err(FORM),
+        };
+        if path.contains(['?', '#', ' ']) || path.contains("//") || path::may_climb(path) {
             return Err(FORM);
         }
         let method = match method {
@@ -65,7 +74,7 @@ impl FromStr for Rule {
             _ if segment.contains('*') => Err("`*` and `**` stand for whole segments, so put a `/` on each side"),
             _ => Ok(Part::Literal(percent_encoding::percent_decode_str(segment).collect())),
         };
-        Ok(Self { method, pattern: path.split_terminator('/').skip(1).map(part).collect::<Result<_, _>>()? })
+        Ok(Self { method, host, pattern: path.split_terminator('/').skip(1).map(part).collect::<Result<_, _>>()? })
     }
 }
 
@@ -98,7 +107,17 @@ mod tests {
 
     #[test]
     fn rules_that_could_never_match_are_mistakes() {
-        for text in ["/v/**", "GET v", "GET /v*", "GET /a?b", "GET|POST /a", "GET,POST /a", "GET /a//b"] {
+        for text in [
+            "/v/**",
+            "GET v",
+            "GET v/x",
+            "GET a.test",
+            "GET /v*",
+            "GET /a?b",
+            "GET|POST /a",
+            "GET,POST /a",
+            "GET /a//b",
+        ] {
             assert!(text.parse::<Rule>().is_err(), "{text}");
         }
     }

@@ -27,6 +27,9 @@ pub struct Args {
 
 pub async fn run(Args { file, online }: Args) -> Outcome {
     let config = file.loader().load().0?;
+    if let Some(remedy) = config.forward_proxy.as_ref().and_then(|proxy| proxy.uncovered.clone()) {
+        return Err(remedy.into());
+    }
     output::print(&format!("{}\nThe configuration is valid.\n", output::routes(config.routes.iter())))?;
     if online { call_vendors(config).await } else { Ok(()) }
 }

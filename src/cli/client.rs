@@ -12,7 +12,7 @@ use http_body_util::{BodyExt, Limited};
 use reqwest::redirect::Policy;
 
 use crate::{
-    access::TOKEN_HEADER,
+    access::token::TOKEN_HEADER,
     config::{Listen, Loader},
     upstream::describe,
 };
@@ -34,7 +34,8 @@ pub async fn get(loader: &Loader, path: &str) -> Result<Bytes, String> {
         };
         let mut request = client.build()?.get(url);
         let (head, ()) = http::Request::get(path).body(())?.into_parts();
-        if let Some(caller) = callers.iter().find(|caller| caller.authorize(&head).is_ok()) {
+        if let Some(caller) = callers.iter().find(|caller| caller.authorize(&head, None, Some(head.uri.path())).is_ok())
+        {
             request = request.header(TOKEN_HEADER, caller.token.expose().as_bytes());
         }
         let (head, body) = http::Response::from(request.send().await?).into_parts();

@@ -5,7 +5,7 @@ use super::{
 use crate::{
     config::{Listen, Loader},
     sandbox,
-    server::Server,
+    server::{Server, Signals},
     settings::parse_toml,
 };
 
@@ -21,9 +21,10 @@ pub async fn run(Args { listen }: Args) -> Outcome {
     let settings = parse_toml(&format!("allow_anonymous = true\n{}", sandbox::start().await?))?;
     let loader = Loader { built_in: Some(settings), listen, ..Loader::default() };
     let (config, watched) = loader.load();
+    let signals = Signals::catch()?;
     let server = Server::bind(config?).await?;
     output::announce(serve::banner(&server) + &suggestions(server.addresses().0));
-    server.run(loader, watched).await;
+    server.run(loader, watched, signals).await;
     Ok(())
 }
 

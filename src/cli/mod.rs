@@ -54,18 +54,17 @@ enum Command {
 pub fn run() -> ExitCode {
     let outcome = execute(Cli::parse().command);
     logging::flush();
-    outcome.map_or_else(
-        |error| {
-            let _ = writeln!(std::io::stderr(), "error: {error}");
-            ExitCode::FAILURE
-        },
-        |()| ExitCode::SUCCESS,
-    )
+    outcome.unwrap_or_else(|error| {
+        let _ = writeln!(std::io::stderr(), "error: {error}");
+        ExitCode::FAILURE
+    })
 }
 
-fn execute(command: Command) -> Outcome {
-    let serves = matches!(command, Command::Serve(_) | Command::Demo(_));
-    logging::start(if serves { LevelFilter::INFO } else { LevelFilter::ERROR });
+fn execute(command: Command) -> Outcome<ExitCode> {
+    logging::start(match command {
+        Command::Serve(_) | Command::Demo(_) => LevelFilter::INFO,
+        _ => LevelFilter::ERROR,
+    });
     match command {
         Command::Serve(location) => serve::run(location.loader()),
         Command::Demo(args) => on_one_thread(demo::run(args)),
@@ -75,5 +74,6 @@ fn execute(command: Command) -> Outcome {
         Command::Healthcheck(location) => on_one_thread(healthcheck::run(&location.loader())),
         Command::Schema => schema::run(),
         Command::Completions(args) => completions::run(&args, Cli::command()),
-    }
+    }?;
+    Ok(ExitCode::SUCCESS)
 }

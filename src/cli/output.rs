@@ -7,7 +7,7 @@ use std::{
 
 use crate::config::RouteConfig;
 
-pub type Outcome = Result<(), Box<dyn Error>>;
+pub type Outcome<T = ()> = Result<T, Box<dyn Error>>;
 
 /// A reader that has gone, such as `head`, is no error.
 pub fn print(text: &str) -> Outcome {

@@ -19,7 +19,7 @@ pub fn on_one_thread(command: impl Future<Output = Outcome>) -> Outcome {
     on_threads(NonZeroU32::MIN, command)
 }
 
-pub fn on_threads(wanted: NonZeroU32, command: impl Future<Output = Outcome>) -> Outcome {
+pub fn on_threads<T>(wanted: NonZeroU32, command: impl Future<Output = Outcome<T>>) -> Outcome<T> {
     let threads = available_parallelism().map_or(1, usize::from).min(wanted.get() as usize);
     // On one thread, a scheduler that can move work between threads is pure cost.
     let mut builder = if threads == 1 { Builder::new_current_thread() } else { Builder::new_multi_thread() };

@@ -2,20 +2,25 @@ use super::{
     output::{self, Outcome},
     runtime,
 };
-use crate::{config::Loader, logging::Format, server::Server};
+use crate::{
+    config::{Loader, Purpose},
+    logging::Format,
+    server::{Server, Signals},
+};
 
 pub fn run(loader: Loader) -> Outcome {
+    let loader = Loader { purpose: Purpose::Serve, ..loader };
     let (config, watched) = loader.load();
     let config = config?;
     runtime::on_threads(config.limits.threads, async {
-        let format = config.log.format;
+        let (format, signals) = (config.log.format, Signals::catch()?);
         let server = Server::bind(config).await?;
         match format {
             Format::Text => output::announce(banner(&server)),
             // Whatever collects JSON lines takes standard output too.
             Format::Json => log_banner(&server),
         }
-        server.run(loader, watched).await;
+        server.run(loader, watched, signals).await;
         Ok(())
     })
 }
@@ -24,7 +29,12 @@ pub fn banner(server: &Server) -> String {
     let (main, admin) = server.addresses();
     let admin = admin.map(|admin| format!(", and for /-/… on {admin}")).unwrap_or_default();
     let routes = output::routes(server.proxy().routes().iter().map(|route| &route.config));
-    format!("Countersign {} is listening on {main}{admin}\n\n{routes}\n", env!("CARGO_PKG_VERSION"))
+    let forward = server
+        .proxy()
+        .authority()
+        .map(|_| "It also serves as HTTPS_PROXY, for clients that trust /-/ca.pem.\n")
+        .unwrap_or_default();
+    format!("Countersign {} is listening on {main}{admin}\n{forward}\n{routes}\n", env!("CARGO_PKG_VERSION"))
 }
 
 fn log_banner(server: &Server) {

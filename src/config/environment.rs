@@ -5,7 +5,7 @@ use serde_json::Value;
 use crate::settings::{Environment, Table};
 
 pub const FILE_VARIABLE: &str = "COUNTERSIGN_CONFIG";
-const PREFIX: &str = "COUNTERSIGN_";
+pub const PREFIX: &str = "COUNTERSIGN_";
 const SOURCE_KEYS: [&str; 2] = ["env", "file"];
 
 pub struct Applied {
@@ -16,7 +16,8 @@ pub struct Applied {
 pub fn overlay(table: &mut Table, environment: &Environment) -> Result<Vec<Applied>, String> {
     let own = environment.iter().filter_map(|(name, value)| Some((name, name.strip_prefix(PREFIX)?, value)));
     let holds_a_credential = |name: &str, table: &Table| {
-        refers_to(table, name) || environment.iter().any(|(other, value)| other.ends_with("__ENV") && value == name)
+        referred_to(table).contains(&name)
+            || environment.iter().any(|(other, value)| other.ends_with("__ENV") && value == name)
     };
     let mut applied = Vec::new();
     for (name, path, value) in own {
@@ -37,11 +38,15 @@ fn is_from_kubernetes(name: &str) -> bool {
     name.split('_').any(|word| word == "PORT" || word == "SERVICE")
 }
 
-fn refers_to(table: &Table, variable: &str) -> bool {
-    table.iter().any(|(key, value)| match value {
-        Value::Object(inner) => refers_to(inner, variable),
-        value => key == "env" && value == variable,
-    })
+/// The name in each `{ env = "NAME" }`.
+pub fn referred_to(table: &Table) -> Vec<&str> {
+    table
+        .iter()
+        .flat_map(|(key, value)| match value {
+            Value::Object(inner) => referred_to(inner),
+            value => value.as_str().filter(|_| key == "env").into_iter().collect(),
+        })
+        .collect()
 }
 
 fn set(table: &mut Table, path: &str, text: &str, key: &mut Vec<String>) {

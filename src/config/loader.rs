@@ -7,6 +7,7 @@ use super::{
     environment,
     listen::Listen,
     mistakes,
+    purpose::{self, Purpose},
     root::{Config, Listeners, Settings},
     route::{RouteConfig, RouteSettings},
 };
@@ -15,6 +16,11 @@ use crate::{
     settings::{At, Environment, Mistake, Sources, Table, Watched, extract},
     throttle::RateLimits,
     upstream::{Clients, Pools},
+};
+use crate::{
+    forward_proxy::{Destinations, ForwardProxy, ForwardProxySettings, OtherHosts},
+    state::State,
+    upstream::Outbound,
 };
 
 /// Where the configuration comes from, so that it can be read again.
@@ -26,6 +32,7 @@ pub struct Loader {
     pub environment: Environment,
     pub listen: Option<Listen>,
     pub pools: Pools,
+    pub purpose: Purpose,
 }
 
 impl Loader {
@@ -36,15 +43,23 @@ impl Loader {
         let file = file
             .or_else(|| environment.get(environment::FILE_VARIABLE).filter(|path| !path.is_empty()).map(PathBuf::from))
             .or_else(|| Some(PathBuf::from("countersign.toml")).filter(|path| path.exists()));
-        Self { file, built_in: None, environment, listen, pools: Pools::default() }
+        Self { file, environment, listen, ..Self::default() }
     }
 
     /// Also gives the files that were read, whatever the outcome. This blocks.
     pub fn load(&self) -> (Result<Config, ConfigError>, Watched) {
         let mut sources = Sources::new(&self.environment);
         let config = Document::read(self.file.as_deref(), self.built_in.as_ref(), &mut sources).and_then(|document| {
-            document
-                .check(mistakes::find_all(document.table.clone(), |table| self.build(extract(table)?, &mut sources)))
+            let mut config = document
+                .check(mistakes::find_all(document.table.clone(), |table| self.build(extract(table)?, &mut sources)))?;
+            config.credential_variables =
+                environment::referred_to(&document.table).into_iter().map(str::to_owned).collect();
+            if let Some(proxy) = &mut config.forward_proxy {
+                self.purpose
+                    .complete(proxy, &config.routes, &mut sources)
+                    .map_err(|mistake| document.blame(&mistake.at("forward_proxy")))?;
+            }
+            Ok(config)
         });
         (config, sources.watched)
     }
@@ -64,7 +79,11 @@ impl Loader {
         Listeners {
             main: self.listen.clone().unwrap_or_else(|| settings.listen.under(sources)),
             written: settings.listen.clone(),
-            admin: settings.admin_listen.as_ref().map(|admin| admin.under(sources)),
+            admin: settings
+                .admin_listen
+                .as_ref()
+                .filter(|_| !matches!(self.purpose, Purpose::Run(_)))
+                .map(|admin| admin.under(sources)),
         }
     }
 
@@ -74,8 +93,16 @@ impl Loader {
             return Err("this is the address of `listen`; choose another").at("admin_listen");
         }
         settings.limits.header_timeout.above_zero().at("header_timeout").at("limits")?;
-        let routes = build_routes(settings.routes, sources, Clients::new(self.pools.clone())).at("routes")?;
-        let callers = build_callers(settings.callers, sources).at("callers")?;
+        let outbound = match listeners.main {
+            Listen::Tcp(own) => Outbound::new(sources).unless_at(own),
+            Listen::Unix(_) => Outbound::new(sources),
+        };
+        let routes =
+            build_routes(settings.routes, sources, Clients::new(self.pools.clone(), outbound.clone())).at("routes")?;
+        let callers = match &self.purpose {
+            Purpose::Run(private) => vec![Arc::new(Caller::new("run", private.token.clone()))],
+            _ => build_callers(settings.callers, sources).at("callers")?,
+        };
         if !listeners.main.is_local() && callers.is_empty() && !settings.allow_anonymous && !routes.is_empty() {
             return Err(format!(
                 "anyone who reaches {} could spend your vendor accounts; add `[callers.NAME]` with a token, \
@@ -84,15 +111,49 @@ impl Loader {
             ))
             .at("listen");
         }
+        let state = settings.state.build(sources).at("state")?;
+        let redis = if let State::Redis(link) = &state { link.address() } else { None };
+        let destinations = Destinations { outbound, redis, listens_locally: listeners.main.is_local() };
+        let forward_proxy =
+            self.forward_proxy(settings.forward_proxy, destinations, &callers, sources).at("forward_proxy")?;
+        if forward_proxy.is_some() {
+            purpose::refuse_ties(&routes).at("routes")?;
+        }
         let browsers = Browsers { hosts: settings.allowed_hosts.0, origins: settings.allowed_origins.0 };
         Ok(Config {
             listeners,
             log: settings.log,
-            state: settings.state.build(sources).at("state")?,
+            state,
+            forward_proxy,
+            credential_variables: Vec::new(),
             limits: settings.limits,
             access: Access { callers, browsers },
             routes,
         })
+    }
+
+    fn forward_proxy(
+        &self,
+        settings: Option<ForwardProxySettings>,
+        destinations: Destinations,
+        callers: &[Arc<Caller>],
+        sources: &mut Sources,
+    ) -> Result<Option<ForwardProxy>, Mistake> {
+        match (&self.purpose, settings) {
+            (Purpose::Run(private), _) => {
+                let others = (!private.only_routes).then_some(destinations);
+                Ok(Some(ForwardProxy { authority: None, files: None, others, uncovered: None }))
+            }
+            (_, Some(settings))
+                if settings.other_hosts == OtherHosts::Tunnel
+                    && !destinations.listens_locally
+                    && callers.is_empty() =>
+            {
+                Err("\"tunnel\" would be an open proxy; add `[callers.NAME]` with a token, or listen on loopback")
+                    .at("other_hosts")
+            }
+            (_, settings) => settings.map(|settings| settings.build(destinations, sources)).transpose(),
+        }
     }
 }
 

@@ -6,13 +6,16 @@ mod limits;
 mod listen;
 mod loader;
 mod mistakes;
+mod purpose;
 mod root;
 mod route;
 #[cfg(test)]
 mod tests;
 
+pub use environment::PREFIX as VARIABLE_PREFIX;
 pub use limits::Limits;
 pub use listen::Listen;
 pub use loader::Loader;
+pub use purpose::{Private, Purpose};
 pub use root::{Config, Listeners, schema};
-pub use route::{Redact, RouteConfig};
+pub use route::{Cookies, Redact, RouteConfig};

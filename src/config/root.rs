@@ -10,6 +10,7 @@ use super::{
     listen::Listen,
     route::{RouteConfig, RouteSettings},
 };
+use crate::forward_proxy::{ForwardProxy, ForwardProxySettings};
 use crate::{
     access::{Access, CallerSettings, HostName, Origin},
     logging::LogSettings,
@@ -35,6 +36,8 @@ pub struct Settings {
     pub log: LogSettings,
     pub state: StateSettings,
     pub limits: Limits,
+    /// With this table, `listen` also serves as HTTPS_PROXY.
+    pub forward_proxy: Option<ForwardProxySettings>,
     /// Once there is a caller, every request needs a token.
     pub callers: BTreeMap<String, CallerSettings>,
     pub routes: BTreeMap<String, RouteSettings>,
@@ -46,6 +49,9 @@ pub struct Config {
     pub state: State,
     pub limits: Limits,
     pub access: Access,
+    pub forward_proxy: Option<ForwardProxy>,
+    /// The variables that credentials are read from.
+    pub credential_variables: Vec<String>,
     pub routes: Vec<RouteConfig>,
 }
 

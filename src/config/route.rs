@@ -16,6 +16,7 @@ use crate::{
     throttle::{Limit, RateLimits, Retry},
     upstream::{Address, Client, Clients, HostPort, TlsSettings, Transport},
 };
+use crate::{schemes::aws, signing::Place, upstream::HostPattern};
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
@@ -29,6 +30,11 @@ pub struct RouteSettings {
     upstream: Option<Address>,
     /// A host and port to dial, while TLS, `Host` and the signature use the upstream's name.
     connect_to: Option<HostPort>,
+    /// Further hosts that the route serves through the forward proxy.
+    #[serde(default)]
+    hosts: List<HostPattern>,
+    /// With `false`, the forward proxy leaves this route out.
+    intercept: Option<bool>,
     /// Consent to an http:// upstream beyond loopback.
     #[serde(default)]
     allow_http: bool,
@@ -44,12 +50,17 @@ pub struct RouteSettings {
     connect_timeout: Option<Span>,
     /// The largest request body.
     max_body: Option<Size>,
+    /// Send a request's body as it arrives. It is then never sent again once it has begun.
+    #[serde(default)]
+    stream_uploads: bool,
     /// Headers to set before signing.
     #[serde(default)]
     headers: BTreeMap<String, Source>,
     /// Callers' headers to drop.
     #[serde(default)]
     strip_headers: List<String>,
+    #[serde(default)]
+    cookies: Cookies,
     /// What the vendor's replies mean. The first rule that matches decides, before the scheme's own.
     #[serde(default)]
     replies: Vec<ReplyRule>,
@@ -74,6 +85,15 @@ pub enum Redact {
     All,
 }
 
+/// Whether cookies pass between callers and the vendor.
+#[derive(Clone, Copy, Default, PartialEq, Eq, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum Cookies {
+    #[default]
+    Keep,
+    Drop,
+}
+
 pub struct RouteConfig {
     pub name: String,
     /// Starts with `/` and does not end with one, so the root is empty.
@@ -87,10 +107,16 @@ pub struct RouteConfig {
     pub quota: Fingerprint,
     pub quota_name: Option<String>,
     pub client: Client,
+    pub hosts: Vec<HostPattern>,
+    pub intercept: bool,
+    /// Where a caller's token may stand in for the vendor's key.
+    pub key_places: Vec<Place>,
+    pub cookies: Cookies,
     pub rate_limit: RateLimits,
     pub retry: Retry,
     pub timeout: Duration,
     pub max_body: Size,
+    pub stream_uploads: bool,
     pub headers: Vec<(HeaderName, HeaderValue)>,
     /// Those in the configuration. A running route adds the ones that it fetches and derives.
     pub secrets: Secrets,
@@ -115,7 +141,14 @@ impl RouteSettings {
         sources.fingerprint = Fingerprint::default();
         let (scheme_name, Authenticator { scheme, issuer }) = registry::build(
             self.auth,
-            &mut Setup { sources, clients, transport: &transport, secrets: &mut secrets, secret_headers },
+            &mut Setup {
+                sources,
+                clients,
+                transport: &transport,
+                secrets: &mut secrets,
+                secret_headers,
+                serves_further_hosts: !self.hosts.0.is_empty(),
+            },
         )
         .at("auth")?;
         let upstream = match (self.upstream, scheme.profile().default_upstream) {
@@ -126,6 +159,14 @@ impl RouteSettings {
             }
         };
         transport.connect_to = redirect(&upstream);
+        if self.stream_uploads && scheme.profile().signs_body {
+            let remedy = if scheme_name == "aws-sigv4" { "set `unsigned_payload = true`, or " } else { "" };
+            return Err(format!(
+                "`{scheme_name}` signs the body, and so needs all of it first; {remedy}take this key out"
+            ))
+            .at("stream_uploads");
+        }
+        check_hosts(&self.hosts.0, &upstream, scheme_name).at("hosts")?;
         let stripped = |name: &String| name.parse().map_err(|_| "one item is not a valid header name");
         let account = sources.fingerprint.and(upstream.to_string());
         if self.quota.as_ref().is_some_and(|name| name.is_empty() || name.contains(char::is_control)) {
@@ -144,6 +185,10 @@ impl RouteSettings {
             name: name.to_owned(),
             prefix: prefix(&self.prefix.unwrap_or_else(|| format!("/{name}"))).at("prefix")?,
             scheme_name,
+            hosts: self.hosts.0,
+            intercept: self.intercept.unwrap_or(true),
+            key_places: scheme.key_places(),
+            cookies: self.cookies,
             scheme: VendorRules::over(scheme, self.replies, self.credential_endpoints.0)?,
             issuer,
             account,
@@ -154,6 +199,7 @@ impl RouteSettings {
             rate_limit: self.rate_limit.0.into_iter().collect(),
             retry: self.retry,
             timeout: transport.timeout,
+            stream_uploads: self.stream_uploads,
             max_body: self.max_body.unwrap_or(Size(1 << 30)),
             headers,
             secrets,
@@ -171,8 +217,27 @@ impl RouteConfig {
         groups
     }
 
+    /// The hosts and patterns that the forward proxy gives to this route.
+    pub fn intercepted_hosts(&self) -> impl Iterator<Item = &str> {
+        let all = std::iter::once(self.client.address.hostname()).chain(self.hosts.iter().map(HostPattern::as_str));
+        all.filter(|_| self.intercept)
+    }
+
     pub fn shown_prefix(&self) -> &str {
         if self.prefix.is_empty() { "/" } else { &self.prefix }
+    }
+}
+
+fn check_hosts(hosts: &[HostPattern], upstream: &Address, scheme_name: &str) -> Result<(), &'static str> {
+    let mut wildcards = hosts.iter().filter(|host| host.has_wildcard()).peekable();
+    if !hosts.is_empty() && !upstream.is_https() {
+        Err("further hosts are reached over HTTPS on the upstream's port, so give an https:// upstream")
+    } else if wildcards.peek().is_some() && scheme_name != "aws-sigv4" {
+        Err("`*` is for `aws-sigv4` alone, which sends no key; list each host")
+    } else if wildcards.any(|pattern| aws::is_run_by_a_customer(pattern.as_str())) {
+        Err("`*` never matches hosts that AWS's customers run; list each host")
+    } else {
+        Ok(())
     }
 }
 

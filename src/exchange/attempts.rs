@@ -195,7 +195,7 @@ impl<'a> Exchange<'a> {
         let retry = &route.config.retry;
         History {
             attempts,
-            has_attempts_left: self.is_login || attempts < retry.attempts.get(),
+            has_attempts_left: (self.is_login || attempts < retry.attempts.get()) && request.body.can_be_sent_again(),
             time_left: self.turn.deadline.checked_duration_since(Instant::now()).filter(|_| !self.is_login),
             backoff: retry.delay(attempts),
             is_safe_to_repeat: matches!(request.method, Method::GET | Method::HEAD | Method::OPTIONS)

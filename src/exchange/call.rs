@@ -150,7 +150,8 @@ impl<'a> Call<'a> {
             Draft::new(request, to, now, lease.map(|lease| &lease.credential)).sign(signer)
         }
         let request = self.request.clone();
-        if matches!(request.body, Body::Memory(_)) && request.body.len() <= MAX_SIGNED_INLINE {
+        let is_small = matches!(request.body, Body::Memory(_)) && request.body.len() <= MAX_SIGNED_INLINE;
+        if is_small || !self.signer.profile().signs_body {
             return sign(&**self.signer, request, &self.client.address, lease.map(Arc::as_ref), now);
         }
         let (signer, address, lease) = (self.signer.clone(), self.client.address.clone(), lease.cloned());

@@ -23,6 +23,8 @@ pub enum Code {
     InvalidRequest,
     HeadTooLarge,
     Unauthenticated,
+    ProxyUnauthenticated,
+    Misdirected,
     Forbidden,
     CredentialEndpoint,
     UnknownRoute,
@@ -42,6 +44,14 @@ impl Code {
         self.facts().1
     }
 
+    pub fn status(self) -> StatusCode {
+        self.facts().0
+    }
+
+    pub fn vendor_may_have_acted(self) -> bool {
+        matches!(self, Self::UpstreamFailed | Self::UpstreamTimeout)
+    }
+
     /// The status, the stable name, and the error type of RFC 9209.
     fn facts(self) -> (StatusCode, &'static str, &'static str) {
         use StatusCode as S;
@@ -49,6 +59,8 @@ impl Code {
             Self::InvalidRequest => (S::BAD_REQUEST, "invalid_request", "http_request_error"),
             Self::HeadTooLarge => (S::REQUEST_HEADER_FIELDS_TOO_LARGE, "invalid_request", "http_request_error"),
             Self::Unauthenticated => (S::UNAUTHORIZED, "unauthenticated", "http_request_denied"),
+            Self::ProxyUnauthenticated => (S::PROXY_AUTHENTICATION_REQUIRED, "unauthenticated", "http_request_denied"),
+            Self::Misdirected => (S::MISDIRECTED_REQUEST, "misdirected", "http_request_error"),
             Self::Forbidden => (S::FORBIDDEN, "forbidden", "http_request_denied"),
             Self::CredentialEndpoint => (S::FORBIDDEN, "credential_endpoint", "http_request_denied"),
             Self::UnknownRoute => (S::NOT_FOUND, "unknown_route", "destination_not_found"),
@@ -71,11 +83,17 @@ pub struct Problem {
     pub code: Code,
     pub detail: String,
     pub retry_after: Option<Duration>,
+    offers_basic: bool,
 }
 
 impl Problem {
     pub fn new(code: Code, detail: impl Into<String>) -> Self {
-        Self { code, detail: detail.into(), retry_after: (code == Code::Overloaded).then_some(SHORTLY) }
+        Self {
+            code,
+            detail: detail.into(),
+            retry_after: (code == Code::Overloaded).then_some(SHORTLY),
+            offers_basic: false,
+        }
     }
 
     pub fn too_many_requests() -> Self {
@@ -98,7 +116,7 @@ impl Problem {
         }
     }
 
-    fn upstream(error: &SendError, upstream: &Address) -> Self {
+    pub fn upstream(error: &SendError, upstream: &Address) -> Self {
         let code = match error {
             SendError::Unreachable(_)
             | SendError::ConnectTimedOut(_)
@@ -122,14 +140,24 @@ impl Problem {
         format!("HTTP/1.1 {status}\r\n{headers}{framing}\r\nconnection: close\r\n\r\n{body}").into_bytes()
     }
 
-    pub fn parts(self) -> (StatusCode, Vec<(header::HeaderName, String)>, String) {
+    pub fn parts(&self) -> (StatusCode, Vec<(header::HeaderName, String)>, String) {
         let (status, code, error_type) = self.code.facts();
         let mut headers =
             vec![(header::HeaderName::from_static("proxy-status"), format!("countersign; error={error_type}"))];
         headers.extend(self.retry_after.map(|wait| (header::RETRY_AFTER, whole_seconds(wait).to_string())));
-        if self.code == Code::Unauthenticated {
-            // Not Basic: a browser would ask for the token, and then send it on behalf of any page.
-            headers.push((header::WWW_AUTHENTICATE, "Bearer realm=\"countersign\"".into()));
+        let challenges = [
+            (self.code == Code::Unauthenticated, header::WWW_AUTHENTICATE, "Bearer"),
+            (self.offers_basic, header::WWW_AUTHENTICATE, "Basic"),
+            (self.code == Code::ProxyUnauthenticated, header::PROXY_AUTHENTICATE, "Basic"),
+        ];
+        headers.extend(
+            challenges
+                .into_iter()
+                .filter(|it| it.0)
+                .map(|(_, name, scheme)| (name, format!("{scheme} realm=\"countersign\""))),
+        );
+        if self.code.vendor_may_have_acted() {
+            headers.push((header::HeaderName::from_static("x-should-retry"), "false".into()));
         }
         let body = serde_json::json!({
             "type": "about:blank",
@@ -150,7 +178,10 @@ fn whole_seconds(wait: Duration) -> u64 {
 impl From<Denial> for Problem {
     fn from(denial: Denial) -> Self {
         match denial {
-            Denial::Unauthenticated(detail) => Self::new(Code::Unauthenticated, detail),
+            Denial::Unauthenticated { detail, offers_basic } => {
+                Self { offers_basic, ..Self::new(Code::Unauthenticated, detail) }
+            }
+            Denial::ProxyUnauthenticated(detail) => Self::new(Code::ProxyUnauthenticated, detail),
             Denial::Forbidden(detail) => Self::new(Code::Forbidden, detail),
         }
     }

@@ -1,6 +1,5 @@
-//! A complete request body, which can be hashed and sent any number of times.
+//! A request body. One that is kept whole can be hashed and sent any number of times.
 
-use sha2::{Digest, Sha256};
 use std::{
     fs::File,
     io,
@@ -9,7 +8,9 @@ use std::{
 };
 
 use bytes::Bytes;
+use sha2::{Digest, Sha256};
 
+use super::stream::Streamed;
 use crate::budget::Share;
 
 /// A connection keeps a buffer as large as the largest piece that it was given, so pieces are small.
@@ -19,6 +20,7 @@ pub const CHUNK: u64 = 64 << 10;
 pub enum Body {
     Memory(Bytes),
     File(Arc<Spooled>),
+    Stream(Arc<Streamed>),
 }
 
 /// An unlinked file, which the system removes however the process ends.
@@ -35,10 +37,12 @@ impl Default for Body {
 }
 
 impl Body {
+    /// Zero for a stream whose length was not announced.
     pub fn len(&self) -> u64 {
         match self {
             Self::Memory(bytes) => bytes.len() as u64,
             Self::File(spooled) => spooled.len(),
+            Self::Stream(stream) => stream.length.unwrap_or_default(),
         }
     }
 
@@ -46,11 +50,20 @@ impl Body {
         self.len() == 0
     }
 
+    pub fn has_known_length(&self) -> bool {
+        !matches!(self, Self::Stream(stream) if stream.length.is_none())
+    }
+
+    pub fn can_be_sent_again(&self) -> bool {
+        !matches!(self, Self::Stream(stream) if stream.has_begun())
+    }
+
     /// Passes the first `limit` bytes to `consume`, in pieces. This blocks if the body is in a file.
     pub fn feed(&self, limit: u64, consume: &mut dyn FnMut(&[u8])) -> io::Result<()> {
         let end = limit.min(self.len());
         match self {
             Self::Memory(bytes) => consume(bytes.get(..end as usize).unwrap_or_default()),
+            Self::Stream(_) => return Err(io::Error::other("a body that streams cannot be signed")),
             Self::File(spooled) => {
                 let mut chunk = vec![0; CHUNK as usize];
                 for offset in (0..end).step_by(CHUNK as usize) {
@@ -69,7 +82,7 @@ impl Body {
         let cache = match self {
             Self::File(spooled) => &spooled.sha256,
             Self::Memory(bytes) if bytes.is_empty() => &OF_NOTHING,
-            Self::Memory(_) => &OnceLock::new(),
+            Self::Memory(_) | Self::Stream(_) => &OnceLock::new(),
         };
         if let Some(digest) = cache.get() {
             return Ok(*digest);

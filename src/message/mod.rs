@@ -7,8 +7,11 @@ pub mod headers;
 pub mod path;
 pub mod query;
 mod request;
+mod sdk_signature;
 pub mod spool;
+pub mod stream;
 
 pub use body::Body;
 pub use endpoint::EndpointPattern;
 pub use request::Request;
+pub use sdk_signature::SdkSignature;

@@ -25,6 +25,12 @@ pub fn written_segments(path: &str) -> impl Iterator<Item = &[u8]> {
     path.as_bytes().split(|byte| *byte == b'/').skip(1)
 }
 
+/// How long `start` is as `path` writes it, if the path starts with those whole segments.
+pub fn length_of(start: &str, path: &str) -> Option<usize> {
+    let mut written = written_segments(path);
+    segments(start).map(|wanted| written.next().filter(|it| decode(it) == wanted).map(|it| 1 + it.len())).sum()
+}
+
 pub fn decode(bytes: &[u8]) -> Cow<'_, [u8]> {
     if bytes.iter().all(|byte| *byte != b'%') { bytes.into() } else { percent_decode(bytes).into() }
 }

@@ -2,7 +2,7 @@ use std::{hash::BuildHasher, sync::LazyLock};
 
 use http::{HeaderMap, HeaderValue, Method, header};
 
-use super::body::Body;
+use super::{body::Body, sdk_signature::SdkSignature};
 
 static HASHER: LazyLock<foldhash::quality::RandomState> = LazyLock::new(Default::default);
 
@@ -16,6 +16,8 @@ pub struct Request {
     pub query: Option<String>,
     pub headers: HeaderMap,
     pub body: Body,
+    /// What the caller signed with, before that was taken out.
+    pub sdk_signature: Option<Box<SdkSignature>>,
 }
 
 impl Request {
@@ -47,7 +49,9 @@ impl Request {
 
     pub fn set_content_length(&mut self) {
         let expects_a_body = matches!(self.method, Method::POST | Method::PUT | Method::PATCH);
-        if expects_a_body || !self.body.is_empty() || self.headers.contains_key(header::CONTENT_LENGTH) {
+        if !self.body.has_known_length() {
+            self.headers.remove(header::CONTENT_LENGTH);
+        } else if expects_a_body || !self.body.is_empty() || self.headers.contains_key(header::CONTENT_LENGTH) {
             self.headers.insert(header::CONTENT_LENGTH, self.body.len().into());
         }
     }

@@ -1,10 +1,12 @@
 //! From the head that a caller sent to the one that is signed.
 
 use http::{HeaderMap, HeaderValue, Method, header, request::Parts};
+use http::{HeaderName, Version};
+use std::mem;
 
 use crate::{
-    access::TOKEN_HEADER,
-    config::{Redact, RouteConfig},
+    access::token::TOKEN_HEADER,
+    config::{Cookies, Redact, RouteConfig},
     exchange::{Code, Problem},
     message::{
         Body, Request,
@@ -12,6 +14,9 @@ use crate::{
         path,
     },
 };
+use crate::{message::SdkSignature, upstream::Protocol};
+
+const GRPC: &[u8] = b"application/grpc";
 
 /// Refuses what no route could forward.
 pub(super) fn check(head: &Parts) -> Result<(), Problem> {
@@ -21,18 +26,8 @@ pub(super) fn check(head: &Parts) -> Result<(), Problem> {
         return Err(Problem::new(Code::HeadTooLarge, "the target and the headers are over 64 KiB; send less in them"));
     }
     let unsupported = |detail| Err(Problem::new(Code::Unsupported, detail));
-    match head.method {
-        Method::CONNECT => return unsupported("this is no forward proxy; send the request to /<route>/… directly"),
-        Method::TRACE => {
-            return unsupported("TRACE would echo the credential; use `countersign sign` to see a request");
-        }
-        _ => {}
-    }
-    // curl and Java offer h2c on ordinary requests, and carry on when it is ignored.
-    if headers::items(&head.headers, &header::UPGRADE).any(|protocol| !protocol.eq_ignore_ascii_case("h2c")) {
-        return unsupported(
-            "protocol upgrades, such as to WebSocket, are not forwarded; connect to the vendor directly",
-        );
+    if head.method == Method::TRACE {
+        return unsupported("TRACE would echo the credential; use `countersign sign` to see a request");
     }
     if headers::items(&head.headers, &header::TRANSFER_ENCODING).any(|coding| !coding.eq_ignore_ascii_case("chunked")) {
         return unsupported("only the `chunked` transfer coding is understood; use Content-Encoding to compress");
@@ -46,37 +41,79 @@ pub(super) fn check(head: &Parts) -> Result<(), Problem> {
     Ok(())
 }
 
-/// Makes the request for the upstream, as yet without a body. It takes the headers out of `head`.
-pub fn prepare(route: &RouteConfig, head: &mut Parts, prefix_length: usize) -> Result<Request, Problem> {
-    let path = route.client.address.path_to(head.uri.path().get(prefix_length..).unwrap_or_default());
-    let mut headers = std::mem::take(&mut head.headers);
+/// An offer to upgrade to anything else is ignored, and clients then carry on without it.
+pub fn protocol(head: &Parts) -> Protocol {
+    let kind = head.headers.get(header::CONTENT_TYPE).and_then(|kind| kind.as_bytes().split_at_checked(GRPC.len()));
+    if kind.is_some_and(|(start, rest)| {
+        start.eq_ignore_ascii_case(GRPC) && matches!(rest.first(), None | Some(b'+' | b';'))
+    }) {
+        return Protocol::Grpc;
+    }
+    let is_offered = headers::items(&head.headers, &header::UPGRADE).any(|it| it.eq_ignore_ascii_case("websocket"));
+    if is_offered && head.method == Method::GET && head.version == Version::HTTP_11 {
+        Protocol::WebSocket
+    } else {
+        Protocol::Http
+    }
+}
+
+/// Takes the end-to-end headers out of `head`, less those that `unwanted` picks, and with what the protocol needs.
+pub(super) fn take_headers(head: &mut Parts, protocol: Protocol, unwanted: impl Fn(&HeaderName) -> bool) -> HeaderMap {
+    let mut headers = mem::take(&mut head.headers);
     headers::strip(&mut headers, |name| {
-        matches!(*name, header::HOST | header::AUTHORIZATION | header::EXPECT)
-            || name == TOKEN_HEADER
-            || route.strip_headers.contains(name)
+        matches!(*name, header::HOST | header::EXPECT) || name == TOKEN_HEADER || unwanted(name)
     });
     join_cookies(&mut headers);
+    match protocol {
+        Protocol::Http => {}
+        Protocol::WebSocket => headers::upgrade_to_websocket(&mut headers),
+        Protocol::Grpc => drop(headers.insert(header::TE, HeaderValue::from_static("trailers"))),
+    }
+    headers
+}
+
+/// Makes the request for the upstream, as yet without a body. It takes the headers out of `head`.
+pub fn prepare(route: &RouteConfig, head: &mut Parts, path: String, protocol: Protocol) -> Result<Request, Problem> {
+    if protocol == Protocol::Grpc && route.scheme.profile().signs_body {
+        return Err(Problem::new(
+            Code::Unsupported,
+            "this route's scheme signs the whole body, and a gRPC call is a stream",
+        ));
+    }
+    let sdk_signature = SdkSignature::find(head);
+    let masks_all = route.redact == Redact::All;
+    let mut headers = take_headers(head, protocol, |name| {
+        name == header::AUTHORIZATION
+            || (name == header::COOKIE && route.cookies == Cookies::Drop)
+            || route.strip_headers.contains(name)
+            || (masks_all && (name == header::SEC_WEBSOCKET_EXTENSIONS || name == "grpc-accept-encoding"))
+    });
     // Every body has to be read, so packing it would only cost memory and time.
-    if route.redact == Redact::All
-        && let Some(offer) = headers.get_mut(header::ACCEPT_ENCODING)
-    {
+    if masks_all && let Some(offer) = headers.get_mut(header::ACCEPT_ENCODING) {
         *offer = HeaderValue::from_static("identity");
     }
-    for (name, value) in &route.headers {
-        headers.insert(name, value.clone());
-    }
-    let request = Request {
+
+    Ok(Request {
         method: head.method.clone(),
         path,
         query: head.uri.query().map(str::to_owned),
         headers,
         body: Body::default(),
-    };
-    if !route.expose_credentials && route.scheme.reveals_credentials(&request) {
-        let detail = "this endpoint returns or resets the credential; to allow it, set `expose_credentials = true`";
-        return Err(Problem::new(Code::CredentialEndpoint, detail));
+        sdk_signature,
+    })
+}
+
+pub fn add_route_headers(route: &RouteConfig, request: &mut Request) {
+    for (name, value) in &route.headers {
+        request.headers.insert(name, value.clone());
     }
-    Ok(request)
+}
+
+/// For a request that has its body, since some APIs name the action there.
+pub fn guard_credentials(route: &RouteConfig, request: &Request) -> Result<(), Problem> {
+    let detail = "this endpoint returns or resets the credential; to allow it, set `expose_credentials = true`";
+    let is_closed = !route.expose_credentials && route.scheme.reveals_credentials(request);
+    if is_closed { Err(Problem::new(Code::CredentialEndpoint, detail)) } else { Ok(()) }
 }
 
 /// HTTP/2 callers may send each cookie alone, which HTTP/1.1 does not allow.

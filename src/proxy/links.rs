@@ -1,46 +1,101 @@
 //! URLs in a reply's headers: they must lead back through the proxy, and must not hand out the credential.
 
-use http::{HeaderMap, HeaderName, HeaderValue, header};
+use std::net::SocketAddr;
+
+use http::{HeaderMap, HeaderName, HeaderValue, header, uri::Authority};
 
 use crate::{
-    config::RouteConfig,
     message::query,
     redact::Secrets,
     secret::REDACTED,
     signing::{Addition, Place},
-    upstream::Address,
+    upstream::{Address, HostPort},
 };
 
 fn holds_links(name: &HeaderName) -> bool {
     matches!(*name, header::LOCATION | header::CONTENT_LOCATION | header::LINK | header::REFRESH)
 }
 
+/// Where a route's upstream appears to a caller who came by prefix.
+pub struct Mount<'a> {
+    pub upstream: &'a Address,
+    pub prefix: &'a str,
+    /// The upstream path that was asked for.
+    pub requested: &'a str,
+    /// The caller's `Host`, and the address that it connected to.
+    pub host: Option<&'a [u8]>,
+    pub local: Option<SocketAddr>,
+}
+
+impl Mount<'_> {
+    /// Clients follow these as they are, with no base URL, so an absolute one stays absolute.
+    fn link(&self, url: &str) -> Option<String> {
+        let moved = under_prefix(url, self.upstream, self.prefix, self.requested)?;
+        let was_absolute = url.starts_with("//") || url.split('/').next().is_some_and(|start| start.ends_with(':'));
+        Some(if was_absolute && moved.starts_with('/') {
+            format!("http://{}{moved}", self.own_address())
+        } else {
+            moved
+        })
+    }
+
+    fn own_address(&self) -> String {
+        let named = self.host.and_then(|host| Authority::try_from(host).ok());
+        // A `Host` that is the vendor's would lead away from the proxy.
+        let is_own = |it: &Authority| {
+            HostPort::of(it, 80).is_some_and(|it| {
+                it.host != self.upstream.hostname() || (it.is_loopback() && it.port != self.upstream.port())
+            })
+        };
+        named
+            .filter(is_own)
+            .map(|it| it.to_string())
+            .or(self.local.map(|it| it.to_string()))
+            .unwrap_or_else(|| "localhost".into())
+    }
+}
+
 /// Tells whether a link echoed something that signing had added.
-pub fn clean(
-    headers: &mut HeaderMap,
-    additions: &[Addition],
-    secrets: &Secrets,
-    route: &RouteConfig,
-    path: &str,
-) -> bool {
+pub fn clean(headers: &mut HeaderMap, additions: &[Addition], secrets: &Secrets, mount: Option<&Mount>) -> bool {
     if !headers.keys().any(holds_links) {
         return false;
     }
     let mut echoed = false;
     for (name, value) in headers.iter_mut().filter(|(name, _)| holds_links(name)) {
         let given = String::from_utf8_lossy(value.as_bytes()).into_owned();
-        // `Link` has several URLs, each ending at a `>`.
         let links = given.split_inclusive('>').map(|link| without_parameters(link, additions));
-        let mut clean = secrets.replace_in_text(&links.collect::<String>(), REDACTED);
+        let clean = secrets.replace_in_text(&links.collect::<String>(), REDACTED);
         echoed |= clean != given;
-        if name == header::LOCATION {
-            clean = under_prefix(&clean, &route.client.address, &route.prefix, path).unwrap_or(clean);
-        }
-        if clean != given {
-            *value = HeaderValue::try_from(clean).unwrap_or(HeaderValue::from_static(""));
+        let moved = mount.and_then(|mount| match *name {
+            header::LOCATION => under_prefix(&clean, mount.upstream, mount.prefix, mount.requested),
+            header::CONTENT_LOCATION => mount.link(&clean),
+            header::LINK => Some(map_urls(&clean, |url| mount.link(url))),
+            _ => None,
+        });
+        if let Some(changed) = Some(moved.unwrap_or(clean)).filter(|it| *it != given) {
+            *value = HeaderValue::try_from(changed).unwrap_or(HeaderValue::from_static(""));
         }
     }
     echoed
+}
+
+/// Each `<URL>` of a `Link` header. A URL may hold commas, and a quoted title angle brackets.
+fn map_urls(header: &str, change: impl Fn(&str) -> Option<String>) -> String {
+    let (mut result, mut rest, mut is_quoted) = (String::new(), header.chars(), false);
+    while let Some(next) = rest.next() {
+        result.push(next);
+        match (next, is_quoted) {
+            ('"', _) => is_quoted = !is_quoted,
+            ('\\', true) => result.extend(rest.next()),
+            ('<', false) => {
+                let Some((url, after)) = rest.as_str().split_once('>') else { return result + rest.as_str() };
+                result.extend([change(url).as_deref().unwrap_or(url), ">"]);
+                rest = after.chars();
+            }
+            _ => {}
+        }
+    }
+    result
 }
 
 /// Values are compared too, since another host's link may have a `signature` of its own.
@@ -56,7 +111,7 @@ fn without_parameters(link: &str, additions: &[Addition]) -> String {
     kept.map_or_else(|| format!("{before}{after}"), |kept| format!("{before}?{kept}{after}"))
 }
 
-/// Where a `Location` leads through the proxy, if the caller could not follow it as it is.
+/// Where a URL leads through the proxy, if the caller could not follow it as it is.
 fn under_prefix(location: &str, upstream: &Address, prefix: &str, requested: &str) -> Option<String> {
     let (location, fragment) = location.split_at(location.find('#').unwrap_or(location.len()));
     let target = match location.strip_prefix('/') {
@@ -118,6 +173,25 @@ mod tests {
             ("https://cdn.test/x?key=theirs", "https://cdn.test/x?key=theirs"),
         ] {
             assert_eq!(secrets.replace_in_text(&without_parameters(given, &additions), REDACTED), wanted);
+        }
+    }
+
+    #[test]
+    fn each_link_keeps_its_form() {
+        let upstream = "https://api.test/base".parse().unwrap();
+        let given = r#"<https://api.test/base/a?i=1,2>; title="\"</base/t>", </base/b>, <c>, <https://api.test/out>, </out>, <https://x.test/base>, <open"#;
+        for (host, own) in [("proxy:80", "proxy:80"), ("API.test", "127.0.0.1:9"), ("a>b", "127.0.0.1:9")] {
+            let mount = Mount {
+                upstream: &upstream,
+                prefix: "/v",
+                requested: "/base/x",
+                host: Some(host.as_bytes()),
+                local: "127.0.0.1:9".parse().ok(),
+            };
+            let wanted = format!(
+                r#"<http://{own}/v/a?i=1,2>; title="\"</base/t>", </v/b>, <c>, <https://api.test/out>, <https://api.test/out>, <https://x.test/base>, <open"#
+            );
+            assert_eq!(map_urls(given, |url| mount.link(url)), wanted);
         }
     }
 }

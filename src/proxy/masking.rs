@@ -3,7 +3,6 @@
 use std::{
     borrow::Cow,
     io::{self, Read},
-    mem,
     pin::Pin,
     task::{Context, Poll, ready},
 };
@@ -15,12 +14,13 @@ use hyper::{
     ext::ReasonPhrase,
 };
 
+use super::stream_mask::StreamMask;
 use crate::{
     config::Redact,
     message::compression::{MAX_INSPECTED, Unpacker},
     redact::Secrets,
     secret::REDACTED,
-    upstream::{Reply, ReplyBody, SendError},
+    upstream::{Protocol, Reply, ReplyBody, SendError},
 };
 
 /// The most that is unpacked at a time.
@@ -35,11 +35,9 @@ pub struct MaskedBody {
     filter: Option<Box<Filter>>,
 }
 
-#[derive(Default)]
 pub struct Filter {
     unpacker: Option<Unpacker>,
-    /// What may be the start of a secret, until more has come.
-    held: Vec<u8>,
+    mask: StreamMask,
     has_ended: bool,
     trailers: Option<HeaderMap>,
 }
@@ -61,7 +59,7 @@ fn mask_headers(headers: &mut HeaderMap, secrets: &Secrets) {
 
 impl Filter {
     /// A packed body that has to be masked goes on unpacked, so this may change the reply's headers.
-    pub async fn for_reply(reply: &mut Reply, secrets: &Secrets, redact: Redact) -> Box<Self> {
+    pub async fn for_reply(reply: &mut Reply, secrets: &Secrets, redact: Redact, protocol: Protocol) -> Box<Self> {
         let mut unpacker = Unpacker::new(&reply.head.headers);
         if unpacker.is_some() && redact == Redact::Errors {
             reply.read_ahead().await;
@@ -73,21 +71,21 @@ impl Filter {
             reply.head.headers.remove(header::CONTENT_ENCODING);
             reply.head.headers.remove(header::CONTENT_LENGTH);
         }
-        Box::new(Self { unpacker, ..Self::default() })
+        Box::new(Self { unpacker, mask: StreamMask::new(protocol), has_ended: false, trailers: None })
     }
 
-    /// Moves the next data into `held`. False at the end.
+    /// Moves the next data into the mask. False at the end.
     fn poll_more(&mut self, body: &mut ReplyBody, cx: &mut Context<'_>) -> Poll<Result<bool, SendError>> {
         loop {
             if let Some(unpacker) = &mut self.unpacker {
-                let before = self.held.len();
-                match unpacker.take(PIECE).read_to_end(&mut self.held) {
+                let before = self.mask.pending.len();
+                match unpacker.take(PIECE).read_to_end(&mut self.mask.pending) {
                     Err(error) if error.kind() != io::ErrorKind::WouldBlock => {
                         return Poll::Ready(Err(SendError::Lost(format!(
                             "its reply cannot be unpacked to be masked: {error}"
                         ))));
                     }
-                    _ if self.held.len() > before => return Poll::Ready(Ok(true)),
+                    _ if self.mask.pending.len() > before => return Poll::Ready(Ok(true)),
                     Ok(_) => return Poll::Ready(Ok(false)),
                     Err(_) => {}
                 }
@@ -96,7 +94,7 @@ impl Filter {
             match (frame.map(Frame::into_data), &mut self.unpacker) {
                 (Some(Ok(data)), Some(unpacker)) => unpacker.push(&data),
                 (Some(Ok(data)), None) => {
-                    self.held.extend_from_slice(&data);
+                    self.mask.pending.extend_from_slice(&data);
                     return Poll::Ready(Ok(!body.is_end_stream()));
                 }
                 (Some(Err(trailers)), _) => self.trailers = trailers.into_trailers().ok(),
@@ -109,9 +107,9 @@ impl Filter {
     fn poll_frame(&mut self, body: &mut ReplyBody, secrets: &Secrets, cx: &mut Context<'_>) -> Poll<Option<Piece>> {
         while !self.has_ended {
             self.has_ended = !ready!(self.poll_more(body, cx))?;
-            if let settled @ 1.. = secrets.overwrite(&mut self.held, self.has_ended) {
-                let undecided = self.held.split_off(settled);
-                return Poll::Ready(Some(Ok(Frame::data(mem::replace(&mut self.held, undecided).into()))));
+            let settled = self.mask.take(secrets, self.has_ended);
+            if !settled.is_empty() {
+                return Poll::Ready(Some(Ok(Frame::data(settled.into()))));
             }
         }
         Poll::Ready(self.trailers.take().map(|trailers| Ok(Frame::trailers(trailers))))

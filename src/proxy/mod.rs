@@ -1,14 +1,27 @@
 //! The caller's side: admit, match, read the body and shape the reply.
 
+mod connect;
+mod cookies;
 mod cors;
+mod entrance;
+mod error_form;
 mod guarded_body;
-pub mod inbound;
+mod inbound;
 mod links;
 mod masking;
+mod matching;
+mod passthrough;
 mod pipeline;
 mod record;
+mod relay;
 pub mod reply;
+mod running;
+mod stream_mask;
 mod upload;
 
+pub use entrance::{Entrance, Handover, Tunnel};
+pub use error_form::ErrorForm;
 pub use guarded_body::GuardedBody;
-pub use pipeline::Proxy;
+pub use inbound::guard_credentials;
+pub use relay::relay;
+pub use running::Proxy;

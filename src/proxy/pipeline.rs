@@ -1,134 +1,93 @@
 //! A request's life:
 //!
 //! ```text
-//! admit caller → match route → check target → read body → exchange with the vendor → reply
+//! by prefix ─┐
+//!            ├→ admit caller → match route → check target → read body → exchange with the vendor → reply
+//! by host ───┘
 //! ```
 
-use std::sync::Arc;
-
-use http::{Response, request::Parts};
+use http::{Method, Response, StatusCode, header, request::Parts};
 
 use super::{
     cors,
-    guarded_body::GuardedBody,
+    entrance::Entrance,
+    error_form::ErrorForm,
     inbound,
-    record::Record,
+    links::Mount,
+    record::{Record, Recorded},
     reply::{self, Outgoing},
-    upload::{Incoming, Upload},
+    running::Proxy,
+    upload::{self, Incoming, Upload},
 };
 use crate::{
-    access::{self, Access},
-    config::Config,
+    access::{self, token},
+    config::Redact,
     exchange::{self, Problem},
-    routes::{
-        self, Capacity, Route, Table,
-        reload::{self, Previous},
-    },
-    state::State,
-    telemetry::{Metrics, Status},
+    upstream::Protocol,
 };
 
-/// One configuration, running. A reload makes a new one.
-pub struct Proxy {
-    access: Access,
-    routes: Table,
-    state: State,
-    logs_access: bool,
-    /// These two last through reloads.
-    metrics: Metrics,
-    capacity: Arc<Capacity>,
-}
-
 impl Proxy {
-    /// Takes over from `previous` whatever the new configuration leaves valid.
-    pub async fn start(config: Config, previous: Option<&Self>) -> Result<Self, prometheus::Error> {
-        let Config { access, routes, state, log, limits, .. } = config;
-        let (metrics, capacity) = match previous {
-            Some(previous) => (previous.metrics.clone(), previous.capacity.clone()),
-            None => (Metrics::new()?, Arc::new(Capacity::new(&limits))),
-        };
-        let same_state = previous.map(|previous| &previous.state).filter(|old| old.is_same_place(&state));
-        if let (State::Redis(link), None) = (&state, same_state) {
-            link.open().await;
-        }
-        let state = same_state.cloned().unwrap_or(state);
-        let previous =
-            Previous { routes: previous.map(Self::routes).unwrap_or_default(), has_same_state: same_state.is_some() };
-        let routes = Table::new(reload::build(routes, previous, &state, &metrics, &capacity).await);
-        Ok(Self { access, routes, state, logs_access: log.access, metrics, capacity })
-    }
-
-    pub async fn handle(
-        &self,
-        mut head: Box<Parts>,
-        body: impl Incoming,
-    ) -> Response<GuardedBody<Outgoing, Box<Record>>> {
-        let mut record = Box::new(Record::begin(&head, &self.metrics, self.logs_access));
-        let origin = self.access.allowed_origin(&head);
-        let mut response = match &origin {
-            Some(_) if access::is_preflight(&head) => cors::preflight(&head),
+    pub async fn handle(&self, mut head: Box<Parts>, body: impl Incoming, entrance: &Entrance) -> Response<Recorded> {
+        let protocol = inbound::protocol(&head);
+        let mut record = Box::new(Record::begin(&head, protocol, &self.metrics, self.logs_access));
+        let (origin, form) = (self.access.allowed_origin(&head), ErrorForm::of(&head, protocol));
+        let outcome = match &origin {
+            Some(_) if access::is_preflight(&head) => Ok(cors::preflight(&head)),
+            _ if head.method == Method::CONNECT => Box::pin(self.connect(&mut head, entrance, &mut record)).await,
             _ => {
-                let mut upload = Upload::new(body, &head);
-                let outcome = self.forward(&mut head, &mut upload, &mut record).await;
-                outcome.unwrap_or_else(|problem| {
-                    upload.discard();
-                    record.fail(&problem);
-                    reply::problem(problem)
-                })
+                let upload = Upload::new(body, &head);
+                self.forward(&mut head, upload, entrance, &mut record).await
             }
         };
+        let mut response =
+            outcome.inspect(|response| record.status = Some(response.status())).unwrap_or_else(|problem| {
+                record.fail(&problem);
+                form.reply(&problem)
+            });
         if record.effort.attempts > 0 {
             response.headers_mut().insert(reply::ATTEMPTS.clone(), reply::count(record.effort.attempts));
         }
         cors::allow_origin(response.headers_mut(), origin);
-        record.status = Some(response.status());
-        response.map(|body| GuardedBody::new(body, record))
+        response.map(|body| Recorded::new(body, record))
     }
 
     async fn forward(
         &self,
         head: &mut Parts,
-        upload: &mut Upload<impl Incoming>,
+        upload: Upload<impl Incoming>,
+        entrance: &Entrance,
         record: &mut Record,
     ) -> Result<Response<Outgoing>, Problem> {
-        record.caller = self.access.identify(head)?.cloned();
-        let (route, prefix_length) = self.route_for(head)?;
-        record.route = Some(route.clone());
-        record.caller.as_ref().map_or(Ok(()), |caller| caller.authorize(head))?;
-        let mut request = inbound::prepare(&route.config, head, prefix_length)?;
+        let (named_host, protocol) = (self.named_host(head, entrance), record.protocol);
+        let matched = match &named_host {
+            None => self.match_prefix(head, entrance, record)?,
+            Some(origin) => match self.match_host(head, origin, entrance, record)? {
+                Some(matched) => matched,
+                None => return Box::pin(self.pass_through(head, upload, origin, entrance, record)).await,
+            },
+        };
+        let (route, host) = (matched.route, head.headers.get(header::HOST).cloned());
+        let mut request = matched.prepare(head, protocol)?;
+        record.caller.iter().for_each(|caller| token::scrub(&mut request, caller.token.expose()));
+        inbound::add_route_headers(&route.config, &mut request);
         record.room = Some(self.capacity.requests.take(1).ok_or_else(Problem::too_many_requests)?);
-        request.body = upload.read(&route.config, &self.capacity.uploads).await?;
-        let answer = exchange::forward(route, &request, &mut record.effort).await?;
-        Ok(reply::forwarded(answer, route, &request.path).await)
-    }
+        request.body = upload.read(&route.config, protocol, &self.capacity.uploads).await?;
+        inbound::guard_credentials(&route.config, &request)?;
 
-    /// Also gives the length of the prefix, as the caller wrote it.
-    pub fn route_for(&self, head: &Parts) -> Result<(&Arc<Route>, usize), Problem> {
-        inbound::check(head)?;
-        // A caller with a token may not be meant to know the other routes.
-        let listed = if self.access.callers.is_empty() { self.routes() } else { &[] };
-        self.routes.find(head.uri.path()).ok_or_else(|| Problem::unknown_route(listed))
-    }
-
-    /// Applies the caller rules to one of Countersign's own endpoints.
-    pub fn admit(&self, head: &Parts) -> Result<(), Problem> {
-        Ok(self.access.identify(head)?.map_or(Ok(()), |caller| caller.authorize(head))?)
-    }
-
-    pub fn routes(&self) -> &[Arc<Route>] {
-        self.routes.all()
-    }
-
-    pub fn status(&self) -> Status {
-        routes::status(self.routes(), &self.state)
-    }
-
-    /// In Prometheus's text format.
-    pub fn metrics(&self) -> String {
-        self.metrics.render(&self.status(), self.capacity.requests.used())
-    }
-
-    pub fn count_reload(&self, succeeded: bool) {
-        self.metrics.count_reload(succeeded);
+        let outcome = exchange::forward(route, &matched.client.speaking(protocol), &request, &mut record.effort).await;
+        let answer = outcome.map_err(|problem| upload::blame(problem, &request.body, &route.config, protocol))?;
+        let is_switched =
+            protocol == Protocol::WebSocket && answer.reply.head.status == StatusCode::SWITCHING_PROTOCOLS;
+        let masked = (is_switched && route.config.redact == Redact::All).then(|| route.secrets(&answer.additions));
+        let host = head.uri.authority().map(|it| it.as_str().as_bytes()).or(host.as_ref().map(|it| it.as_bytes()));
+        let mount = Mount {
+            upstream: &matched.client.address,
+            prefix: &route.config.prefix,
+            requested: &request.path,
+            host,
+            local: entrance.local,
+        };
+        let response = reply::forwarded(answer, route, named_host.is_none().then_some(&mount), protocol).await;
+        Ok(if is_switched { reply::switched(response, masked, head, entrance) } else { response })
     }
 }

@@ -28,6 +28,7 @@ pub struct Program {
     pub steps: Vec<Step>,
     pub outputs: Vec<(Place, Expression)>,
     pub signs_time: bool,
+    pub signs_body: bool,
 }
 
 pub enum Rewrite {
@@ -72,7 +73,8 @@ impl Program {
         let inputs =
             inputs_of(steps.iter().map(|step| &step.expression).chain(outputs.iter().map(|(_, it)| it)).collect());
         let signs_time = inputs.iter().chain(&rewrite_inputs).any(|(_, input)| input.is_time);
-        Ok(Self { names: Arc::new(names), rewrite_inputs, inputs, rewrites, steps, outputs, signs_time })
+        let signs_body = inputs.iter().chain(&rewrite_inputs).any(|(_, input)| input.name.starts_with("body"));
+        Ok(Self { names: Arc::new(names), rewrite_inputs, inputs, rewrites, steps, outputs, signs_time, signs_body })
     }
 }
 

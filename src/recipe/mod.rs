@@ -170,9 +170,14 @@ impl Scheme for Recipe {
         self.text.safe_reads.unwrap_or(true)
     }
 
+    fn key_places(&self) -> Vec<Place> {
+        self.program.outputs.iter().map(|(place, _)| place.clone()).collect()
+    }
+
     fn profile(&self) -> Profile<'_> {
         Profile {
             default_upstream: self.text.upstream.as_deref(),
+            signs_body: self.program.signs_body,
             max_pause: self.text.max_pause.map_or(Profile::DEFAULT.max_pause, |span| span.0),
             clock_tolerance: self.text.clock_tolerance.map_or(Profile::DEFAULT.clock_tolerance, |span| span.0),
             time_endpoint: self.text.time_endpoint.as_ref().map(|path| path.0.as_str()),

@@ -50,7 +50,15 @@ pub async fn build(
         let learned = predecessor(&config).map(|old| old.learned.clone()).unwrap_or_default();
         let (quota, metrics) =
             (quotas.get(&config.quota).cloned().unwrap_or_default(), metrics.for_route(&config.name));
-        Arc::new(Route { config, quota, learned, cache, metrics, capacity: capacity.clone() })
+        Arc::new(Route {
+            config,
+            quota,
+            learned,
+            cache,
+            metrics,
+            capacity: capacity.clone(),
+            further_hosts: None.into(),
+        })
     };
     configs.into_iter().map(route).collect()
 }

@@ -1,8 +1,12 @@
 //! A route at run time: its settings, and what it has learned about its vendor.
 
+use lru::LruCache;
+use parking_lot::Mutex;
 use std::sync::Arc;
+use std::{borrow::Cow, num::NonZeroUsize};
 
 use super::{capacity::Capacity, clock::Clock, quota::Quota, single_flight::SingleFlight};
+use crate::upstream::{Address, Client};
 use crate::{
     config::RouteConfig,
     credentials::CredentialCache,
@@ -12,6 +16,9 @@ use crate::{
     telemetry::RouteMetrics,
 };
 
+/// A route keeps connections to this many of its `hosts`, those used last.
+const MAX_FURTHER_HOSTS: NonZeroUsize = NonZeroUsize::MIN.saturating_add(127);
+
 pub struct Route {
     pub config: RouteConfig,
     pub quota: Arc<Quota>,
@@ -19,6 +26,7 @@ pub struct Route {
     pub cache: Option<Arc<CredentialCache>>,
     pub metrics: RouteMetrics,
     pub capacity: Arc<Capacity>,
+    pub(super) further_hosts: Mutex<Option<LruCache<String, Client>>>,
 }
 
 /// This outlives a reload that keeps the route's upstream, and its name or its keys.
@@ -30,6 +38,17 @@ pub struct Learned {
 }
 
 impl Route {
+    /// For the upstream's host, or one of `hosts`.
+    pub fn client_for(&self, origin: &Address) -> Result<Cow<'_, Client>, &'static str> {
+        let own = &self.config.client;
+        if origin.host() == own.address.host() {
+            return Ok(Cow::Borrowed(own));
+        }
+        let mut clients = self.further_hosts.lock();
+        let clients = clients.get_or_insert_with(|| LruCache::new(MAX_FURTHER_HOSTS));
+        clients.try_get_or_insert_ref(origin.host(), || own.to_host(origin)).cloned().map(Cow::Owned)
+    }
+
     /// All that callers must not see, with what signing added to one request.
     pub fn secrets(&self, additions: &[Addition]) -> Secrets {
         let mut secrets = self.config.secrets.clone();

@@ -1,15 +1,22 @@
-//! Finds the route with the longest prefix, at a cost that does not depend on the number of routes.
+//! Finds a route by the longest prefix, or by host, at a cost that does not depend on the number of routes.
 
+use std::cmp::Reverse;
 use std::sync::Arc;
 
 use foldhash::HashMap;
 
 use super::route::Route;
 use crate::message::path;
+use crate::{
+    schemes::aws,
+    upstream::{Address, HostPattern, HostPort},
+};
 
 pub struct Table {
     all: Vec<Arc<Route>>,
     root: Node,
+    by_host: HashMap<String, Vec<Arc<Route>>>,
+    wildcards: Vec<(HostPattern, Arc<Route>)>,
 }
 
 #[derive(Default)]
@@ -26,7 +33,16 @@ impl Table {
             let node = segments.fold(&mut root, |node, segment| node.children.entry(segment.into_owned()).or_default());
             node.route = Some(route.clone());
         }
-        Self { all, root }
+        let (mut by_host, mut wildcards) = (HashMap::<_, Vec<_>>::default(), Vec::new());
+        for route in all.iter().filter(|route| route.config.intercept) {
+            for host in route.config.intercepted_hosts().filter(|host| !host.contains('*')) {
+                by_host.entry(host.to_owned()).or_default().push(route.clone());
+            }
+            wildcards
+                .extend(route.config.hosts.iter().filter(|it| it.has_wildcard()).map(|it| (it.clone(), route.clone())));
+        }
+        wildcards.sort_by_key(|(pattern, _)| Reverse(pattern.as_str().len()));
+        Self { all, root, by_host, wildcards }
     }
 
     pub fn all(&self) -> &[Arc<Route>] {
@@ -44,18 +60,33 @@ impl Table {
         }
         found
     }
+
+    /// The routes that the forward proxy has for a host. Those that name it most exactly come first.
+    pub fn serving<'a>(&'a self, wanted: &HostPort) -> Vec<&'a Arc<Route>> {
+        let HostPort { host, port } = wanted;
+        let matched =
+            self.wildcards.iter().filter(|(pattern, _)| pattern.matches(host) && !aws::is_run_by_a_customer(host));
+        let all = self.by_host.get(host).into_iter().flatten().chain(matched.map(|(_, route)| route));
+        all.filter(|route| route.config.client.address.port() == *port).collect()
+    }
+
+    /// The route with the longest base path. Also gives the length of that, as it is written in `path`.
+    pub fn find_at(&self, origin: &Address, path: &str) -> Option<(&Arc<Route>, usize)> {
+        let routes = self
+            .serving(&origin.host_port())
+            .into_iter()
+            .filter(|route| route.config.client.address.is_https() == origin.is_https());
+        let covering =
+            routes.filter_map(|route| Some((route, path::length_of(route.config.client.address.base(), path)?)));
+        covering.min_by_key(|(_, length)| Reverse(*length))
+    }
 }
 
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;
 
-    use crate::{
-        config::Loader,
-        proxy::{Proxy, inbound},
-        settings::parse_toml,
-        test_support::seeded,
-    };
+    use crate::{config::Loader, proxy::Proxy, settings::parse_toml, test_support::seeded};
 
     #[tokio::main(flavor = "current_thread")]
     async fn proxy() -> Proxy {
@@ -80,7 +111,8 @@ mod tests {
             ("/v/x/yz", ("v", "/x/yz")),
             ("/%76/x/%79//%7a", ("deep", "//%7a")),
         ] {
-            let (route, length) = proxy.route_for(&http::Request::get(path).body(()).unwrap().into_parts().0).unwrap();
+            let table = super::Table::new(proxy.routes().to_vec());
+            let (route, length) = table.find(path).unwrap();
             assert_eq!((route.config.name.as_str(), path.split_at(length).1), wanted);
         }
     }
@@ -89,11 +121,10 @@ mod tests {
     fn a_target_keeps_its_bytes_and_stays_under_the_base() {
         let proxy = proxy();
         proptest!(seeded(), |(rest in "(/([a-c;@:+'{}*é]|%[0-9a-fA-F]{0,2}){0,5}){0,4}", query in "([a-c=&+?/'%]{0,9})")| {
-            prop_assume!(!crate::message::path::may_climb(&rest));
-            let (mut head, ()) = http::Request::get(format!("/v{rest}?{query}")).body(()).unwrap().into_parts();
-            let (route, length) = proxy.route_for(&head).unwrap();
-            let request = inbound::prepare(&route.config, &mut head, length);
-            prop_assert_eq!(request.unwrap().target(), format!("/base{rest}?{query}"));
-        });
+                    prop_assume!(!crate::message::path::may_climb(&rest));
+                    let (mut head, ()) = http::Request::get(format!("/v{rest}?{query}")).body(()).unwrap().into_parts();
+        let request = proxy.prepare(&mut head).map(|(_, request)| request);
+                    prop_assert_eq!(request.unwrap().target(), format!("/base{rest}?{query}"));
+                });
     }
 }

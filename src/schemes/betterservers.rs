@@ -6,6 +6,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::auth::{Auth, Authenticator, Built};
+use crate::signing::Place;
 use crate::{
     message::{Request, path::Lenient, query},
     settings::Source,
@@ -91,10 +92,15 @@ impl Scheme for BetterServers {
         })
     }
 
+    fn key_places(&self) -> Vec<Place> {
+        vec![Place::Header(header::AUTHORIZATION)]
+    }
+
     fn profile(&self) -> Profile<'_> {
         Profile {
             default_upstream: Some("https://api.betterservers.com"),
             time_endpoint: Some("/date"),
+            signs_body: true,
             harmless_call: Some("/v1/accounts/me/totals"),
             ..Profile::DEFAULT
         }

@@ -8,6 +8,7 @@ use super::{
     auth::{Auth, Authenticator, Built},
     well_known,
 };
+use crate::signing::Place;
 use crate::{
     message::headers,
     secret::Secret,
@@ -44,6 +45,7 @@ pub struct Query {
 }
 
 enum Fixed {
+    Authorization(Secret),
     Header(HeaderName, Secret),
     Parameter(String, Secret),
 }
@@ -51,7 +53,7 @@ enum Fixed {
 impl Auth for Bearer {
     fn build(self, setup: &mut Setup) -> Built {
         let value = format!("Bearer {}", setup.bearer_token(&self.token)?.expose());
-        Ok(Authenticator::new(Fixed::Header(header::AUTHORIZATION, Secret::new(value))))
+        Ok(Authenticator::new(Fixed::Authorization(Secret::new(value))))
     }
 }
 
@@ -66,7 +68,7 @@ impl Auth for Basic {
         if password.expose().len() <= 1 {
             setup.secrets.add(&Secret::new(&username));
         }
-        Ok(Authenticator::new(Fixed::Header(header::AUTHORIZATION, Secret::new(basic(&username, password.expose())))))
+        Ok(Authenticator::new(Fixed::Authorization(Secret::new(basic(&username, password.expose())))))
     }
 }
 
@@ -91,12 +93,23 @@ impl Auth for Query {
 impl Scheme for Fixed {
     fn sign(&self, draft: &mut Draft) -> Result<(), SignError> {
         match self {
+            Self::Authorization(value) => {
+                draft.set_header(header::AUTHORIZATION, value.expose().to_owned(), Exposure::Secret)?
+            }
             Self::Header(name, value) => draft.set_header(name.clone(), value.expose().to_owned(), Exposure::Secret)?,
             Self::Parameter(name, value) => {
                 draft.set_parameter(name.clone(), value.expose().to_owned(), Exposure::Secret)
             }
         }
         Ok(())
+    }
+
+    fn key_places(&self) -> Vec<Place> {
+        match self {
+            Self::Authorization(_) => Vec::new(),
+            Self::Header(name, _) => vec![Place::Header(name.clone())],
+            Self::Parameter(name, _) => vec![Place::Parameter(name.clone().into())],
+        }
     }
 
     fn reads_content(&self, status: StatusCode) -> bool {

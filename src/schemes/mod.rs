@@ -1,7 +1,7 @@
 //! Ways to authenticate. Each has one file or folder, and one line in `registry.rs`.
 
 mod auth;
-mod aws;
+pub mod aws;
 mod betterservers;
 mod fixed;
 mod joturl;

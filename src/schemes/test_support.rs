@@ -37,6 +37,7 @@ fn build(auth: &str) -> Built {
     let mut setup = Setup {
         sources: &mut Sources::new(&environment),
         clients: &mut Clients::default(),
+        serves_further_hosts: true,
         transport: &transport,
         secrets: &mut Secrets::default(),
         secret_headers: vec!["x-secret".into()],

@@ -7,6 +7,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::auth::{Auth, Authenticator, Built};
+use crate::signing::Place;
 use crate::{
     message::query,
     secret::Secret,
@@ -76,9 +77,14 @@ impl Scheme for Usabilla {
         if quota_is_spent { Verdict::Final } else { Verdict::of_signed_status(reply.status) }
     }
 
+    fn key_places(&self) -> Vec<Place> {
+        vec![Place::Header(header::AUTHORIZATION)]
+    }
+
     fn profile(&self) -> Profile<'_> {
         Profile {
             default_upstream: Some("https://data.usabilla.com"),
+            signs_body: true,
             harmless_call: Some("/live/websites/button?limit=1"),
             ..Profile::DEFAULT
         }

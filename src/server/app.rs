@@ -1,4 +1,5 @@
 use arc_swap::ArcSwap;
+use std::sync::Arc;
 use tokio::sync::watch;
 
 use crate::{config::Limits, proxy::Proxy};
@@ -7,6 +8,7 @@ use crate::{config::Limits, proxy::Proxy};
 pub struct App {
     pub proxy: ArcSwap<Proxy>,
     pub limits: Limits,
+    pub own_ports: Arc<[u16]>,
     /// Turns true at shutdown. Each caller's connection holds a receiver, so the drain is over when none is left.
     pub draining: watch::Sender<bool>,
 }

@@ -13,7 +13,7 @@ use http::{header, request::Parts};
 use super::app::{App, Port};
 use crate::{
     exchange::{Code, Problem},
-    proxy::{Proxy, reply},
+    proxy::{ErrorForm, Proxy},
 };
 
 const PROMETHEUS: &str = "text/plain; version=0.0.4; charset=utf-8";
@@ -26,6 +26,7 @@ pub fn router(app: Arc<App>, port: Port) -> Router {
         .route("/-/ready", get(ready))
         .route("/-/metrics", get(|State(served), head| report(served, head, PROMETHEUS, Proxy::metrics)))
         .route("/-/status", get(|State(served), head| report(served, head, "application/json", status)))
+        .route("/-/ca.pem", get(certificate))
         .fallback(unknown)
         .method_not_allowed_fallback(unknown)
         .with_state((app, port))
@@ -33,7 +34,7 @@ pub fn router(app: Arc<App>, port: Port) -> Router {
 
 impl IntoResponse for Problem {
     fn into_response(self) -> Response {
-        reply::problem(self).into_response()
+        ErrorForm::ProblemJson.reply(&self).into_response()
     }
 }
 
@@ -63,10 +64,20 @@ async fn report(
     ))
 }
 
+/// It needs no token, since every TLS handshake shows it too.
+async fn certificate(State((app, _)): State<Served>) -> Result<impl IntoResponse, Problem> {
+    let pem = app.proxy.load().authority().map(|authority| authority.pem.clone());
+    let pem = pem.ok_or_else(|| Problem::new(Code::UnknownRoute, "there is no CA without `[forward_proxy]`"))?;
+    Ok(([(header::CONTENT_TYPE, "application/x-pem-file")], pem))
+}
+
 fn status(proxy: &Proxy) -> String {
     serde_json::to_string_pretty(&proxy.status()).unwrap_or_default() + "\n"
 }
 
 async fn unknown() -> Problem {
-    Problem::new(Code::UnknownRoute, "here there is only GET of /-/health, /-/ready, /-/metrics and /-/status")
+    Problem::new(
+        Code::UnknownRoute,
+        "here there is only GET of /-/health, /-/ready, /-/metrics, /-/status and /-/ca.pem",
+    )
 }

@@ -1,3 +1,4 @@
+use std::convert::Infallible;
 use std::{
     fs::{self, Permissions},
     io,
@@ -10,8 +11,8 @@ use std::{
 use tokio::net::{TcpListener, TcpSocket, UnixListener, UnixStream};
 
 use super::{
+    acceptor::Acceptor,
     app::{App, Port},
-    connection::Acceptor,
 };
 use crate::{config::Listen, upstream::tcp};
 
@@ -45,16 +46,15 @@ impl Listener {
         })
     }
 
-    /// Never returns.
-    pub(super) async fn accept(self, app: Arc<App>, port: Port, max_connections: u32) {
+    pub(super) async fn accept(self, app: Arc<App>, port: Port, max_connections: u32) -> Infallible {
         let (acceptor, mut failures) = (Acceptor::new(app, port, max_connections), 0_u32);
         loop {
             let accepted = match &self.socket {
                 Socket::Tcp(listener) => listener.accept().await.map(|(stream, _)| {
                     tcp::tune(&stream);
-                    acceptor.accept(stream);
+                    acceptor.accept(stream.local_addr().ok(), stream);
                 }),
-                Socket::Unix(listener) => listener.accept().await.map(|(stream, _)| acceptor.accept(stream)),
+                Socket::Unix(listener) => listener.accept().await.map(|(stream, _)| acceptor.accept(None, stream)),
             };
             // Out of descriptors, most likely. Callers wait in the backlog until some are free.
             if let Err(error) = accepted {

@@ -1,14 +1,17 @@
 //! The running process: listeners, connections, reload and shutdown.
 
+mod acceptor;
 mod app;
 mod connection;
 mod endpoints;
+mod handover;
 mod listener;
 mod memory;
 mod reload;
+mod signals;
 mod watchdog;
 
-use std::{io, sync::Arc, time::Duration};
+use std::{io, sync::Arc};
 
 use arc_swap::ArcSwap;
 use tokio::{
@@ -16,6 +19,7 @@ use tokio::{
     sync::watch,
 };
 
+pub use self::signals::Signals;
 use self::{
     app::{App, Port},
     listener::Listener,
@@ -37,19 +41,12 @@ pub struct Server {
     main: Listener,
     admin: Option<Listener>,
     configured: Listeners,
-    stop_signals: [Signal; 2],
-    hangup: Signal,
 }
 
 impl Server {
     pub async fn bind(config: Config) -> io::Result<Self> {
-        // Before the port opens: by default these signals kill at once, or do nothing at all to PID 1.
-        let stop_signals = [signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?];
-        let hangup = signal(SignalKind::hangup())?;
         // With a handler, a write beyond `ulimit -f` fails like one to a full disk, and does not end the process.
         drop(signal(SignalKind::from_raw(SIGXFSZ))?);
-        // The usual soft limit of 1,024 is far below `limits.connections`.
-        let _ = rlimit::increase_nofile_limit(1 << 20);
         logging::set_format(config.log.format);
 
         let (configured, limits) = (config.listeners.clone(), config.limits);
@@ -59,8 +56,11 @@ impl Server {
             None => None,
         };
         let proxy = ArcSwap::from_pointee(Proxy::start(config, None).await.map_err(io::Error::other)?);
-        let app = Arc::new(App { proxy, limits, draining: watch::Sender::new(false) });
-        Ok(Self { app, main, admin, configured, stop_signals, hangup })
+        let port =
+            |listener: &Listener| if let Listen::Tcp(address) = listener.address { Some(address.port()) } else { None };
+        let own_ports = admin.iter().chain([&main]).filter_map(port).collect();
+        let app = Arc::new(App { proxy, limits, own_ports, draining: watch::Sender::new(false) });
+        Ok(Self { app, main, admin, configured })
     }
 
     /// With the port that was chosen, where the configuration said 0.
@@ -73,35 +73,37 @@ impl Server {
     }
 
     /// Serves until SIGTERM or SIGINT, and then drains.
-    pub async fn run(self, loader: Loader, watched: Watched) {
-        let Self { app, main, admin, configured, mut stop_signals, hangup } = self;
+    pub async fn run(self, loader: Loader, watched: Watched, Signals { mut stop, hangup }: Signals) {
+        let app = self.app.clone();
+        self.serve_until(stop.next(), loader, watched, Some(hangup)).await;
+        tracing::info!("shutting down");
+        app.draining.send_replace(true);
+        tokio::select! {
+            () = app.draining.closed() => return,
+            () = tokio::time::sleep(app.limits.drain.0) => {}
+            () = stop.next() => {}
+        }
+        tracing::warn!(connections = app.draining.receiver_count(), "stopped before every request had finished");
+    }
+
+    pub async fn serve_until<T>(
+        self,
+        end: impl Future<Output = T>,
+        loader: Loader,
+        watched: Watched,
+        hangup: Option<Signal>,
+    ) -> T {
+        let Self { app, main, admin, configured } = self;
+        // The usual soft limit of 1,024 is far below `limits.connections`.
+        let _ = rlimit::increase_nofile_limit(1 << 20);
         tokio::spawn(reload::watch(app.clone(), loader, configured, watched, hangup));
         tokio::spawn(memory::keep_trimming());
         if let Some(admin) = admin {
             tokio::spawn(admin.accept(app.clone(), Port::Admin, MAX_ADMIN_CONNECTIONS));
         }
         tokio::select! {
-            () = main.accept(app.clone(), Port::Main, app.limits.connections.get()) => {}
-            () = any(&mut stop_signals) => {}
+            never = main.accept(app.clone(), Port::Main, app.limits.connections.get()) => match never {},
+            outcome = end => outcome,
         }
-        drain(&app, &mut stop_signals, app.limits.drain.0).await;
-    }
-}
-
-async fn drain(app: &App, stop_signals: &mut [Signal; 2], longest: Duration) {
-    tracing::info!("shutting down");
-    app.draining.send_replace(true);
-    tokio::select! {
-        () = app.draining.closed() => return,
-        () = tokio::time::sleep(longest) => {}
-        () = any(stop_signals) => {}
-    }
-    tracing::warn!(connections = app.draining.receiver_count(), "stopped before every request had finished");
-}
-
-async fn any([first, second]: &mut [Signal; 2]) {
-    tokio::select! {
-        _ = first.recv() => {}
-        _ = second.recv() => {}
     }
 }

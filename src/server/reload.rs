@@ -17,12 +17,18 @@ const LOOK_EVERY: Duration = Duration::from_secs(1);
 /// A changed file must stay the same for this long, or it may be half written.
 const SETTLE: Duration = Duration::from_millis(200);
 
-pub async fn watch(app: Arc<App>, loader: Loader, listeners: Listeners, mut watched: Watched, mut hangup: Signal) {
+pub async fn watch(
+    app: Arc<App>,
+    loader: Loader,
+    listeners: Listeners,
+    mut watched: Watched,
+    mut hangup: Option<Signal>,
+) {
     // The port stays open as it is, so it is that address which the new settings must be safe for.
     let loader = Arc::new(Loader { listen: Some(listeners.main.clone()), ..loader });
     loop {
         tokio::select! {
-            _ = hangup.recv() => {}
+            Some(()) = async { hangup.as_mut()?.recv().await } => {}
             () = changed(&watched) => {}
         }
         let loader = loader.clone();

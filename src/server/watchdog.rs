@@ -38,14 +38,14 @@ pub struct Activity {
 
 /// What the bytes so far say about a connection.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Protocol {
+pub enum HttpVersion {
     /// This many bytes have come, and all match HTTP/2's preface.
     Unknown(usize),
     Http1,
     Http2,
 }
 
-impl Protocol {
+impl HttpVersion {
     pub fn after(self, bytes: &[u8]) -> Self {
         match self {
             Self::Unknown(seen) if PREFACE.iter().skip(seen).zip(bytes).any(|(a, b)| a != b) => Self::Http1,
@@ -120,12 +120,12 @@ impl Drop for Busy {
 pub struct Monitored<S> {
     stream: S,
     activity: Arc<Activity>,
-    protocol: Protocol,
+    protocol: HttpVersion,
 }
 
 impl<S> Monitored<S> {
     pub fn new(stream: S, activity: Arc<Activity>) -> Self {
-        Self { stream, activity, protocol: Protocol::Unknown(0) }
+        Self { stream, activity, protocol: HttpVersion::Unknown(0) }
     }
 }
 
@@ -133,7 +133,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> AsyncRead for Monitored<S> {
     fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
         if self.activity.head_is_late.load(Relaxed) {
             // A client that has begun no HTTP/1 request would take this for the reply to its next one, or for a bad frame.
-            if self.protocol == Protocol::Http1 {
+            if self.protocol == HttpVersion::Http1 {
                 let detail = "the request's head did not come in time; `limits.header_timeout` sets this wait";
                 let _ =
                     Pin::new(&mut self.stream).poll_write(cx, &Problem::new(Code::RequestTimeout, detail).into_bytes());
@@ -146,7 +146,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> AsyncRead for Monitored<S> {
         self.protocol = self.protocol.after(bytes);
         match self.protocol {
             // Its frames between requests are no part of a head.
-            Protocol::Http2 => self.activity.set_idle(true),
+            HttpVersion::Http2 => self.activity.set_idle(true),
             // Some clients send a line end after a body.
             _ if bytes.trim_ascii_start().is_empty() => {}
             _ => self.activity.set_idle(false),

@@ -34,6 +34,7 @@ pub enum Exposure {
     Secret,
 }
 
+#[derive(Clone)]
 pub enum Place {
     Header(HeaderName),
     Parameter(Cow<'static, str>),

@@ -5,7 +5,7 @@ use std::time::Duration;
 use http::StatusCode;
 
 use super::{
-    draft::{Draft, SignError, Signed},
+    draft::{Draft, Place, SignError, Signed},
     verdict::{ReplyView, Verdict},
 };
 use crate::message::Request;
@@ -33,6 +33,11 @@ pub trait Scheme: Send + Sync {
         true
     }
 
+    /// Where the vendor's own clients put the key, beside the forms of `Authorization` that every route knows.
+    fn key_places(&self) -> Vec<Place> {
+        Vec::new()
+    }
+
     fn profile(&self) -> Profile<'_> {
         Profile::DEFAULT
     }
@@ -45,6 +50,8 @@ pub struct Profile<'a> {
     pub max_pause: Duration,
     /// The smallest error in the clock that is repaired.
     pub clock_tolerance: Duration,
+    /// Whether signing needs the whole body, which then cannot stream.
+    pub signs_body: bool,
     /// Whether a signature stops working when the minute turns.
     pub signs_the_minute: bool,
     /// Tells the vendor's time without authentication.
@@ -61,6 +68,7 @@ impl Profile<'_> {
         max_pause: Duration::from_hours(1),
         // `Date` has whole seconds, and takes a while to come.
         clock_tolerance: Duration::from_secs(2),
+        signs_body: false,
         signs_the_minute: false,
         time_endpoint: None,
         harmless_call: None,

@@ -14,6 +14,8 @@ pub struct Setup<'a, 'e> {
     pub secrets: &'a mut Secrets,
     /// The names, in lower case, of the route's headers that are written as credentials.
     pub secret_headers: Vec<String>,
+    /// Whether the route has `hosts`.
+    pub serves_further_hosts: bool,
 }
 
 impl Setup<'_, '_> {

@@ -8,7 +8,7 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use super::{
-    draft::{Draft, SignError},
+    draft::{Draft, Place, SignError},
     scheme::{Profile, Scheme},
     text::mentions,
     verdict::{ReplyView, Verdict},
@@ -131,6 +131,10 @@ impl Scheme for VendorRules {
 
     fn is_safe_read(&self, path: &str) -> bool {
         self.scheme.is_safe_read(path)
+    }
+
+    fn key_places(&self) -> Vec<Place> {
+        self.scheme.key_places()
     }
 
     fn profile(&self) -> Profile<'_> {

@@ -14,6 +14,7 @@ use parking_lot::Mutex;
 use redis::{AsyncConnectionConfig, FromRedisValue, RedisResult, ScriptInvocation, aio::MultiplexedConnection};
 use tokio::time::{sleep, timeout};
 
+use crate::upstream::HostPort;
 use crate::{
     secret::{Fingerprint, Secret},
     upstream::dns,
@@ -38,6 +39,16 @@ enum Health {
 }
 
 impl Link {
+    /// `None` for a Unix socket.
+    pub fn address(&self) -> Option<HostPort> {
+        match self.client.get_connection_info().addr() {
+            redis::ConnectionAddr::Tcp(host, port) | redis::ConnectionAddr::TcpTls { host, port, .. } => {
+                Some(HostPort { host: host.to_ascii_lowercase(), port: *port })
+            }
+            _ => None,
+        }
+    }
+
     pub(super) fn new(url: &Secret) -> Result<Arc<Self>, &'static str> {
         let client = redis::Client::open(url.expose()).map_err(|_| "write a redis:// or rediss:// URL")?;
         let (identity, health) = (Fingerprint::of(url.expose()), Mutex::new(Health::Untried));

@@ -44,6 +44,16 @@ impl Address {
         Ok((Self { scheme, authority, host_header, base: String::new() }, target))
     }
 
+    /// With no base path.
+    pub fn of(is_https: bool, host: &HostPort) -> Result<Self, &'static str> {
+        Ok(Self::split(&format!("{}://{host}", if is_https { "https" } else { "http" }))?.0)
+    }
+
+    /// The same base path at another host.
+    pub fn at(&self, origin: &Self) -> Self {
+        Self { base: self.base.clone(), ..origin.clone() }
+    }
+
     pub fn is_https(&self) -> bool {
         self.scheme == Scheme::HTTPS
     }
@@ -52,9 +62,12 @@ impl Address {
         self.scheme.as_str()
     }
 
+    pub fn port(&self) -> u16 {
+        self.authority.port_u16().unwrap_or(if self.is_https() { 443 } else { 80 })
+    }
+
     pub fn host_port(&self) -> HostPort {
-        let port = self.authority.port_u16().unwrap_or(if self.is_https() { 443 } else { 80 });
-        HostPort { host: self.hostname().to_owned(), port }
+        HostPort { host: self.hostname().to_owned(), port: self.port() }
     }
 
     /// The `Host` that is sent: with the port, unless that is the default.

@@ -1,13 +1,16 @@
 //! A route's way to one host.
 
+use super::connect::Protocol;
 use std::{
+    borrow::Cow,
     collections::{HashMap, hash_map::Entry},
+    net::SocketAddr,
     pin::pin,
     sync::{Arc, Weak},
     time::Duration,
 };
 
-use http::Uri;
+use http::{HeaderValue, StatusCode, Uri, header};
 use parking_lot::Mutex;
 use rustls::ClientConfig;
 use tokio::time::{Instant, timeout};
@@ -22,13 +25,16 @@ use super::{
     payload::Payload,
     pool::{Channel, Connection, Pool},
     reply::{InFlight, Reply, Source},
-    tls::{TlsFiles, TlsSettings},
+    tls::{self, TlsFiles, TlsSettings},
 };
 use crate::{
     message::Request,
     secret::Fingerprint,
     settings::{At, Mistake, Sources},
 };
+
+/// A gRPC stream may be quiet for as long as its own deadline allows.
+const MAX_GRPC_SILENCE: Duration = Duration::from_hours(30 * 24);
 
 /// A route's settings for reaching other hosts.
 pub struct Transport {
@@ -57,6 +63,7 @@ impl Transport {
 #[derive(Default)]
 pub struct Clients {
     pools: Pools,
+    outbound: Outbound,
     /// Shared between hosts, since one with a `ca_file` holds its own copy of the system's roots.
     tls: HashMap<Fingerprint, Arc<ClientConfig>>,
 }
@@ -66,9 +73,9 @@ pub struct Clients {
 pub struct Pools(Arc<Mutex<HashMap<Fingerprint, Weak<Pool>>>>);
 
 impl Clients {
-    pub fn new(pools: Pools) -> Self {
+    pub fn new(pools: Pools, outbound: Outbound) -> Self {
         pools.0.lock().retain(|_, pool| pool.strong_count() > 0);
-        Self { pools, tls: HashMap::new() }
+        Self { pools, outbound, tls: HashMap::new() }
     }
 
     pub fn to(&mut self, address: Address, how: &Transport, from: &mut Sources) -> Result<Client, Mistake> {
@@ -84,7 +91,10 @@ impl Clients {
             None => {
                 let tls = address.is_https().then(|| self.tls_for(&files)).transpose().at("tls")?;
                 Pool::new(
-                    Connector::new(&address, Dialing { tls, connect_to, outbound: Outbound::new(from) })?,
+                    Connector::new(
+                        &address,
+                        Dialing { tls, connect_to, resolved: None, outbound: self.outbound.clone() },
+                    )?,
                     address.host(),
                 )
             }
@@ -110,6 +120,40 @@ pub struct Client {
 }
 
 impl Client {
+    /// Plain HTTP to these addresses, on connections of its own.
+    pub fn to_resolved(
+        address: Address,
+        resolved: Vec<SocketAddr>,
+        connect_timeout: Duration,
+        timeout: Duration,
+    ) -> Result<Self, &'static str> {
+        let connector = Connector::new(&address, Dialing { resolved: Some(resolved), ..Dialing::default() })?;
+        Ok(Self { pool: Pool::new(connector, address.host()), address, connect_timeout, timeout })
+    }
+
+    /// Without the client certificate, which is a credential too.
+    pub fn anonymous(&self) -> Result<Self, &'static str> {
+        let mut dialing = self.pool.connector.dialing.clone();
+        let Some(tls) = dialing.tls.as_mut().filter(|tls| tls.client_auth_cert_resolver.has_certs()) else {
+            return Ok(self.clone());
+        };
+        tls::drop_identity(Arc::make_mut(tls));
+        Ok(Self { pool: Pool::new(Connector::new(&self.address, dialing)?, self.address.host()), ..self.clone() })
+    }
+
+    /// With the same settings and base path, and connections of its own.
+    pub fn to_host(&self, origin: &Address) -> Result<Self, &'static str> {
+        let pool = Pool::new(Connector::new(origin, self.pool.connector.dialing.clone())?, origin.host());
+        Ok(Self { address: self.address.at(origin), pool, ..*self })
+    }
+
+    pub fn speaking(&self, protocol: Protocol) -> Cow<'_, Self> {
+        match protocol {
+            Protocol::Http => Cow::Borrowed(self),
+            _ => Cow::Owned(Self { pool: self.pool.speaking(protocol, self.address.host()).clone(), ..self.clone() }),
+        }
+    }
+
     /// A connection that can take a request now.
     pub fn idle(&self) -> Option<Connection> {
         self.pool.idle()
@@ -131,6 +175,7 @@ impl Client {
     pub async fn send(&self, mut connection: Connection, request: Request) -> Result<Reply, SendError> {
         let request = self.framed(request, matches!(connection.channel, Some(Channel::Http2(_))))?;
         let (sent_at, upload) = (Instant::now(), request.body().progress());
+        let protocol = self.pool.connector.protocol;
         connection.is_reusable = false;
         let response = {
             let Connection { channel, timer, .. } = &mut connection;
@@ -141,20 +186,37 @@ impl Client {
                     None => Err(SendError::Closed("it was given back".into())),
                 }
             });
-            // A long upload is not a slow reply.
-            let deadline = || upload.as_ref().map_or(sent_at, |at| sent_at.max(*at.borrow())) + self.timeout;
+            // A long upload is not a slow reply. Nor is a gRPC call whose caller has more to send.
+            let deadline = || match &upload {
+Some(upload) if protocol == Protocol::Grpc && upload.has_changed().is_ok() => Instant::now(),
+upload => upload.as_ref().map_or(sent_at, |at| sent_at.max(*at.borrow())),
+} + self.timeout;
             timer.limit(sending, deadline).await.ok_or(SendError::TimedOut(self.timeout))??
         };
         self.pool.health.succeeded();
-        let in_flight = InFlight { connection, upload, is_accepted: response.status().is_success() };
-        Ok(Reply::new(response, sent_at, in_flight, self.timeout))
+        if response.status() == StatusCode::SWITCHING_PROTOCOLS && protocol != Protocol::WebSocket {
+            return Err(SendError::Lost("the upstream switched protocols unasked".into()));
+        }
+        let is_accepted = response.status().is_success();
+        let (finishes_upload, timeout) = if protocol == Protocol::Grpc && is_accepted {
+            (false, MAX_GRPC_SILENCE)
+        } else {
+            (is_accepted, self.timeout)
+        };
+        Ok(Reply::new(response, sent_at, InFlight { connection, upload, finishes_upload }, timeout))
     }
 
     fn framed(&self, mut request: Request, http2: bool) -> Result<http::Request<Payload>, SendError> {
         let target = Uri::try_from(request.target()).map_err(|_| SendError::Malformed)?;
         request.set_content_length();
-        let Request { method, headers, body, .. } = request;
-        let mut framed = http::Request::new(Payload::new(body));
+        let Request { method, mut headers, body, .. } = request;
+        // hyper would take a GET of no stated length to have no body.
+        if !http2 && !body.has_known_length() {
+            headers.insert(header::TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
+        }
+        let payload = Payload::new(body)
+            .ok_or(SendError::Abandoned("the connection had closed, and a streamed upload cannot start again"))?;
+        let mut framed = http::Request::new(payload);
         (*framed.method_mut(), *framed.uri_mut(), *framed.headers_mut()) = (method, target, headers);
         self.address.set_host(&mut framed, http2)?;
         Ok(framed)

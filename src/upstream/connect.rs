@@ -1,5 +1,6 @@
 //! Opens one connection: TCP, then the outbound proxy's tunnel, then TLS, then HTTP.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use rustls::{ClientConfig, pki_types::ServerName};
@@ -39,6 +40,8 @@ pub struct Dialing {
     /// `None` for plain HTTP.
     pub tls: Option<Arc<ClientConfig>>,
     pub connect_to: Option<HostPort>,
+    /// Addresses that have been judged, which a second look-up must not replace.
+    pub resolved: Option<Vec<SocketAddr>>,
     pub outbound: Outbound,
 }
 
@@ -76,9 +79,10 @@ impl Connector {
     }
 
     pub async fn connect(&self) -> Result<Opened, SendError> {
-        let stream = match &self.via {
-            Some(via) => via.tunnel(&self.target).await,
-            None => tcp::dial(&self.target).await.map_err(|error| describe(&error)),
+        let stream = match (&self.via, &self.dialing.resolved) {
+            (Some(via), _) => via.tunnel(&self.target).await,
+            (None, Some(addresses)) => tcp::race(addresses.clone()).await.map_err(|error| describe(&error)),
+            (None, None) => tcp::dial(&self.target).await.map_err(|error| describe(&error)),
         };
         let socket = Socket::new(stream.map_err(SendError::Unreachable)?);
         let (traffic, is_grpc) = (socket.traffic.clone(), self.protocol == Protocol::Grpc);

@@ -27,7 +27,7 @@ impl Http1 {
         builder.title_case_headers(true).writev(false).max_buf_size(MAX_BUFFER);
         let (sender, driver) =
             builder.handshake(TokioIo::new(stream)).await.map_err(|it| SendError::connecting(&it))?;
-        Ok(Self { sender, traffic, _driver: Task::spawn(driver) })
+        Ok(Self { sender, traffic, _driver: Task::spawn(driver.with_upgrades()) })
     }
 
     pub fn is_ready(&self) -> bool {

@@ -142,10 +142,14 @@ async fn upload(mut payload: Payload, mut stream: SendStream<Bytes>) -> Option<(
                 poll_fn(|cx| stream.poll_capacity(cx)).await?.ok()?;
             }
             let piece = data.split_to(stream.capacity().min(data.len()));
-            stream.send_data(piece, data.is_empty() && payload.is_end_stream()).ok()?;
+            let is_last = data.is_empty() && payload.is_end_stream();
+            stream.send_data(piece, is_last).ok()?;
+            if is_last {
+                return Some(());
+            }
         }
     }
-    Some(())
+    stream.send_data(Bytes::new(), true).ok()
 }
 
 pub fn poll_frame(stream: &mut RecvStream, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, h2::Error>>> {

@@ -7,6 +7,7 @@ use hyper_util::{
     },
     rt::TokioIo,
 };
+use std::net::SocketAddr;
 use tokio::net::TcpStream;
 use tower::{Service, service_fn};
 
@@ -29,6 +30,17 @@ impl Outbound {
             proxy: sources.any_variable(&["HTTPS_PROXY", "https_proxy"]).map(Secret::new),
             exceptions: sources.any_variable(&["NO_PROXY", "no_proxy"]).unwrap_or_default().to_owned(),
         }
+    }
+
+    /// Leaves out a proxy that is this process, as in a shell that was set up for its clients.
+    pub fn unless_at(self, own: SocketAddr) -> Self {
+        let uri = self.proxy.as_ref().and_then(|proxy| proxy.expose().parse::<http::Uri>().ok());
+        let address =
+            uri.and_then(|uri| HostPort::of(&uri.authority()?.as_str().rsplit('@').next()?.parse().ok()?, 80));
+        let is_own_host = |it: &HostPort| {
+            it.ip() == Some(own.ip()) || (it.is_loopback() && (own.ip().is_loopback() || own.ip().is_unspecified()))
+        };
+        if address.is_some_and(|it| it.port == own.port() && is_own_host(&it)) { Self::default() } else { self }
     }
 
     /// `None` if the host is reached directly, as loopback always is.

@@ -1,8 +1,9 @@
-//! A kept body, as hyper sends it.
+//! A request's body, as a connection takes it.
 
 use std::{
     io,
     pin::Pin,
+    sync::Arc,
     task::{Context, Poll, ready},
 };
 
@@ -10,7 +11,11 @@ use bytes::Bytes;
 use hyper::body::{Frame, SizeHint};
 use tokio::{sync::watch, task::JoinHandle, time::Instant};
 
-use crate::message::{Body, body::CHUNK};
+use crate::message::{
+    Body,
+    body::{CHUNK, Spooled},
+    stream::StreamReader,
+};
 
 /// A smaller body goes out in one piece.
 const MIN_WATCHED: u64 = 16 << 10;
@@ -19,20 +24,62 @@ const MIN_WATCHED: u64 = 16 << 10;
 pub type Progress = watch::Receiver<Instant>;
 
 pub struct Payload {
-    body: Body,
+    source: Source,
     sent: u64,
-    reading: Option<JoinHandle<io::Result<Vec<u8>>>>,
     progress: Option<watch::Sender<Instant>>,
 }
 
+enum Source {
+    Memory(Bytes),
+    /// With the read that is under way.
+    File(Arc<Spooled>, Option<JoinHandle<io::Result<Vec<u8>>>>),
+    Stream(StreamReader),
+}
+
 impl Payload {
-    pub fn new(body: Body) -> Self {
-        let progress = (body.len() > MIN_WATCHED).then(|| watch::Sender::new(Instant::now()));
-        Self { body, sent: 0, reading: None, progress }
+    /// `None` for a stream that an earlier attempt has begun.
+    pub fn new(body: Body) -> Option<Self> {
+        let is_watched = body.len() > MIN_WATCHED || matches!(body, Body::Stream(_));
+        let source = match body {
+            Body::Memory(bytes) => Source::Memory(bytes),
+            Body::File(file) => Source::File(file, None),
+            Body::Stream(stream) => Source::Stream(stream.reader()?),
+        };
+        Some(Self { source, sent: 0, progress: is_watched.then(|| watch::Sender::new(Instant::now())) })
     }
 
     pub fn progress(&self) -> Option<Progress> {
         self.progress.as_ref().map(watch::Sender::subscribe)
+    }
+
+    fn left(&self) -> Option<u64> {
+        let length = match &self.source {
+            Source::Memory(bytes) => bytes.len() as u64,
+            Source::File(file, _) => file.len(),
+            Source::Stream(stream) => stream.length()?,
+        };
+        Some(length.saturating_sub(self.sent))
+    }
+
+    fn poll_piece(&mut self, cx: &mut Context<'_>) -> Poll<Option<io::Result<Bytes>>> {
+        let (start, length) = (self.sent, self.left().unwrap_or(CHUNK).min(CHUNK) as usize);
+        Poll::Ready(match &mut self.source {
+            _ if length == 0 => None,
+            Source::Memory(bytes) => Some(Ok(bytes.slice(start as usize..start as usize + length))),
+            Source::File(file, reading) => {
+                let read = ready!(
+                    Pin::new(reading.get_or_insert_with(|| {
+                        // Allocated here, or each of many helper threads would keep memory for it.
+                        let (file, mut chunk) = (file.clone(), vec![0; length]);
+                        tokio::task::spawn_blocking(move || file.read_at(start, &mut chunk).map(|()| chunk))
+                    }))
+                    .poll(cx)
+                );
+                *reading = None;
+                Some(read.map_err(io::Error::other).flatten().map(Bytes::from))
+            }
+            Source::Stream(stream) => ready!(stream.poll_data(cx)),
+        })
     }
 }
 
@@ -40,37 +87,20 @@ impl hyper::body::Body for Payload {
     type Data = Bytes;
     type Error = io::Error;
 
-    fn poll_frame(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<io::Result<Frame<Bytes>>>> {
-        let this = self.get_mut();
-        if this.is_end_stream() {
-            return Poll::Ready(None);
-        }
-        let (start, end) = (this.sent, this.body.len().min(this.sent + CHUNK));
-        let piece = match &this.body {
-            Body::Memory(bytes) => bytes.slice(start as usize..end as usize),
-            Body::File(file) => {
-                let reading = this.reading.get_or_insert_with(|| {
-                    // Allocated here, or each of many helper threads would keep memory for it.
-                    let (file, mut chunk) = (file.clone(), vec![0; (end - start) as usize]);
-                    tokio::task::spawn_blocking(move || file.read_at(start, &mut chunk).map(|()| chunk))
-                });
-                let read = ready!(Pin::new(reading).poll(cx));
-                this.reading = None;
-                read.map_err(io::Error::other)??.into()
-            }
-        };
-        this.sent += piece.len() as u64;
-        if let Some(progress) = &this.progress {
+    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<io::Result<Frame<Bytes>>>> {
+        let piece = ready!(self.poll_piece(cx)).transpose()?;
+        self.sent += piece.as_ref().map_or(0, Bytes::len) as u64;
+        if let Some(progress) = &self.progress {
             progress.send_replace(Instant::now());
         }
-        Poll::Ready(Some(Ok(Frame::data(piece))))
+        Poll::Ready(piece.map(|piece| Ok(Frame::data(piece))))
     }
 
     fn is_end_stream(&self) -> bool {
-        self.sent >= self.body.len()
+        self.left() == Some(0) || matches!(&self.source, Source::Stream(stream) if self.sent > 0 && stream.is_at_end())
     }
 
     fn size_hint(&self) -> SizeHint {
-        SizeHint::with_exact(self.body.len().saturating_sub(self.sent))
+        self.left().map_or_else(SizeHint::new, SizeHint::with_exact)
     }
 }

@@ -2,9 +2,17 @@
 //!
 //! hyper-util's pool cannot hand out a connection before the request exists, and counts no HTTP/2 streams.
 
+use super::{
+    connect::{Connector, Opened, Protocol},
+    error::SendError,
+    http1::Http1,
+    http2::{Http2, Stream},
+    outage::{Health, Outage},
+    timer::Timer,
+};
 use std::{
     mem,
-    sync::{Arc, Once, Weak},
+    sync::{Arc, Once, OnceLock, Weak},
     time::Duration,
 };
 
@@ -14,22 +22,16 @@ use tokio::{
     time::{Instant, sleep},
 };
 
-use super::{
-    connect::{Connector, Opened},
-    error::SendError,
-    http1::Http1,
-    http2::{Http2, Stream},
-    outage::{Health, Outage},
-    timer::Timer,
-};
-
 const MAX_IDLE: usize = 1024;
 
 /// A connection that stays unused from one sweep to the next is closed.
 const SWEEP_EVERY: Duration = Duration::from_secs(15);
 
 pub struct Pool {
-    connector: Connector,
+    pub connector: Connector,
+    /// To the same host, for requests that need other connections. They are made on first use.
+    for_websockets: OnceLock<Arc<Self>>,
+    for_grpc: OnceLock<Arc<Self>>,
     pub health: Health,
     state: Mutex<State>,
     /// Signals that a connection or a stream has become free, or that a handshake has ended.
@@ -79,7 +81,25 @@ impl Pool {
     pub fn new(connector: Connector, host: &str) -> Arc<Self> {
         let streams_expected = if connector.may_get_http2() { usize::MAX } else { 1 };
         let (health, state) = (Health::new(host.to_owned()), State { streams_expected, ..State::default() }.into());
-        Arc::new(Self { connector, health, state, changed: Notify::new(), sweeper: Once::new() })
+        let (for_websockets, for_grpc) = Default::default();
+        Arc::new(Self {
+            connector,
+            for_websockets,
+            for_grpc,
+            health,
+            state,
+            changed: Notify::new(),
+            sweeper: Once::new(),
+        })
+    }
+
+    pub fn speaking(self: &Arc<Self>, protocol: Protocol, host: &str) -> &Arc<Self> {
+        let new = || Self::new(self.connector.speaking(protocol), host);
+        match protocol {
+            Protocol::Http => self,
+            Protocol::WebSocket => self.for_websockets.get_or_init(new),
+            Protocol::Grpc => self.for_grpc.get_or_init(new),
+        }
     }
 
     /// A connection that can take a request now.

@@ -61,7 +61,8 @@ pub enum Source {
 pub struct InFlight {
     pub connection: Connection,
     pub upload: Option<Progress>,
-    pub is_accepted: bool,
+    /// Whether an upload that is still under way when the reply ends is sent to its end.
+    pub finishes_upload: bool,
 }
 
 impl Reply {
@@ -111,10 +112,10 @@ impl InFlight {
     /// A vendor can answer before the upload has ended. After a refusal the rest is abandoned. After a success it is
     /// still sent, for as long as the vendor takes it.
     fn finish(self, timeout_per_piece: Duration) {
-        let Self { connection, upload, is_accepted } = self;
+        let Self { connection, upload, finishes_upload } = self;
         match upload.filter(|upload| upload.has_changed().is_ok()) {
             None => connection.release(),
-            Some(mut upload) if is_accepted => drop(tokio::spawn(async move {
+            Some(mut upload) if finishes_upload => drop(tokio::spawn(async move {
                 while let Ok(moved) = timeout(timeout_per_piece.min(MAX_UPLOAD_STALL), upload.changed()).await {
                     if moved.is_err() {
                         return connection.release();

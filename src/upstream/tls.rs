@@ -4,8 +4,10 @@ use std::{
 };
 
 use rustls::{
-    AlertDescription, CertificateError, ClientConfig, RootCertStore,
+    AlertDescription, CertificateError, ClientConfig, RootCertStore, SignatureScheme,
+    client::{ResolvesClientCert, Resumption},
     pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
+    sign::CertifiedKey,
 };
 use schemars::JsonSchema;
 use serde::Deserialize;
@@ -86,6 +88,22 @@ impl TlsFiles {
         config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
         Ok(config)
     }
+}
+
+/// A resumed session would carry the identity over.
+pub(super) fn drop_identity(config: &mut ClientConfig) {
+    #[derive(Debug)]
+    struct Nobody;
+    impl ResolvesClientCert for Nobody {
+        fn resolve(&self, _: &[&[u8]], _: &[SignatureScheme]) -> Option<Arc<CertifiedKey>> {
+            None
+        }
+
+        fn has_certs(&self) -> bool {
+            false
+        }
+    }
+    (config.client_auth_cert_resolver, config.resumption) = (Arc::new(Nobody), Resumption::disabled());
 }
 
 fn certificates(pem: &str) -> Result<Vec<CertificateDer<'static>>, &'static str> {

@@ -116,9 +116,9 @@ fn what_cannot_be_forwarded_is_refused() {
         ("GET /v/a/%2e%2E/b", "", "400 invalid_request"),
         ("GET /v/a%2F..%5Cb", "", "400 invalid_request"),
         ("OPTIONS *", "", "400 invalid_request"),
-        ("GET /v/x", "Connection: upgrade\nUpgrade: websocket", "501 unsupported"),
+        ("GET http://elsewhere/v/x", "", "403 forbidden"),
         ("TRACE /v/x", "", "501 unsupported"),
-        ("CONNECT localhost:1", "", "501 unsupported"),
+        ("CONNECT api.vendor.test:443", "", "501 unsupported"),
     ] {
         assert_eq!(proxy.send(line, headers, b"").problem(), wanted, "{line}");
     }
@@ -129,6 +129,6 @@ fn what_cannot_be_forwarded_is_refused() {
 fn http_1_0_and_absolute_targets_are_served() {
     let (vendor, proxy) = pair(BEARER, "");
     assert_eq!(proxy.connect().write("GET /v/old HTTP/1.0\r\n\r\n").reply().text(), "ok");
-    assert_eq!(proxy.get("http://elsewhere/v/x").status(), 200);
+    assert_eq!(proxy.get("http://localhost/v/x").status(), 200);
     assert_eq!(vendor.last().target(), "/x");
 }

@@ -107,7 +107,7 @@ fn a_request_waits_for_a_host_that_comes_back() {
         let waiting = scope.spawn(|| proxy.send("POST /v/x", "", b"1").status());
         proxy.await_log("the upstream is unreachable");
         socket.listen(8).unwrap();
-        let mut vendor = Client(std::io::BufReader::new(socket.accept().unwrap().0.into()));
+        let mut vendor: Client = Client(std::io::BufReader::new(socket.accept().unwrap().0.into()));
         vendor.head();
         vendor.write("HTTP/1.1 204 Done\r\n\r\n");
         assert_eq!(waiting.join().unwrap(), 204);

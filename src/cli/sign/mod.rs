@@ -15,7 +15,7 @@ use crate::{
         Body, Request, headers,
         spool::{Room, Spool},
     },
-    proxy::{Proxy, inbound},
+    proxy::{Proxy, guard_credentials},
     signing::{Credential, Draft, Exposure, Scheme},
     state::State,
 };
@@ -58,12 +58,12 @@ pub async fn run(args: Args) -> Outcome {
     let (mut head, ()) = http::Request::new(()).into_parts();
     head.method = args.method.unwrap_or(if args.data.is_some() { Method::POST } else { Method::GET });
     (head.uri, head.headers) = (args.target, args.headers.into_iter().collect());
-    let (route, prefix_length) = proxy.route_for(&head)?;
-    let mut request = inbound::prepare(&route.config, &mut head, prefix_length)?;
+    let (route, mut request) = proxy.prepare(&mut head)?;
     request.headers.remove(header::CONTENT_LENGTH);
     if let Some(data) = &args.data {
         request.body = read_body(data, route.config.max_body.0).await?;
     }
+    guard_credentials(&route.config, &request)?;
 
     let (config, now) = (&route.config, args.at.unwrap_or_else(Timestamp::now));
     let shown = if args.show_passwords { Exposure::Password } else { Exposure::Signature };

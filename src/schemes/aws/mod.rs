@@ -4,7 +4,9 @@ mod canonical;
 #[cfg(feature = "aws-chain")]
 mod chain;
 mod dialect;
+mod guards;
 mod presigned;
+mod scope;
 #[cfg(test)]
 mod tests;
 
@@ -14,17 +16,19 @@ use http::{HeaderName, StatusCode, header};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
+use self::scope::Scoping;
 use super::auth::{Auth, Authenticator, Built};
 use crate::{
     message::{Request, headers, query},
     secret::MASK,
-    settings::{At, Mistake, Source},
+    settings::{At, Source},
     signing::{
-        Credential, Draft, Exposure, Keys, ReplyView, Scheme, Setup, SignError, Verdict,
-        canonical::{CanonicalRequest, Signer},
-        hex, time,
+        Credential, Draft, Exposure, Keys, Profile, ReplyView, Scheme, Setup, SignError, Verdict,
+        canonical::CanonicalRequest, hex, time,
     },
 };
+
+pub use self::{guards::is_run_by_a_customer, scope::is_s3};
 
 const DATE: HeaderName = HeaderName::from_static("x-amz-date");
 const SECURITY_TOKEN: HeaderName = HeaderName::from_static("x-amz-security-token");
@@ -36,8 +40,9 @@ const UNSIGNED_CHUNKS: &str = "STREAMING-UNSIGNED-PAYLOAD-TRAILER";
 #[serde(deny_unknown_fields)]
 pub struct Settings {
     /// The service's signing name, such as `s3`, `aps` or `execute-api`.
-    service: String,
-    region: String,
+    /// With `hosts`, this and `region` may be left to the caller's SDK.
+    service: Option<String>,
+    region: Option<String>,
     access_key_id: Option<Source>,
     secret_access_key: Option<Source>,
     session_token: Option<Source>,
@@ -59,21 +64,23 @@ enum Finding {
 struct Aws {
     /// `None` if they are fetched.
     keys: Option<Keys>,
-    signer: Signer,
-    is_s3: bool,
-    always_sends_hash: bool,
+    scoping: Scoping,
     unsigned_payload: bool,
 }
 
 impl Auth for Settings {
     fn build(self, setup: &mut Setup) -> Built {
-        let (service, region) = (scope_part(&self.service).at("service")?, scope_part(&self.region).at("region")?);
+        let scoping = Scoping::new(self.region.as_deref(), self.service.as_deref(), setup.serves_further_hosts)?;
         let has_keys = self.access_key_id.is_some() || self.secret_access_key.is_some() || self.session_token.is_some();
         let (mut keys, mut issuer) = (None, None);
         match (&self.credentials, has_keys) {
             (Some(Finding::Chain), false) => {
                 let role = self.role_arn.as_ref().map(|role| setup.identifier("role_arn", role)).transpose()?;
-                issuer = Some(chain(&region, role)?);
+                let region = self
+                    .region
+                    .as_deref()
+                    .or_else(|| setup.sources.any_variable(&["AWS_REGION", "AWS_DEFAULT_REGION"]));
+                issuer = Some(chain(&region.unwrap_or("us-east-1").to_ascii_lowercase(), role)?);
             }
             (None, true) if self.role_arn.is_some() => {
                 return Err("this needs `credentials = \"chain\"`").at("role_arn");
@@ -87,14 +94,7 @@ impl Auth for Settings {
             }
             _ => return Err("give either `access_key_id` and `secret_access_key`, or `credentials = \"chain\"`".into()),
         }
-        let is_s3 = matches!(service.as_str(), "s3" | "s3-object-lambda" | "s3-outposts" | "s3express");
-        let aws = Aws {
-            keys,
-            signer: Signer::new("AWS4", format!("{region}/{service}/aws4_request")),
-            is_s3,
-            always_sends_hash: is_s3 || self.unsigned_payload || matches!(service.as_str(), "aoss" | "glacier"),
-            unsigned_payload: self.unsigned_payload,
-        };
+        let aws = Aws { keys, scoping, unsigned_payload: self.unsigned_payload };
         Ok(Authenticator { scheme: Arc::new(aws), issuer })
     }
 }
@@ -103,13 +103,8 @@ impl Auth for Settings {
 use chain::issuer as chain;
 
 #[cfg(not(feature = "aws-chain"))]
-fn chain(_: &str, _: Option<String>) -> Result<Arc<dyn Issuer>, Mistake> {
+fn chain(_: &str, _: Option<String>) -> Result<Arc<dyn crate::credentials::Issuer>, crate::settings::Mistake> {
     Err("this binary was built without the `aws-chain` feature; give the keys instead").at("credentials")
-}
-
-fn scope_part(text: &str) -> Result<String, Mistake> {
-    let is_name = !text.is_empty() && text.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c));
-    is_name.then(|| text.to_ascii_lowercase()).ok_or_else(|| "write a name such as \"s3\" or \"eu-west-1\"".into())
 }
 
 impl Aws {
@@ -140,7 +135,10 @@ impl Scheme for Aws {
             return Err(SignError::Invalid("there are no keys to sign with".into()));
         };
         let claimed = draft.request.headers.get(CONTENT_SHA256).map(|hash| hash.to_str().unwrap_or_default());
-        let (stamp, sends_hash) = (time::compact(draft.now), self.always_sends_hash || claimed.is_some());
+        let (scope, stamp) = (self.scoping.scope(&draft.request)?, time::compact(draft.now));
+        let is_s3 = is_s3(&scope.service);
+        let sends_hash =
+            is_s3 || self.unsigned_payload || claimed.is_some() || matches!(&*scope.service, "aoss" | "glacier");
         let payload_hash = self.payload_hash(&draft.request, claimed.unwrap_or_default())?;
         draft.request.headers.remove(SECURITY_TOKEN);
         presigned::drop_signature(&mut draft.request);
@@ -153,16 +151,16 @@ impl Scheme for Aws {
         }
 
         let request = &mut draft.request;
-        canonical::normalize_target(request, self.is_s3);
+        canonical::normalize_target(request, is_s3);
         let canonical = CanonicalRequest {
             method: request.method.as_str(),
-            path: &canonical::path(&request.path, self.is_s3),
+            path: &canonical::path(&request.path, is_s3),
             query: &query::canonical(request.query()),
             headers: &canonical::headers(&request.headers, draft.upstream.host()),
             payload_hash: &payload_hash,
         }
         .write();
-        let authorization = self.signer.authorize(draft, &canonical, &stamp, &keys.id, &keys.secret);
+        let authorization = scope.signer.authorize(draft, &canonical, &stamp, &keys.id, &keys.secret);
         if let Some(steps) = &mut draft.steps {
             for (name, value) in draft.request.headers.iter().filter(|(_, value)| value.is_sensitive()) {
                 let line = |value: &[u8]| format!("{name}:{}\n", String::from_utf8_lossy(value));
@@ -173,11 +171,21 @@ impl Scheme for Aws {
         draft.set_header(header::AUTHORIZATION, authorization, Exposure::Signature)
     }
 
+    fn reveals_credentials(&self, request: &Request) -> bool {
+        // A route that names its service was given that service on purpose.
+        matches!(self.scoping, Scoping::FromCaller { service: None, .. })
+            && guards::returns_keys(request, self.scoping.service(request))
+    }
+
+    fn profile(&self) -> Profile<'_> {
+        Profile { signs_body: !self.unsigned_payload, ..Profile::DEFAULT }
+    }
+
     fn reads_content(&self, status: StatusCode) -> bool {
         dialect::reads_content(status)
     }
 
     fn judge(&self, reply: &ReplyView) -> Verdict {
-        dialect::judge(reply, self.is_s3)
+        dialect::judge(reply, is_s3(self.scoping.service(reply.request)))
     }
 }

@@ -22,9 +22,9 @@ pub fn is_plain(request: &Request) -> bool {
     says_plain(request.query()) || matches!(&request.body, Body::Memory(form) if in_form(form))
 }
 
-/// A form that was spooled to disk is not searched, and so may ask for anything.
+/// A form that streams or was spooled to disk is not searched, and so may ask for anything.
 pub fn may_carry_no_status(request: &Request) -> bool {
-    let is_large_form = matches!(request.body, Body::File(_)) && has_type(request, "form");
+    let is_large_form = !matches!(request.body, Body::Memory(_)) && has_type(request, "form");
     is_large_form || request.method == Method::HEAD || is_plain(request)
 }
 

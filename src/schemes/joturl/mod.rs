@@ -16,6 +16,7 @@ use self::{
     login::Account,
 };
 use super::auth::{Auth, Authenticator, Built};
+use crate::signing::Place;
 use crate::{
     message::{Request, path::Lenient, query},
     secret::{Fingerprint, Secret},
@@ -128,6 +129,10 @@ impl Scheme for JotUrl {
     /// A GET can write, as `/urls/shorten` does.
     fn is_safe_read(&self, _: &str) -> bool {
         false
+    }
+
+    fn key_places(&self) -> Vec<Place> {
+        vec![Place::Parameter("_sid".into()), Place::Header(SESSION_HEADER)]
     }
 
     fn profile(&self) -> Profile<'_> {

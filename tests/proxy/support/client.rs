@@ -7,7 +7,7 @@ use std::{
 use super::Message;
 
 /// One caller's connection.
-pub struct Client(pub BufReader<TcpStream>);
+pub struct Client<S = TcpStream>(pub BufReader<S>);
 
 /// `line` is a method and a target, and `headers` are lines.
 pub fn request(line: &str, headers: &str, body: &[u8]) -> Vec<u8> {
@@ -24,7 +24,9 @@ impl Client {
         stream.set_nodelay(true).unwrap();
         Self(BufReader::new(stream))
     }
+}
 
+impl<S: Read + Write> Client<S> {
     pub fn write(&mut self, bytes: impl AsRef<[u8]>) -> &mut Self {
         self.0.get_mut().write_all(bytes.as_ref()).unwrap();
         self

@@ -5,6 +5,7 @@ mod mock;
 mod process;
 mod redis;
 mod tls;
+mod tunnel;
 mod wire;
 
 use std::{
@@ -13,7 +14,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-pub use self::{client::*, http2::*, joturl::*, mock::*, process::*, redis::*, tls::*, wire::*};
+pub use self::{client::*, http2::*, joturl::*, mock::*, process::*, redis::*, tls::*, tunnel::*, wire::*};
 
 pub const BEARER: &str = "{ scheme = 'bearer', token = 'vendor-token-91c2' }";
 pub const USABILLA: &str = "{ scheme = 'usabilla', access_key = 'access-key', secret_key = 'private-key' }";
@@ -50,6 +51,19 @@ pub fn together<T: Send>(count: usize, work: impl Fn(usize) -> T + Sync) -> Vec<
 
 pub fn pause(millis: u64) {
     thread::sleep(Duration::from_millis(millis));
+}
+
+/// A server that gives each connection to `serve`. Gives its address.
+pub fn listen(serve: impl Fn(Client) + Send + Sync + 'static) -> String {
+    let (listener, serve) = (TcpListener::bind("127.0.0.1:0").unwrap(), std::sync::Arc::new(serve));
+    let address = listener.local_addr().unwrap().to_string();
+    thread::spawn(move || {
+        for stream in listener.incoming().flatten() {
+            let serve = serve.clone();
+            thread::spawn(move || serve(Client(std::io::BufReader::new(stream))));
+        }
+    });
+    address
 }
 
 pub fn free_port() -> u16 {

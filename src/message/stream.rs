@@ -1,0 +1,101 @@
+//! A request body that is sent as it arrives, and so can be sent only once.
+
+use std::{
+    io,
+    pin::Pin,
+    sync::Arc,
+    task::{Context, Poll, ready},
+};
+
+use bytes::Bytes;
+use hyper::body::Frame;
+use parking_lot::Mutex;
+
+pub type Arriving = Pin<Box<dyn hyper::body::Body<Data = Bytes, Error = hyper::Error> + Send>>;
+
+pub struct Streamed {
+    /// The length that the caller announced.
+    pub length: Option<u64>,
+    state: Mutex<State>,
+}
+
+struct State {
+    source: Arriving,
+    room_left: u64,
+    /// The number of the one attempt that may read.
+    reader: u32,
+    has_begun: bool,
+    fault: Option<UploadFault>,
+}
+
+/// Why the caller's side keeps a body from being sent whole.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum UploadFault {
+    TooLarge,
+    Broken,
+    Stalled,
+}
+
+/// One attempt's right to the body.
+pub struct StreamReader {
+    body: Arc<Streamed>,
+    number: u32,
+}
+
+impl Streamed {
+    pub fn new(source: Arriving, max_length: u64) -> Arc<Self> {
+        let length = source.size_hint().exact();
+        let state = State { source, room_left: max_length, reader: 0, has_begun: false, fault: None };
+        Arc::new(Self { length, state: state.into() })
+    }
+
+    pub fn has_begun(&self) -> bool {
+        self.state.lock().has_begun
+    }
+
+    /// [`UploadFault::Stalled`] for as long as the caller is waited for.
+    pub fn fault(&self) -> Option<UploadFault> {
+        self.state.lock().fault
+    }
+
+    /// Shuts out any earlier attempt. `None` if one has taken part of the body.
+    pub fn reader(self: &Arc<Self>) -> Option<StreamReader> {
+        let mut state = self.state.lock();
+        (!state.has_begun).then(|| {
+            state.reader += 1;
+            StreamReader { body: self.clone(), number: state.reader }
+        })
+    }
+}
+
+impl StreamReader {
+    pub fn length(&self) -> Option<u64> {
+        self.body.length
+    }
+
+    pub fn is_at_end(&self) -> bool {
+        self.body.state.lock().source.is_end_stream()
+    }
+
+    /// Trailers are dropped.
+    pub fn poll_data(&self, cx: &mut Context<'_>) -> Poll<Option<io::Result<Bytes>>> {
+        let mut state = self.body.state.lock();
+        if state.reader != self.number {
+            return Poll::Ready(Some(Err(io::Error::other("a later attempt has the body"))));
+        }
+        state.fault = Some(UploadFault::Stalled);
+        let piece = ready!(state.source.as_mut().poll_frame(cx));
+        (state.has_begun, state.fault) = (true, None);
+        let fault = match piece.map(|frame| frame.map(Frame::into_data)) {
+            None | Some(Ok(Err(_))) => return Poll::Ready(None),
+            Some(Ok(Ok(data))) if data.len() as u64 <= state.room_left => {
+                state.room_left -= data.len() as u64;
+                return Poll::Ready(Some(Ok(data)));
+            }
+            Some(Ok(Ok(_))) => UploadFault::TooLarge,
+            Some(Err(_)) => UploadFault::Broken,
+        };
+        state.fault = Some(fault);
+        Poll::Ready(Some(Err(io::Error::other("the caller's upload failed"))))
+    }
+}

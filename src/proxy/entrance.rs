@@ -1,0 +1,42 @@
+//! What a request knows of the connection that it came on, and how it takes that connection over.
+
+use std::{net::SocketAddr, sync::Arc};
+
+use http::request::Parts;
+use hyper::upgrade::OnUpgrade;
+use parking_lot::Mutex;
+use rustls::ServerConfig;
+use tokio::net::TcpStream;
+
+use crate::{access::Caller, redact::Secrets, upstream::Address};
+
+#[derive(Default)]
+pub struct Entrance {
+    /// The address that the caller connected to. `None` for a Unix socket.
+    pub local: Option<SocketAddr>,
+    /// The main port and the admin port.
+    pub own_ports: Arc<[u16]>,
+    pub tunnel: Option<Tunnel>,
+    pub handover: Mutex<Option<(OnUpgrade, Box<Handover>)>>,
+}
+
+/// A CONNECT to a route's host, whose requests are read.
+pub struct Tunnel {
+    pub origin: Address,
+    pub opener: Option<Arc<Caller>>,
+}
+
+/// What becomes of the connection once the reply has been written.
+pub enum Handover {
+    /// There are secrets if they are to be masked.
+    WebSocket(OnUpgrade, Option<Secrets>),
+    Untouched(TcpStream),
+    /// With no TLS for an http:// upstream.
+    Intercept(Tunnel, Option<Arc<ServerConfig>>),
+}
+
+impl Entrance {
+    pub(super) fn hand_over(&self, head: &mut Parts, handover: Handover) {
+        *self.handover.lock() = head.extensions.remove::<OnUpgrade>().map(|caller| (caller, Box::new(handover)));
+    }
+}

@@ -1,0 +1,158 @@
+//! Finds a request's route and caller, by prefix or by the host that it names, and applies the caller's rules.
+
+use std::{borrow::Cow, sync::Arc};
+
+use http::{Version, header, request::Parts};
+
+use super::{entrance::Entrance, inbound, record::Record, running::Proxy};
+use crate::{
+    access::Way,
+    exchange::{Code, Problem},
+    message::Request,
+    routes::Route,
+    upstream::{Address, Client, HostPort, Protocol},
+};
+
+pub struct Matched<'a> {
+    pub route: &'a Arc<Route>,
+    pub client: Cow<'a, Client>,
+    /// How much of the caller's path is the prefix, or the base path.
+    skipped: usize,
+}
+
+impl Matched<'_> {
+    fn rest<'h>(&self, head: &'h Parts) -> &'h str {
+        head.uri.path().get(self.skipped..).unwrap_or_default()
+    }
+
+    pub fn prepare(&self, head: &mut Parts, protocol: Protocol) -> Result<Request, Problem> {
+        let path = self.client.address.path_to(self.rest(head));
+        inbound::prepare(&self.route.config, head, path, protocol)
+    }
+}
+
+impl Proxy {
+    /// The host that a request asks a forward proxy for. `None` if it is meant for the proxy's own address.
+    pub fn named_host<'a>(&self, head: &Parts, entrance: &'a Entrance) -> Option<Cow<'a, Address>> {
+        if let Some(tunnel) = &entrance.tunnel {
+            return Some(Cow::Borrowed(&tunnel.origin));
+        }
+        let origin = self.forward_proxy.as_ref().and_then(|_| absolute_origin(head))?;
+        // Other ports of this machine are other servers.
+        let is_own_port = entrance.local.is_none_or(|local| local.port() == origin.port());
+        let is_own = self.access.browsers.is_allowed_host(origin.hostname())
+            || (is_own_port && is_this_machine(&origin.host_port(), entrance));
+        (!is_own || !self.routes.serving(&origin.host_port()).is_empty()).then_some(Cow::Owned(origin))
+    }
+
+    pub(super) fn match_prefix(
+        &self,
+        head: &Parts,
+        entrance: &Entrance,
+        record: &mut Record,
+    ) -> Result<Matched<'_>, Problem> {
+        let found = self.routes.find(head.uri.path());
+        let route = found.map(|(route, _)| &route.config);
+        let upstream = route.map(|route| route.client.address.hostname());
+        let key_places = route.map(|route| &route.key_places[..]).unwrap_or_default();
+        record.caller = self.access.identify(head, Way::Direct { upstream, key_places })?.cloned();
+        if head.version < Version::HTTP_2 && head.uri.authority().is_some() {
+            let is_meant = |origin: Address| {
+                upstream == Some(origin.hostname())
+                    || self.access.browsers.is_allowed_host(origin.hostname())
+                    || is_this_machine(&origin.host_port(), entrance)
+            };
+            if !absolute_origin(head).is_some_and(is_meant) {
+                let detail = "this URL is another host's; use `[forward_proxy]` for that, or add the proxy's name to `allowed_hosts`";
+                return Err(Problem::new(Code::Forbidden, detail));
+            }
+        }
+        let matched = self.matched(head, found)?;
+        record.route = Some(matched.route.clone());
+        record.caller.as_ref().map_or(Ok(()), |caller| caller.authorize(head, None, Some(head.uri.path())))?;
+        Ok(matched)
+    }
+
+    /// `None` if no route covers the request.
+    pub(super) fn match_host(
+        &self,
+        head: &Parts,
+        origin: &Address,
+        entrance: &Entrance,
+        record: &mut Record,
+    ) -> Result<Option<Matched<'_>>, Problem> {
+        let way = entrance.tunnel.as_ref().map_or(Way::Proxied, |tunnel| Way::Tunnel(tunnel.opener.as_deref()));
+        record.caller = self.access.identify(head, way)?.cloned();
+        inbound::check(head)?;
+        if entrance.tunnel.is_some() && !names_only(head, origin) {
+            return Err(Problem::new(
+                Code::Misdirected,
+                format!("this tunnel leads to {}; open another for any other host", origin.host()),
+            ));
+        }
+        let found = self.forward_proxy.as_ref().and_then(|_| self.routes.find_at(origin, head.uri.path()));
+        let Some((route, skipped)) = found else { return Ok(None) };
+        record.route = Some(route.clone());
+        let client = route.client_for(origin).map_err(|cause| Problem::new(Code::InvalidRequest, cause))?;
+        let matched = Matched { route, client, skipped };
+        if let Some(caller) = record.caller.as_ref().filter(|caller| caller.has_rules()) {
+            let prefixed = [&route.config.prefix, matched.rest(head)].concat();
+            // A rule for a prefix says nothing of further hosts, nor of a path that by prefix would reach another route.
+            let leads_here = origin.host() == route.config.client.address.host()
+                && self.routes.find(&prefixed).is_some_and(|(other, _)| Arc::ptr_eq(other, route));
+            caller.authorize(head, Some(origin.hostname()), leads_here.then_some(&prefixed))?;
+        }
+        Ok(Some(matched))
+    }
+
+    /// The request that would go upstream, for whoever holds the configuration and so needs no token.
+    pub fn prepare(&self, head: &mut Parts) -> Result<(&Arc<Route>, Request), Problem> {
+        let matched = self.matched(head, self.routes.find(head.uri.path()))?;
+        let mut request = matched.prepare(head, inbound::protocol(head))?;
+        inbound::add_route_headers(&matched.route.config, &mut request);
+        Ok((matched.route, request))
+    }
+
+    /// Applies the caller rules to one of Countersign's own endpoints.
+    pub fn admit(&self, head: &Parts) -> Result<(), Problem> {
+        let caller = self.access.identify(head, Way::Direct { upstream: None, key_places: &[] })?;
+        Ok(caller.map_or(Ok(()), |caller| caller.authorize(head, None, Some(head.uri.path())))?)
+    }
+
+    fn matched<'a>(&self, head: &Parts, found: Option<(&'a Arc<Route>, usize)>) -> Result<Matched<'a>, Problem> {
+        inbound::check(head)?;
+        // A caller with a token may not be meant to know the other routes.
+        let listed = if self.access.callers.is_empty() { self.routes() } else { &[] };
+        let (route, skipped) = found.ok_or_else(|| Problem::unknown_route(listed))?;
+        Ok(Matched { route, client: Cow::Borrowed(&route.config.client), skipped })
+    }
+}
+
+/// In HTTP/2 every target has a host, which means what `Host` does.
+fn absolute_origin(head: &Parts) -> Option<Address> {
+    let (scheme, authority) =
+        head.uri.scheme_str().zip(head.uri.authority()).filter(|_| head.version < Version::HTTP_2)?;
+    let scheme = match scheme {
+        "ws" => "http",
+        "wss" => "https",
+        other => other,
+    };
+    Address::split(&format!("{scheme}://{authority}")).ok().map(|(origin, _)| origin)
+}
+
+fn is_this_machine(host: &HostPort, entrance: &Entrance) -> bool {
+    let is_listened_on = |ip: std::net::IpAddr| {
+        ip.is_unspecified() || entrance.local.is_some_and(|local| local.ip().to_canonical() == ip)
+    };
+    host.is_loopback() || host.ip().is_some_and(is_listened_on)
+}
+
+fn names_only(head: &Parts, origin: &Address) -> bool {
+    let is_origin = |authority: &_| {
+        HostPort::of(authority, origin.port())
+            .is_some_and(|it| it.host == origin.hostname() && it.port == origin.port())
+    };
+    let mut hosts = head.headers.get_all(header::HOST).iter();
+    head.uri.authority().is_none_or(is_origin)
+        && hosts.all(|host| host == origin.host() || host.as_bytes().try_into().is_ok_and(|it| is_origin(&it)))
+}

@@ -1,0 +1,96 @@
+//! Requests to the forward proxy that no route covers. They get no credential, no limit and no second attempt.
+
+use std::time::Duration;
+
+use http::{Response, StatusCode, request::Parts};
+use tokio::time::{error::Elapsed, timeout};
+
+use super::{
+    entrance::Entrance,
+    inbound,
+    record::Record,
+    reply::{self, Outgoing},
+    running::Proxy,
+    upload::{Incoming, Upload},
+};
+use crate::{
+    access::token,
+    exchange::{Code, Problem},
+    forward_proxy::{Destinations, Refusal},
+    message::Request,
+    upstream::{Address, Client, HostPort},
+};
+
+pub const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// No setting covers these hosts, so this is long enough for a long poll.
+const TIMEOUT: Duration = Duration::from_mins(10);
+
+impl Proxy {
+    /// Refuses, unless this caller may reach what no route covers.
+    pub(super) fn others(&self, place: &str, record: &Record) -> Result<&Destinations, Problem> {
+        let remedy = match self.forward_proxy.as_ref().and_then(|proxy| proxy.others.as_ref()) {
+            Some(others) if !record.caller.as_ref().is_some_and(|caller| caller.has_rules()) => return Ok(others),
+            Some(_) => "a caller with `allow` rules reaches only routes",
+            None => "add a route, or set `other_hosts = \"tunnel\"` (for `countersign run`, leave out --only-routes)",
+        };
+        Err(Problem::new(Code::Forbidden, format!("no route covers {place}; {remedy}")))
+    }
+
+    pub(super) async fn pass_through(
+        &self,
+        head: &mut Parts,
+        upload: Upload<impl Incoming>,
+        origin: &Address,
+        entrance: &Entrance,
+        record: &mut Record,
+    ) -> Result<Response<Outgoing>, Problem> {
+        let others = self.others(&format!("this path at {}", origin.origin()), record)?;
+        record.room = Some(self.capacity.requests.take(1).ok_or_else(Problem::too_many_requests)?);
+        let client = self.unsigned_client(origin, others, entrance).await?;
+        let mut request = Request {
+            method: head.method.clone(),
+            headers: inbound::take_headers(head, record.protocol, |_| false),
+            body: upload.stream(u64::MAX),
+            ..Request::get(head.uri.path_and_query().map_or("/", |target| target.as_str()))
+        };
+        record.caller.iter().for_each(|caller| token::scrub(&mut request, caller.token.expose()));
+        let client = client.speaking(record.protocol);
+        let sent = async { client.send(client.connect().await?, request).await };
+        let response = reply::untouched(sent.await.map_err(|error| Problem::upstream(&error, origin))?);
+        let is_switched = response.status() == StatusCode::SWITCHING_PROTOCOLS;
+        Ok(if is_switched { reply::switched(response, None, head, entrance) } else { response })
+    }
+
+    async fn unsigned_client(
+        &self,
+        origin: &Address,
+        others: &Destinations,
+        entrance: &Entrance,
+    ) -> Result<Client, Problem> {
+        let host = origin.host_port();
+        let client = match self
+            .routes
+            .serving(&host)
+            .iter()
+            .find(|route| route.config.client.address.is_https() == origin.is_https())
+        {
+            Some(route) => route.client_for(origin).and_then(|client| client.anonymous()),
+            None if origin.is_https() => Err("ask for an https:// host with CONNECT"),
+            None => {
+                let addresses =
+                    explain(timeout(CONNECT_TIMEOUT, others.resolve(&host, &entrance.own_ports)).await, &host)?;
+                Client::to_resolved(origin.clone(), addresses, CONNECT_TIMEOUT, TIMEOUT)
+            }
+        };
+        client.map_err(|cause| Problem::new(Code::InvalidRequest, cause))
+    }
+}
+
+pub fn explain<T>(outcome: Result<Result<T, Refusal>, Elapsed>, host: &HostPort) -> Result<T, Problem> {
+    let late = |_| Err(Refusal::Unreachable(format!("no connection within {} s", CONNECT_TIMEOUT.as_secs())));
+    outcome.unwrap_or_else(late).map_err(|refusal| match refusal {
+        Refusal::Forbidden(cause) => Problem::new(Code::Forbidden, format!("{host}: {cause}")),
+        Refusal::Unreachable(cause) => Problem::new(Code::UpstreamUnreachable, format!("{host}: {cause}")),
+    })
+}

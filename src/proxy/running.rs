@@ -1,0 +1,69 @@
+use std::sync::Arc;
+
+use crate::{
+    access::Access,
+    config::Config,
+    forward_proxy::{Authority, ForwardProxy},
+    routes::{
+        self, Capacity, Route, Table,
+        reload::{self, Previous},
+    },
+    state::State,
+    telemetry::{Metrics, Status},
+};
+
+/// One configuration, running. A reload makes a new one.
+pub struct Proxy {
+    pub(super) access: Access,
+    pub(super) routes: Table,
+    pub(super) forward_proxy: Option<ForwardProxy>,
+    state: State,
+    pub(super) logs_access: bool,
+    /// These two last through reloads.
+    pub(super) metrics: Metrics,
+    pub(super) capacity: Arc<Capacity>,
+}
+
+impl Proxy {
+    /// Takes over from `previous` whatever the new configuration leaves valid.
+    pub async fn start(config: Config, previous: Option<&Self>) -> Result<Self, prometheus::Error> {
+        let Config { access, forward_proxy, routes, state, log, limits, .. } = config;
+        if let Some(remedy) = forward_proxy.as_ref().and_then(|proxy| proxy.uncovered.as_ref()) {
+            tracing::warn!("{remedy}");
+        }
+        let (metrics, capacity) = match previous {
+            Some(previous) => (previous.metrics.clone(), previous.capacity.clone()),
+            None => (Metrics::new()?, Arc::new(Capacity::new(&limits))),
+        };
+        let same_state = previous.map(|previous| &previous.state).filter(|old| old.is_same_place(&state));
+        if let (State::Redis(link), None) = (&state, same_state) {
+            link.open().await;
+        }
+        let state = same_state.cloned().unwrap_or(state);
+        let previous =
+            Previous { routes: previous.map(Self::routes).unwrap_or_default(), has_same_state: same_state.is_some() };
+        let routes = Table::new(reload::build(routes, previous, &state, &metrics, &capacity).await);
+        Ok(Self { access, forward_proxy, routes, state, logs_access: log.access, metrics, capacity })
+    }
+
+    pub fn authority(&self) -> Option<&Arc<Authority>> {
+        self.forward_proxy.as_ref()?.authority.as_ref()
+    }
+
+    pub fn routes(&self) -> &[Arc<Route>] {
+        self.routes.all()
+    }
+
+    pub fn status(&self) -> Status {
+        routes::status(self.routes(), &self.state)
+    }
+
+    /// In Prometheus's text format.
+    pub fn metrics(&self) -> String {
+        self.metrics.render(&self.status(), self.capacity.requests.used())
+    }
+
+    pub fn count_reload(&self, succeeded: bool) {
+        self.metrics.count_reload(succeeded);
+    }
+}

@@ -1,0 +1,69 @@
+//! The region and service that a signature is for: from the settings, or from the signature of the caller's SDK.
+
+use std::sync::Arc;
+
+use crate::{
+    message::Request,
+    settings::{At, Mistake},
+    signing::{SignError, canonical::Signer},
+};
+
+pub struct Scope {
+    pub signer: Signer,
+    pub service: String,
+}
+
+pub enum Scoping {
+    Fixed(Arc<Scope>),
+    FromCaller { region: Option<String>, service: Option<String> },
+}
+
+impl Scope {
+    fn new(region: &str, service: String) -> Arc<Self> {
+        Arc::new(Self { signer: Signer::new("AWS4", format!("{region}/{service}/aws4_request")), service })
+    }
+}
+
+pub fn is_s3(service: &str) -> bool {
+    matches!(service, "s3" | "s3-object-lambda" | "s3-outposts" | "s3express")
+}
+
+impl Scoping {
+    pub fn new(region: Option<&str>, service: Option<&str>, may_leave_out: bool) -> Result<Self, Mistake> {
+        let read = |key, text: Option<&str>| match text {
+            Some(text) => name(text).ok_or("write a name such as \"s3\" or \"eu-west-1\"").at(key).map(Some),
+            None if may_leave_out => Ok(None),
+            None => Err(Mistake::missing_key(key)),
+        };
+        Ok(match (read("service", service)?, read("region", region)?) {
+            (Some(service), Some(region)) => Self::Fixed(Scope::new(&region, service)),
+            (service, region) => Self::FromCaller { region, service },
+        })
+    }
+
+    pub fn service<'a>(&'a self, request: &'a Request) -> &'a str {
+        match self {
+            Self::Fixed(scope) => &scope.service,
+            Self::FromCaller { service: Some(service), .. } => service,
+            Self::FromCaller { .. } => request.sdk_signature.as_ref().map_or("", |it| &it.service),
+        }
+    }
+
+    pub fn scope(&self, request: &Request) -> Result<Arc<Scope>, SignError> {
+        let region = match self {
+            Self::Fixed(scope) => return Ok(scope.clone()),
+            Self::FromCaller { region: Some(region), .. } => region,
+            Self::FromCaller { .. } => request.sdk_signature.as_ref().map_or("", |it| &it.region),
+        };
+        let remedy = "this route takes the service and region from the caller's signature, and there is none; sign \
+                      with Signature Version 4 and any keys, or set `service` and `region`";
+        let (region, service) =
+            name(region).zip(name(self.service(request))).ok_or_else(|| SignError::Invalid(remedy.into()))?;
+        Ok(Scope::new(&region, service))
+    }
+}
+
+fn name(text: &str) -> Option<String> {
+    let is_name = !text.is_empty() && text.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c));
+    is_name.then(|| text.to_ascii_lowercase())
+}

@@ -1,0 +1,85 @@
+//! Gives each new connection a place among `limits.connections`, which it keeps as a tunnel or a WebSocket too.
+
+use std::{net::SocketAddr, sync::Arc, time::Duration};
+
+use axum::Router;
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    time::timeout,
+};
+
+use super::{
+    app::{App, Port},
+    connection::{Connection, Stream},
+    endpoints, handover,
+    watchdog::HttpVersion,
+};
+use crate::{
+    budget::Budget,
+    exchange::{Code, Problem},
+};
+
+/// How many connections over the limit are told so at one time, and for how long. Others are just closed.
+const MAX_REFUSING: u64 = 64;
+const REFUSAL_TIME: Duration = Duration::from_secs(1);
+
+pub struct Acceptor {
+    app: Arc<App>,
+    port: Port,
+    endpoints: Router,
+    connections: Arc<Budget>,
+    refusals: Arc<Budget>,
+}
+
+impl Acceptor {
+    pub fn new(app: Arc<App>, port: Port, max_connections: u32) -> Self {
+        Self {
+            endpoints: endpoints::router(app.clone(), port),
+            app,
+            port,
+            connections: Budget::new(max_connections.into()),
+            refusals: Budget::new(MAX_REFUSING),
+        }
+    }
+
+    pub fn accept(&self, local: Option<SocketAddr>, stream: impl Stream) {
+        if let Some(room) = self.connections.take(1) {
+            // The admin port goes on answering probes during the drain, and does not hold it up.
+            let draining = (self.port == Port::Main).then(|| self.app.draining.subscribe());
+            let connection = Connection {
+                app: self.app.clone(),
+                port: self.port,
+                endpoints: self.endpoints.clone(),
+                draining,
+                local,
+            };
+            tokio::spawn(serve(stream, connection, room));
+        } else if let Some(room) = self.refusals.take(1) {
+            tokio::spawn(timeout(REFUSAL_TIME, refuse(stream, room)));
+        }
+    }
+}
+
+async fn serve<Room>(stream: impl Stream, connection: Connection, _room: Room) {
+    let mut next = connection.serve(stream, None).await;
+    while let Some((caller, handover)) = next {
+        next = Box::pin(handover::carry_on(&connection, caller, *handover)).await;
+    }
+}
+
+async fn refuse<Room>(mut stream: impl Stream, _room: Room) -> std::io::Result<u64> {
+    let (mut protocol, mut start) = (HttpVersion::Unknown(0), [0; 32]);
+    while let HttpVersion::Unknown(_) = protocol
+        && let read @ 1.. = stream.read(&mut start).await?
+    {
+        protocol = protocol.after(start.get(..read).unwrap_or_default());
+    }
+    if protocol != HttpVersion::Http1 {
+        return Ok(0);
+    }
+    let detail = "too many connections are open; try again shortly, or raise `limits.connections`";
+    stream.write_all(&Problem::new(Code::Overloaded, detail).into_bytes()).await?;
+    stream.shutdown().await?;
+    // Closing with the request unread would reset the connection, and lose the reply.
+    tokio::io::copy(&mut stream, &mut tokio::io::sink()).await
+}

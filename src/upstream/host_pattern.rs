@@ -1,0 +1,83 @@
+use std::{fmt, str::FromStr};
+
+use crate::settings::written_as_text;
+
+/// A host name in lower case, in which `*` stands for one or more characters, dots among them.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct HostPattern(String);
+
+written_as_text!(HostPattern, "*.amazonaws.com");
+
+impl HostPattern {
+    pub fn has_wildcard(&self) -> bool {
+        self.0.contains('*')
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+
+    /// `host` is in lower case.
+    pub fn matches(&self, host: &str) -> bool {
+        let Some((start, rest)) = self.0.split_once('*') else { return self.0 == host };
+        let (middle, end) = rest.rsplit_once('*').map_or((None, rest), |(middle, end)| (Some(middle), end));
+        let between = host.strip_prefix(start).and_then(|host| host.strip_suffix(end)).filter(|_| is_name(host));
+        let mut literals = middle.into_iter().flat_map(|middle| middle.split('*'));
+        let left =
+            between.and_then(|between| literals.try_fold(between, |left, it| Some(left.get(1..)?.split_once(it)?.1)));
+        left.is_some_and(|left| !left.is_empty())
+    }
+}
+
+fn is_name(text: &str) -> bool {
+    let is_label =
+        |label: &str| !label.is_empty() && label.bytes().all(|it| it.is_ascii_alphanumeric() || b"-_".contains(&it));
+    text.len() <= 253 && text.split('.').all(is_label)
+}
+
+impl FromStr for HostPattern {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        if !is_name(&text.replace('*', "x")) {
+            return Err("write a host name, with no scheme, port or path");
+        }
+        match text.rsplit_once('*') {
+            Some((_, end)) if !end.starts_with('.') || end.matches('.').count() < 2 => {
+                Err("end it with a domain of two labels or more, as in \"*.amazonaws.com\"")
+            }
+            _ => Ok(Self(text.to_ascii_lowercase())),
+        }
+    }
+}
+
+impl fmt::Display for HostPattern {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_wildcard_spans_labels_and_stays_inside_its_domain() {
+        for (pattern, matched, unmatched) in [
+            (
+                "*.Cloud.test",
+                "a.cloud.test a.b.cloud.test",
+                "cloud.test .cloud.test acloud.test a.cloud.test.x a..cloud.test a!.cloud.test",
+            ),
+            ("*.s3.*.cloud.test", "b.s3.eu.cloud.test a.s3.s3.eu.cloud.test", "s3.eu.cloud.test b.s3.cloud.test"),
+            ("a.test", "a.test", "b.a.test"),
+        ] {
+            let pattern: HostPattern = pattern.parse().unwrap();
+            matched.split(' ').for_each(|host| assert!(pattern.matches(host), "{pattern} {host}"));
+            unmatched.split(' ').for_each(|host| assert!(!pattern.matches(host), "{pattern} {host}"));
+        }
+        for text in ["*", "*.com", "*cloud.test", "a.*", "a.test:443", "https://a.test", ""] {
+            assert!(text.parse::<HostPattern>().is_err(), "{text}");
+        }
+    }
+}
