@@ -7,6 +7,7 @@ mod completions;
 mod demo;
 mod healthcheck;
 mod output;
+mod run;
 mod runtime;
 mod schema;
 mod serve;
@@ -35,6 +36,8 @@ struct Cli {
 enum Command {
     /// Run the proxy
     Serve(Location),
+    /// Run a command whose requests are signed, with the vendors' own URLs and without the keys
+    Run(run::Args),
     /// Run the proxy in front of a built-in sandbox, with no keys and no network
     Demo(demo::Args),
     /// Validate the configuration without listening
@@ -63,10 +66,12 @@ pub fn run() -> ExitCode {
 fn execute(command: Command) -> Outcome<ExitCode> {
     logging::start(match command {
         Command::Serve(_) | Command::Demo(_) => LevelFilter::INFO,
+        Command::Run(_) => LevelFilter::WARN,
         _ => LevelFilter::ERROR,
     });
     match command {
         Command::Serve(location) => serve::run(location.loader()),
+        Command::Run(args) => return run::run(args),
         Command::Demo(args) => on_one_thread(demo::run(args)),
         Command::Check(args) => on_one_thread(check::run(args)),
         Command::Sign(args) => on_one_thread(sign::run(args)),

@@ -19,6 +19,7 @@ mod operations;
 mod quotas;
 mod recipes;
 mod replicas;
+mod run;
 mod secrets;
 mod sessions;
 mod soak;

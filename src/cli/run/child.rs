@@ -1,0 +1,50 @@
+//! The command's process. It stays in this process group, so it has the terminal.
+
+use std::{
+    io,
+    os::unix::process::ExitStatusExt,
+    process::{self, Command, ExitCode},
+};
+
+use rustix::process::{Pid, Signal, kill_process};
+use signal_hook::{
+    consts::{SIGALRM, SIGCHLD, SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2, SIGWINCH},
+    iterator::{SignalsInfo, exfiltrator::WithOrigin},
+    low_level::siginfo::Cause,
+};
+
+pub type Signals = SignalsInfo<WithOrigin>;
+
+pub struct Child {
+    process: process::Child,
+    signals: Signals,
+}
+
+pub fn catch_signals() -> io::Result<Signals> {
+    Signals::new([SIGCHLD, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2, SIGALRM, SIGWINCH])
+}
+
+impl Child {
+    pub fn spawn(command: &mut Command, signals: Signals) -> io::Result<Self> {
+        let process = command.spawn()?;
+        // Only now, so that under `nohup` the command goes on ignoring it.
+        let _ = signals.add_signal(SIGHUP);
+        Ok(Self { process, signals })
+    }
+
+    /// Passes signals on meanwhile. This blocks.
+    pub fn wait(mut self) -> io::Result<ExitCode> {
+        loop {
+            if let Some(status) = self.process.try_wait()? {
+                let code = status.code().or(status.signal().map(|signal| 128 + signal));
+                return Ok(code.and_then(|code| u8::try_from(code).ok()).map_or(ExitCode::FAILURE, ExitCode::from));
+            }
+            // The terminal sends its signals to the whole group, and a second Ctrl-C means more than the first.
+            let has_not_got = |signal, cause| signal == SIGHUP || (signal != SIGCHLD && cause != Cause::Kernel);
+            let missed = self.signals.wait().filter(|origin| has_not_got(origin.signal, origin.cause));
+            for signal in missed.filter_map(|origin| Signal::from_named_raw(origin.signal)) {
+                let _ = kill_process(Pid::from_child(&self.process), signal);
+            }
+        }
+    }
+}
