@@ -4,7 +4,7 @@
 
 use std::{str::FromStr, sync::LazyLock, time::Duration};
 
-use http::{HeaderMap, HeaderValue, Method, Uri};
+use http::{HeaderMap, HeaderValue, Method, Uri, header};
 use jiff::Timestamp;
 
 use crate::{
@@ -16,6 +16,18 @@ use crate::{
     signing::{Draft, ReplyView, Verdict},
     throttle::{Hints, Limit, hints},
     upstream::Address,
+};
+use crate::{
+    access::token,
+    message::SdkSignature,
+    proxy::{
+        cookies,
+        links::{self, Mount},
+        stream_mask::StreamMask,
+    },
+    redact::Secrets,
+    signing::Place,
+    upstream::{HostPattern, HostPort, Protocol},
 };
 
 const NOW: Timestamp = Timestamp::constant(1_767_323_045, 0);
@@ -39,13 +51,17 @@ static ROUTES: LazyLock<Vec<RouteConfig>> = LazyLock::new(|| {
 pub fn parse(input: &[u8]) -> bool {
     let Some((choice, bytes)) = input.split_first() else { return false };
     let text = String::from_utf8_lossy(bytes);
-    match choice % 6 {
+    match choice % 10 {
         0 => target(&text),
         1 => query(&text),
         2 => reply(bytes),
         3 => rate_limit_headers(&text),
         4 => rule(&text),
-        _ => units(&text),
+        5 => units(&text),
+        6 => links_and_cookies(&text),
+        7 => caller_token(&text),
+        8 => hosts(&text),
+        _ => masking(bytes),
     }
 }
 
@@ -94,7 +110,7 @@ fn reply(content: &[u8]) -> bool {
         mattered |= [400, 403, 429, 500].into_iter().filter(|it| judge(*it, content) != judge(*it, b"")).count() > 0;
     }
     for coding in ["gzip", "deflate", "br", "zstd"].map(HeaderValue::from_static) {
-        let headers = HeaderMap::from_iter([(http::header::CONTENT_ENCODING, coding)]);
+        let headers = HeaderMap::from_iter([(header::CONTENT_ENCODING, coding)]);
         assert!(compression::unpack(&headers, content).len() <= compression::MAX_INSPECTED);
     }
     mattered
@@ -139,6 +155,62 @@ fn units(text: &str) -> bool {
         > 0
 }
 
+/// A link never gains a host but the proxy's or the upstream's, and a cookie never keeps a way out of its prefix.
+fn links_and_cookies(text: &str) -> bool {
+    let Ok(value) = HeaderValue::from_str(text) else { return false };
+    let upstream = "https://api.test/b".parse().unwrap();
+    let mount = Mount { upstream: &upstream, prefix: "", requested: "/b", host: Some(b"proxy"), local: None };
+    let mut headers = HeaderMap::from_iter(
+        [header::LINK, header::CONTENT_LOCATION, header::SET_COOKIE].map(|name| (name, value.clone())),
+    );
+    links::clean(&mut headers, &[], &Secrets::default(), Some(&mount));
+    cookies::confine(&mut headers, "/b", "/v");
+    let read = |name| String::from_utf8_lossy(headers.get(name).unwrap().as_bytes()).into_owned();
+    let location = read(header::CONTENT_LOCATION);
+    assert!(location == text || !(location.starts_with("//") || location.starts_with("/\\")), "{location}");
+    for (name, value) in read(header::SET_COOKIE).split(';').skip(1).filter_map(|it| it.split_once('=')) {
+        let (name, value) = (name.trim_ascii().to_ascii_lowercase(), value.trim_ascii());
+        assert!(
+            name != "domain"
+                && (name != "path" || !value.starts_with('/') || value == "/v" || value.starts_with("/v/"))
+        );
+    }
+    read(header::LINK) != text
+}
+
+/// An AWS key id is always among the texts that are tried as a token.
+fn caller_token(text: &str) -> bool {
+    let Ok(request) = http::Request::get("/").header(header::AUTHORIZATION, text).body(()) else { return false };
+    let (head, places) = (request.into_parts().0, [Place::Header(header::AUTHORIZATION)]);
+    let tried: Vec<_> = token::anywhere(&head, &places).collect();
+    SdkSignature::find(&head).inspect(|it| assert!(tried.contains(&it.key_id.as_bytes().into()))).is_some()
+}
+
+/// What a pattern matches lies inside the domain that the CA is constrained to.
+fn hosts(text: &str) -> bool {
+    let (pattern, host) = text.split_once('\n').unwrap_or((text, text));
+    let Some(pattern) = pattern.parse::<HostPattern>().ok().filter(|it| it.matches(host)) else { return false };
+    assert!(host.ends_with(pattern.as_str().rsplit('*').next().unwrap()) && host.len() >= pattern.as_str().len());
+    host.parse::<HostPort>().is_err()
+}
+
+/// However a stream is cut into pieces, it keeps its length, and a plain one loses its secret.
+fn masking(bytes: &[u8]) -> bool {
+    let mut secrets = Secrets::default();
+    secrets.add_bytes("top-secret".into());
+    let holds_it = |bytes: &[u8]| bytes.windows(10).any(|it| it == b"top-secret");
+    for protocol in [Protocol::Http, Protocol::WebSocket, Protocol::Grpc] {
+        let (mut mask, mut passed) = (StreamMask::new(protocol), Vec::new());
+        for piece in bytes.chunks(bytes.len() % 7 + 1) {
+            mask.pending.extend(piece);
+            passed.extend(mask.take(&secrets, false));
+        }
+        passed.extend(mask.take(&secrets, true));
+        assert!(passed.len() == bytes.len() && (protocol != Protocol::Http || !holds_it(&passed)));
+    }
+    holds_it(bytes)
+}
+
 #[cfg(test)]
 mod tests {
     use std::cell::Cell;
@@ -149,13 +221,17 @@ mod tests {
     use crate::test_support::seeded;
 
     /// Inputs near each parser's format, in the order of [`parse`].
-    const INPUTS: [&str; 6] = [
+    const INPUTS: [&str; 10] = [
         r"/(v1/accounts/me|apis)?([ak./?=&;*\\]|%2[5eEfF]){0,12}",
         r"((k|%6b|a|\+)?(=([a+%=]|%2[6bB]){0,3})?&?){0,6}",
         r#"(\{"(__type|code)":"?|<Code>|\{"status":\{"text":")?(SlowDown|INVALID session|-1021|TooManyRequests|1767323045)("?\}\}?|</Code>)?"#,
         r#"(0|1\.5|1767323050|soon)?\n("a";r=[01];t=[0-9]{1,5})?\n[01]?\n([0-9]{1,14}|6m0s|20ms)?\n(Fri, 02 Jan 2026 03:04:05 GMT)?\n[0-9]{0,4}"#,
         r"((GET|\*) (/(a|\*|\*\*)){1,3}\n)?/a/([ak.;\\/]|%2[5eEfF]){1,4}",
         r"([0-9]{1,7}/)?[0-9]{1,4}(\.[0-9])? ?(ms|s|h|d|KiB|MB|B)?|https?://[aA]\.test(:(80|443|8))?(/a?){0,2}",
+        r#"(<(https://api\.test|//api\.test)?(/b|/b|/)(/|/a|\\|\?|,){0,3}>|; ?(t="<\\?"?>"|Path=/b?/?|domain ?=a)){1,3}"#,
+        r"(AWS4-HMAC-SHA256 Credential=[a/]{1,3}/1/r/s/aws4_request,?|AWS a:b|Basic YTpi|token a|K id=a;a:b){1,2}",
+        r"(\*\.|a\*\.|a\.\*\.)b\.test\n(a|a\.|\.|x\.|x\.){1,3}b\.test",
+        r"(\x02\x03|\x00\x00\x00\x00\x09|top-|secret|top-secret|top%2Dsecret|a){1,8}",
     ];
 
     #[test]

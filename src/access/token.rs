@@ -29,7 +29,7 @@ pub(super) fn for_the_proxy(headers: &HeaderMap) -> Candidates<'_> {
     }
 }
 
-pub(super) fn anywhere<'a>(head: &'a Parts, key_places: &'a [Place]) -> Candidates<'a> {
+pub fn anywhere<'a>(head: &'a Parts, key_places: &'a [Place]) -> Candidates<'a> {
     if head.headers.contains_key(TOKEN_HEADER) {
         return for_the_proxy(&head.headers);
     }

@@ -1,13 +1,13 @@
 //! The caller's side: admit, match, read the body and shape the reply.
 
 mod connect;
-mod cookies;
+pub mod cookies;
 mod cors;
 mod entrance;
 mod error_form;
 mod guarded_body;
 mod inbound;
-mod links;
+pub mod links;
 mod masking;
 mod matching;
 mod passthrough;
@@ -16,7 +16,7 @@ mod record;
 mod relay;
 pub mod reply;
 mod running;
-mod stream_mask;
+pub mod stream_mask;
 mod upload;
 
 pub use entrance::{Entrance, Handover, Tunnel};

@@ -95,4 +95,14 @@ mod tests {
         }
         assert!(proxy_for("vendor.test", "socks5://proxy.test").is_err());
     }
+
+    #[test]
+    fn a_proxy_that_is_this_process_is_left_out() {
+        for (own, is_used) in [("127.0.0.1:8080", false), ("0.0.0.0:8080", false), ("127.0.0.1:8081", true)] {
+            let outbound =
+                Outbound { proxy: Some(Secret::new("http://x:token@localhost:8080")), ..Outbound::default() };
+            let via = outbound.unless_at(own.parse().unwrap()).via(&"api.test:443".parse().unwrap());
+            assert_eq!(via.unwrap().is_some(), is_used, "{own}");
+        }
+    }
 }
