@@ -27,6 +27,7 @@ pub struct Args {
 
 pub async fn run(Args { file, online }: Args) -> Outcome {
     let config = file.loader().load().0?;
+    output::print(&config.warnings.iter().map(|warning| format!("warning: {warning}\n\n")).collect::<String>())?;
     if let Some(remedy) = config.forward_proxy.as_ref().and_then(|proxy| proxy.uncovered.clone()) {
         return Err(remedy.into());
     }

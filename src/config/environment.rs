@@ -6,7 +6,7 @@ use crate::settings::{Environment, Table};
 
 pub const FILE_VARIABLE: &str = "COUNTERSIGN_CONFIG";
 pub const PREFIX: &str = "COUNTERSIGN_";
-const SOURCE_KEYS: [&str; 2] = ["env", "file"];
+const SOURCE_KEYS: [&str; 3] = ["env", "file", "command"];
 
 pub struct Applied {
     pub name: String,
@@ -67,7 +67,8 @@ fn set(table: &mut Table, path: &str, text: &str, key: &mut Vec<String>) {
     };
     // A credential has one source, so a new one replaces the old.
     if SOURCE_KEYS.contains(&rest) {
-        inner.retain(|other, _| !SOURCE_KEYS.contains(&other.as_str()));
+        let goes_with_it = |other: &str| rest != "command" && matches!(other, "refresh" | "timeout");
+        inner.retain(|other, _| !SOURCE_KEYS.contains(&other.as_str()) && !goes_with_it(other));
     }
     set(&mut inner, rest, text, key);
     table.insert(name, inner.into());

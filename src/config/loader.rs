@@ -11,6 +11,7 @@ use super::{
     root::{Config, Listeners, Settings},
     route::{RouteConfig, RouteSettings},
 };
+use crate::settings::Commands;
 use crate::{
     access::{Access, Browsers, Caller, CallerSettings},
     settings::{At, Environment, Mistake, Sources, Table, Watched, extract},
@@ -32,6 +33,7 @@ pub struct Loader {
     pub environment: Environment,
     pub listen: Option<Listen>,
     pub pools: Pools,
+    pub commands: Commands,
     pub purpose: Purpose,
 }
 
@@ -49,9 +51,11 @@ impl Loader {
     /// Also gives the files that were read, whatever the outcome. This blocks.
     pub fn load(&self) -> (Result<Config, ConfigError>, Watched) {
         let mut sources = Sources::new(&self.environment);
+        sources.commands = Some(self.commands.clone());
         let config = Document::read(self.file.as_deref(), self.built_in.as_ref(), &mut sources).and_then(|document| {
             let mut config = document
                 .check(mistakes::find_all(document.table.clone(), |table| self.build(extract(table)?, &mut sources)))?;
+            config.warnings = sources.warnings.drain(..).collect();
             config.credential_variables =
                 environment::referred_to(&document.table).into_iter().map(str::to_owned).collect();
             if let Some(proxy) = &mut config.forward_proxy {
@@ -64,7 +68,7 @@ impl Loader {
         (config, sources.watched)
     }
 
-    /// What it takes to reach a running proxy. It needs no vendor's key, and leaves out callers it cannot read.
+    /// What it takes to reach a running proxy. It needs no vendor's key, runs no command, and leaves out callers it cannot read.
     pub fn load_for_client(&self) -> Result<(Listeners, Vec<Caller>), ConfigError> {
         let mut sources = Sources::new(&self.environment);
         let mut document = Document::read(self.file.as_deref(), self.built_in.as_ref(), &mut sources)?;
@@ -126,6 +130,7 @@ impl Loader {
             state,
             forward_proxy,
             credential_variables: Vec::new(),
+            warnings: Vec::new(),
             limits: settings.limits,
             access: Access { callers, browsers },
             routes,

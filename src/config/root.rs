@@ -52,6 +52,7 @@ pub struct Config {
     pub forward_proxy: Option<ForwardProxy>,
     /// The variables that credentials are read from.
     pub credential_variables: Vec<String>,
+    pub warnings: Vec<String>,
     pub routes: Vec<RouteConfig>,
 }
 

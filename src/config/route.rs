@@ -5,6 +5,7 @@ use http::{HeaderName, HeaderValue};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
+use crate::settings::Printed;
 use crate::{
     credentials::Issuer,
     message::{EndpointPattern, headers, path},
@@ -120,6 +121,8 @@ pub struct RouteConfig {
     pub headers: Vec<(HeaderName, HeaderValue)>,
     /// Those in the configuration. A running route adds the ones that it fetches and derives.
     pub secrets: Secrets,
+    /// The commands that gave its credentials.
+    pub commands: Vec<Arc<Printed>>,
     pub strip_headers: Vec<HeaderName>,
     pub expose_credentials: bool,
     pub redact: Redact,
@@ -138,7 +141,8 @@ impl RouteSettings {
         let mut secrets = Secrets::default();
         let credentials = self.headers.iter().filter(|(_, source)| !matches!(source, Source::Literal(_)));
         let secret_headers = credentials.map(|(name, _)| name.to_ascii_lowercase()).collect();
-        sources.fingerprint = Fingerprint::default();
+        (sources.fingerprint, sources.printed) = Default::default();
+        let earlier_warnings = sources.warnings.len();
         let (scheme_name, Authenticator { scheme, issuer }) = registry::build(
             self.auth,
             &mut Setup {
@@ -151,6 +155,11 @@ impl RouteSettings {
             },
         )
         .at("auth")?;
+        sources
+            .warnings
+            .iter_mut()
+            .skip(earlier_warnings)
+            .for_each(|text| *text = format!("routes.{name}.auth: {text}"));
         let upstream = match (self.upstream, scheme.profile().default_upstream) {
             (Some(upstream), _) => upstream,
             (None, Some(default)) => default.parse::<Address>().at("upstream")?,
@@ -185,6 +194,7 @@ impl RouteSettings {
             name: name.to_owned(),
             prefix: prefix(&self.prefix.unwrap_or_else(|| format!("/{name}"))).at("prefix")?,
             scheme_name,
+            commands: std::mem::take(&mut sources.printed),
             hosts: self.hosts.0,
             intercept: self.intercept.unwrap_or(true),
             key_places: scheme.key_places(),

@@ -27,9 +27,9 @@ pub struct Proxy {
 impl Proxy {
     /// Takes over from `previous` whatever the new configuration leaves valid.
     pub async fn start(config: Config, previous: Option<&Self>) -> Result<Self, prometheus::Error> {
-        let Config { access, forward_proxy, routes, state, log, limits, .. } = config;
-        if let Some(remedy) = forward_proxy.as_ref().and_then(|proxy| proxy.uncovered.as_ref()) {
-            tracing::warn!("{remedy}");
+        let Config { access, forward_proxy, warnings, routes, state, log, limits, .. } = config;
+        for warning in warnings.iter().chain(forward_proxy.iter().flat_map(|proxy| &proxy.uncovered)) {
+            tracing::warn!("{warning}");
         }
         let (metrics, capacity) = match previous {
             Some(previous) => (previous.metrics.clone(), previous.capacity.clone()),

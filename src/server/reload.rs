@@ -1,4 +1,4 @@
-//! Reloads on SIGHUP, and when the configuration or a file that it names changes.
+//! Reloads on SIGHUP, and when the configuration, or a file or a command's output that it names changes.
 
 use std::{sync::Arc, time::Duration};
 
@@ -28,7 +28,7 @@ pub async fn watch(
     let loader = Arc::new(Loader { listen: Some(listeners.main.clone()), ..loader });
     loop {
         tokio::select! {
-            Some(()) = async { hangup.as_mut()?.recv().await } => {}
+            Some(()) = async { hangup.as_mut()?.recv().await } => watched.expire_commands(),
             () = changed(&watched) => {}
         }
         let loader = loader.clone();

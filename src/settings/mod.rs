@@ -1,16 +1,20 @@
 //! The vocabulary in which every module describes its settings: units, sources of secrets, and mistakes.
 
+mod command;
 mod list;
 mod mistake;
 mod source;
 mod table;
 mod text;
 mod units;
+mod watched;
 
+pub use command::{Commands, Printed};
 pub use list::List;
 pub use mistake::{At, Mistake, suggest};
-pub use source::{Environment, Source, Sources, Watched};
+pub use source::{Environment, Source, Sources};
 pub(crate) use table::written_as_text;
 pub use table::{Table, extract};
 pub use text::parse_toml;
 pub use units::{Size, Span};
+pub use watched::Watched;

@@ -4,30 +4,34 @@ use std::{
     borrow::Cow,
     collections::BTreeMap,
     ffi::OsString,
-    fmt, fs,
-    io::{self, Read},
+    fmt,
     path::{Path, PathBuf},
+    sync::Arc,
 };
 
 use schemars::{JsonSchema, Schema, SchemaGenerator};
 use serde::de::{self, Deserialize, Deserializer};
 
 use super::{
+    command::{Command, Commands, Printed},
     mistake::{At, Mistake},
     text,
+    units::Span,
+    watched::{self, Watched},
 };
 use crate::secret::{Fingerprint, Secret};
 
-const MAX_FILE: u64 = 16 << 20;
+const COMMAND_TIMEOUT: Span = Span::seconds(15);
 
 pub type Environment = BTreeMap<String, OsString>;
 
-/// A literal, `{ env = "NAME" }` or `{ file = "path" }`.
+/// A literal, `{ env = "NAME" }`, `{ file = "path" }` or `{ command = ["program", "argument"] }`.
 #[derive(Clone, Debug)]
 pub enum Source {
     Literal(Secret),
     Env(String),
     File(PathBuf),
+    Command(Command),
 }
 
 /// Reads what the settings refer to, and remembers what it read.
@@ -38,6 +42,12 @@ pub struct Sources<'a> {
     pub watched: Watched,
     /// Covers every secret and file read since it was last reset.
     pub fingerprint: Fingerprint,
+    /// `None` if no command may be run.
+    pub commands: Option<Commands>,
+    /// The commands whose values were read since this was last emptied.
+    pub printed: Vec<Arc<Printed>>,
+    /// What is valid, and may not be what was meant.
+    pub warnings: Vec<String>,
     pipes: BTreeMap<PathBuf, Secret>,
 }
 
@@ -55,23 +65,33 @@ impl Source {
 
 impl<'a> Sources<'a> {
     pub fn new(environment: &'a Environment) -> Self {
-        let (folder, watched, fingerprint, pipes) = Default::default();
-        Self { environment, folder, watched, fingerprint, pipes }
+        let (folder, watched, fingerprint, printed, warnings, pipes) = Default::default();
+        Self { environment, folder, watched, fingerprint, commands: None, printed, warnings, pipes }
     }
 
     /// Reads the credential that `key` is set to.
     pub fn secret(&mut self, key: &str, source: &Source) -> Result<Secret, Mistake> {
+        self.read(key, source, false)
+    }
+
+    /// For a credential of several lines, such as a private key.
+    pub fn document(&mut self, key: &str, source: &Source) -> Result<Secret, Mistake> {
+        self.read(key, source, true)
+    }
+
+    fn read(&mut self, key: &str, source: &Source, may_have_lines: bool) -> Result<Secret, Mistake> {
         source.check().at(key)?;
         let (secret, place) = match source {
             Source::Literal(secret) => (secret.clone(), "the value".to_owned()),
             Source::Env(name) => (self.variable(name).at(key)?, format!("the variable {name}")),
             Source::File(path) => (Secret::new(self.text(path).at(key)?), format!("the file {}", path.display())),
+            Source::Command(command) => (self.output(command).at(key)?, "the command's output".to_owned()),
         };
         let text = secret.expose().trim_end_matches(['\r', '\n']);
         if text.is_empty() {
             return Err(format!("{place} is empty; put the credential in it")).at(key);
         }
-        if text.contains(char::is_control) {
+        if !may_have_lines && text.contains(char::is_control) {
             return Err(format!("{place} holds a line break or control character; keep only the credential")).at(key);
         }
         self.fingerprint = self.fingerprint.and(text);
@@ -92,11 +112,11 @@ impl<'a> Sources<'a> {
             return Ok(text.expose().to_owned());
         }
         let cannot_read = |reason: &dyn fmt::Display| format!("cannot read {}: {reason}", path.display());
-        let content = read(&path);
+        let content = watched::read(&path);
         // A pipe, such as a shell's `<(…)`, can be read only once.
         let is_pipe = content.is_ok() && !path.is_file();
         if !is_pipe {
-            self.watched.0.insert(path.clone(), content.as_ref().ok().map(Fingerprint::of));
+            self.watched.files.insert(path.clone(), content.as_ref().ok().map(Fingerprint::of));
         }
         let text = text::decode(&content.map_err(|error| cannot_read(&error))?).map_err(|error| cannot_read(&error))?;
         self.pipes.extend(is_pipe.then(|| (path, Secret::new(&text))));
@@ -106,6 +126,14 @@ impl<'a> Sources<'a> {
     /// The first of `names` that is set and not empty.
     pub fn any_variable(&self, names: &[&str]) -> Option<&'a str> {
         names.iter().filter_map(|name| self.environment.get(*name)?.to_str()).find(|value| !value.is_empty())
+    }
+
+    fn output(&mut self, command: &Command) -> Result<Secret, String> {
+        let printed = self.commands.as_ref().ok_or("no command is run for this")?.get(command, self.folder.clone())?;
+        let value = printed.value();
+        self.watched.commands.push((printed.clone(), Fingerprint::of(value.expose())));
+        self.printed.push(printed);
+        Ok(value)
     }
 
     fn variable(&self, name: &str) -> Result<Secret, String> {
@@ -124,26 +152,22 @@ impl<'a> Sources<'a> {
     }
 }
 
-/// Files, each with a fingerprint of its content, or `None` if it could not be read.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Watched(BTreeMap<PathBuf, Option<Fingerprint>>);
-
-impl Watched {
-    /// The same files as they are now. Comparing content sees through symlink swaps and kept timestamps.
-    pub fn reread(&self) -> Self {
-        Self(self.0.keys().map(|path| (path.clone(), read(path).ok().map(Fingerprint::of))).collect())
-    }
-}
-
-fn read(path: &Path) -> io::Result<Vec<u8>> {
-    let mut content = Vec::new();
-    fs::File::open(path)?.take(MAX_FILE + 1).read_to_end(&mut content)?;
-    if content.len() as u64 > MAX_FILE { Err(io::Error::other("it is larger than 16 MiB")) } else { Ok(content) }
-}
-
 impl<'de> Deserialize<'de> for Source {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         deserializer.deserialize_any(SourceForms)
+    }
+}
+
+/// A list, or JSON for one, which is how a variable gives it.
+struct Words(Vec<String>);
+
+impl<'de> Deserialize<'de> for Words {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let given = serde_json::Value::deserialize(deserializer)?;
+        let words = given.as_str().map_or_else(|| Vec::deserialize(&given), serde_json::from_str);
+        words.map(Self).map_err(|_| {
+            de::Error::custom(r#"no shell is used, so write a list of words, such as ["op", "read", "op://a/b/c"]"#)
+        })
     }
 }
 
@@ -153,7 +177,7 @@ impl<'de> de::Visitor<'de> for SourceForms {
     type Value = Source;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(r#"a string in quotes, { env = "NAME" } or { file = "path" }"#)
+        f.write_str(r#"a string in quotes, { env = "NAME" }, { file = "path" } or { command = ["program"] }"#)
     }
 
     fn visit_str<E: de::Error>(self, text: &str) -> Result<Source, E> {
@@ -161,13 +185,41 @@ impl<'de> de::Visitor<'de> for SourceForms {
     }
 
     fn visit_map<A: de::MapAccess<'de>>(self, mut map: A) -> Result<Source, A::Error> {
-        let one_key = || de::Error::custom("give exactly one of `env` and `file`");
-        let source = match map.next_key::<String>()?.ok_or_else(one_key)?.as_str() {
-            "env" => Source::Env(map.next_value()?),
-            "file" => Source::File(map.next_value()?),
-            other => return Err(de::Error::unknown_field(other, &["env", "file"])),
-        };
-        if map.next_key::<String>()?.is_some() { Err(one_key()) } else { Ok(source) }
+        let (mut sources, mut refresh, mut timeout) = (Vec::new(), None::<Span>, None::<Span>);
+        while let Some(key) = map.next_key::<String>()? {
+            match key.as_str() {
+                "env" => sources.push(Source::Env(map.next_value()?)),
+                "file" => sources.push(Source::File(map.next_value()?)),
+                "command" => {
+                    let mut words = map.next_value::<Words>()?.0.into_iter();
+                    let program = words.next().ok_or_else(|| de::Error::custom("name a program in `command`"))?;
+                    sources.push(Source::Command(Command {
+                        program,
+                        arguments: words.collect(),
+                        refresh: None,
+                        timeout: COMMAND_TIMEOUT.0,
+                    }));
+                }
+                "refresh" => refresh = Some(map.next_value()?),
+                "timeout" => timeout = Some(map.next_value()?),
+                other => {
+                    return Err(de::Error::unknown_field(other, &["env", "file", "command", "refresh", "timeout"]));
+                }
+            }
+        }
+        match (sources.pop().filter(|_| sources.is_empty()), refresh.or(timeout)) {
+            (Some(Source::Command(_)), _) if refresh.is_some_and(|it| it.0.as_secs() < 1) => {
+                Err(de::Error::custom("`refresh` must be a second or more"))
+            }
+            (Some(Source::Command(it)), _) => Ok(Source::Command(Command {
+                refresh: refresh.map(|it| it.0),
+                timeout: timeout.map_or(it.timeout, |it| it.0),
+                ..it
+            })),
+            (Some(source), None) => Ok(source),
+            (Some(_), Some(_)) => Err(de::Error::custom("`refresh` and `timeout` go with `command`")),
+            (None, _) => Err(de::Error::custom("give exactly one of `env`, `file` and `command`")),
+        }
     }
 }
 
@@ -179,10 +231,13 @@ impl JsonSchema for Source {
     fn json_schema(_: &mut SchemaGenerator) -> Schema {
         schemars::json_schema!({
             "type": ["string", "object"],
-            "properties": { "env": { "type": "string" }, "file": { "type": "string" } },
+            "properties": { "env": { "type": "string" }, "file": { "type": "string" },
+        "command": { "type": "array", "items": { "type": "string" }, "minItems": 1 },
+        "refresh": { "type": "string" },
+        "timeout": { "type": "string" } },
             "additionalProperties": false,
             "minProperties": 1,
-            "maxProperties": 1,
+
         })
     }
 }

@@ -20,6 +20,7 @@ mod quotas;
 mod recipes;
 mod replicas;
 mod run;
+mod secret_commands;
 mod secrets;
 mod sessions;
 mod soak;
