@@ -21,6 +21,14 @@ impl Secret {
         Self(text.into().into())
     }
 
+    /// 256 bits, in hex.
+    pub fn random() -> Result<Self, &'static str> {
+        let mut random = [0; 32];
+        aws_lc_rs::rand::fill(&mut random)
+            .map(|()| Self::new(hex::encode(random)))
+            .map_err(|_| "the system has no randomness")
+    }
+
     pub fn expose(&self) -> &str {
         self.0.expose_secret()
     }

@@ -17,3 +17,8 @@ pub fn header_map(lines: &str) -> HeaderMap {
     let pairs = lines.lines().map(|line| line.split_once(": ").unwrap());
     pairs.map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap())).collect()
 }
+
+/// A private key in PEM that is public, being in this repository.
+pub fn test_key(name: &str) -> String {
+    std::fs::read_to_string(format!("{}/tests/vectors/keys/{name}.pem", env!("CARGO_MANIFEST_DIR"))).unwrap()
+}

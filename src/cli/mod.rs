@@ -6,6 +6,7 @@ mod client;
 mod completions;
 mod demo;
 mod healthcheck;
+mod login;
 mod output;
 mod run;
 mod runtime;
@@ -42,6 +43,8 @@ enum Command {
     Demo(demo::Args),
     /// Validate the configuration without listening
     Check(check::Args),
+    /// Get a route's first OAuth 2 refresh token, by consenting in a browser
+    Login(login::Args),
     /// Show each step of signing a request, with no network
     Sign(sign::Args),
     /// Show the routes of a running proxy
@@ -74,6 +77,7 @@ fn execute(command: Command) -> Outcome<ExitCode> {
         Command::Run(args) => return run::run(args),
         Command::Demo(args) => on_one_thread(demo::run(args)),
         Command::Check(args) => on_one_thread(check::run(args)),
+        Command::Login(args) => on_one_thread(login::run(args)),
         Command::Sign(args) => on_one_thread(sign::run(args)),
         Command::Status(location) => on_one_thread(status::run(&location.loader())),
         Command::Healthcheck(location) => on_one_thread(healthcheck::run(&location.loader())),

@@ -5,6 +5,7 @@ use std::{num::NonZeroU32, thread::available_parallelism, time::Duration};
 use tokio::runtime::Builder;
 
 use super::output::Outcome;
+use crate::credentials::refreshes;
 
 /// Hashing and spooling use these threads. More would only add memory.
 const MAX_BLOCKING_THREADS: usize = 32;
@@ -30,6 +31,7 @@ pub fn on_threads<T>(wanted: NonZeroU32, command: impl Future<Output = Outcome<T
         .enable_all()
         .build()?;
     let outcome = runtime.block_on(command);
+    runtime.block_on(refreshes::finish());
     runtime.shutdown_timeout(MAX_SHUTDOWN);
     outcome
 }

@@ -20,7 +20,7 @@ use crate::{
 };
 use crate::{
     forward_proxy::{Destinations, ForwardProxy, ForwardProxySettings, OtherHosts},
-    state::State,
+    state::{Sealing, State},
     upstream::Outbound,
 };
 
@@ -101,8 +101,10 @@ impl Loader {
             Listen::Tcp(own) => Outbound::new(sources).unless_at(own),
             Listen::Unix(_) => Outbound::new(sources),
         };
+        let (state, sealing) = settings.state.build(sources).at("state")?;
         let routes =
-            build_routes(settings.routes, sources, Clients::new(self.pools.clone(), outbound.clone())).at("routes")?;
+            build_routes(settings.routes, sources, &sealing, Clients::new(self.pools.clone(), outbound.clone()))
+                .at("routes")?;
         let callers = match &self.purpose {
             Purpose::Run(private) => vec![Arc::new(Caller::new("run", private.token.clone()))],
             _ => build_callers(settings.callers, sources).at("callers")?,
@@ -115,7 +117,7 @@ impl Loader {
             ))
             .at("listen");
         }
-        let state = settings.state.build(sources).at("state")?;
+
         let redis = if let State::Redis(link) = &state { link.address() } else { None };
         let destinations = Destinations { outbound, redis, listens_locally: listeners.main.is_local() };
         let forward_proxy =
@@ -165,11 +167,12 @@ impl Loader {
 fn build_routes(
     settings: BTreeMap<String, RouteSettings>,
     sources: &mut Sources,
+    sealing: &Sealing,
     mut clients: Clients,
 ) -> Result<Vec<RouteConfig>, Mistake> {
     let (mut routes, mut prefixes) = (Vec::new(), BTreeMap::new());
     for (name, settings) in settings {
-        let route = check_name(&name).and_then(|()| settings.build(&name, sources, &mut clients)).at(&name)?;
+        let route = check_name(&name).and_then(|()| settings.build(&name, sources, &mut clients, sealing)).at(&name)?;
         if let Some(other) = prefixes.insert(route.prefix.clone(), name.clone()) {
             return Err(format!("the route `{other}` has the same prefix; give each its own")).at("prefix").at(&name);
         }

@@ -6,6 +6,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use crate::settings::Printed;
+use crate::state::Sealing;
 use crate::{
     credentials::Issuer,
     message::{EndpointPattern, headers, path},
@@ -129,7 +130,13 @@ pub struct RouteConfig {
 }
 
 impl RouteSettings {
-    pub fn build(self, name: &str, sources: &mut Sources, clients: &mut Clients) -> Result<RouteConfig, Mistake> {
+    pub fn build(
+        self,
+        name: &str,
+        sources: &mut Sources,
+        clients: &mut Clients,
+        sealing: &Sealing,
+    ) -> Result<RouteConfig, Mistake> {
         let redirect = |upstream: &Address| Some((upstream.host_port(), self.connect_to.clone()?));
         let mut transport = Transport {
             connect_to: self.upstream.as_ref().and_then(redirect),
@@ -151,6 +158,8 @@ impl RouteSettings {
                 transport: &transport,
                 secrets: &mut secrets,
                 secret_headers,
+                route_name: name,
+                sealing,
                 serves_further_hosts: !self.hosts.0.is_empty(),
             },
         )
@@ -168,6 +177,7 @@ impl RouteSettings {
             }
         };
         transport.connect_to = redirect(&upstream);
+        transport.timeout = scheme.profile().timeout.filter(|_| self.timeout.is_none()).unwrap_or(transport.timeout);
         if self.stream_uploads && scheme.profile().signs_body {
             let remedy = if scheme_name == "aws-sigv4" { "set `unsigned_payload = true`, or " } else { "" };
             return Err(format!(

@@ -212,7 +212,10 @@ impl CredentialCache {
         }
 
         let issuer = self.issuer.lock().clone();
-        let outcome = issuer.issue(vendor).await;
+        let outcome = match self.current.load_full() {
+            Some(spent) => issuer.replace(&spent.credential, vendor).await,
+            None => issuer.issue(vendor).await,
+        };
         vendor.count_login(outcome.as_ref().err());
         match outcome.map_err(|error| renewals.failures.record(error, &vendor.retry())) {
             Ok(issued) => {

@@ -1,9 +1,11 @@
 //! Where a fetched credential comes from.
 
+use jiff::Timestamp;
 use std::{pin::Pin, sync::Arc, time::Duration};
 
 use http::StatusCode;
 
+use crate::state::State;
 use crate::{
     message::Request,
     redact::Secrets,
@@ -20,6 +22,8 @@ pub type Pending<'a, T> = Pin<Box<dyn Future<Output = Result<T, LoginError>> + S
 pub struct Issued {
     pub credential: Credential,
     pub lifetime: Option<Duration>,
+    /// It came from a store, and so may have been revoked since.
+    pub is_adopted: bool,
 }
 
 /// Knows how to get a credential. The cache decides when.
@@ -34,13 +38,35 @@ pub trait Issuer: Send + Sync {
 
     fn issue<'a>(&'a self, vendor: &'a dyn Vendor) -> Pending<'a, Issued>;
 
-    /// The call that [`Issuer::issue`] makes to the route's upstream, if it makes one, for `sign` to show.
-    fn upstream_login(&self) -> Option<Login> {
+    /// For an issuer that shares what it gets, and must not give `spent` again.
+    fn replace<'a>(&'a self, _spent: &'a Credential, vendor: &'a dyn Vendor) -> Pending<'a, Issued> {
+        self.issue(vendor)
+    }
+
+    /// How a person gives their consent, if the issuer needs it.
+    fn authorization(&self) -> Option<&dyn Authorization> {
+        None
+    }
+
+    /// The call that [`Issuer::issue`] makes, if there is one for `sign` to show.
+    fn shown_login(&self) -> Option<Login> {
         None
     }
 
     /// What `sign` uses in place of a real credential.
     fn stand_in(&self) -> Credential;
+}
+
+/// OAuth 2's authorization code flow.
+pub trait Authorization: Send + Sync {
+    /// The one that is registered with the issuer, if it must be exact.
+    fn redirect_uri(&self) -> Option<&str>;
+
+    /// The page to open, with these parameters beside the issuer's own.
+    fn url(&self, parameters: &[(&str, &str)]) -> String;
+
+    /// Exchanges a code for a grant, and stores that.
+    fn redeem<'a>(&'a self, parameters: &'a [(&'a str, &'a str)], vendor: &'a dyn Vendor) -> Pending<'a, ()>;
 }
 
 /// A request for a credential.
@@ -57,6 +83,8 @@ pub struct Login {
 pub struct LoginReply {
     pub status: StatusCode,
     pub content: Vec<u8>,
+    /// The vendor's time.
+    pub date: Option<Timestamp>,
     pub secrets: Secrets,
 }
 
@@ -65,6 +93,8 @@ pub trait Vendor: Send + Sync {
     fn call(&self, login: Login) -> Pending<'_, LoginReply>;
 
     fn retry(&self) -> Retry;
+
+    fn state(&self) -> &State;
 
     fn count_login(&self, error: Option<&LoginError>);
 }
@@ -80,6 +110,12 @@ pub enum LoginError {
     /// An outage that may be over in a moment, after a login that is safe to repeat.
     #[error("{0}")]
     Interrupted(String),
+    /// The vendor may have acted on a login that is not safe to repeat.
+    #[error("{0}")]
+    Lost(String),
+    /// Only a person can help. The vendor was not asked, so looking again is free.
+    #[error("{0}")]
+    NeedsLogin(String),
     /// With the wait, if it is known.
     #[error("it is rate-limited")]
     RateLimited(Option<Duration>),
@@ -96,10 +132,15 @@ impl LoginReply {
 }
 
 impl Issued {
+    /// Some servers send the number as text.
+    pub fn seconds(field: &serde_json::Value) -> Option<Duration> {
+        Duration::try_from_secs_f64(field.as_f64().or_else(|| field.as_str()?.parse().ok())?.max(0.0)).ok()
+    }
+
     pub fn token(token: String, lifetime: Option<Duration>) -> Result<Self, LoginError> {
         if token.is_empty() || token.contains(char::is_control) {
             return Err(LoginError::Refused("the vendor's token is empty or holds a control character".into()));
         }
-        Ok(Self { credential: Credential::Token(Secret::new(token)), lifetime })
+        Ok(Self { credential: Credential::Token(Secret::new(token)), lifetime, is_adopted: false })
     }
 }

@@ -27,7 +27,7 @@ struct Term {
 }
 
 impl Lease {
-    pub(super) fn new(Issued { credential, lifetime }: Issued) -> Self {
+    pub(super) fn new(Issued { credential, lifetime, is_adopted }: Issued) -> Self {
         let term = lifetime.map(|lifetime| {
             let lifetime = lifetime.clamp(Duration::from_secs(1), Duration::from_hours(366 * 24));
             let end = Instant::now() + lifetime;
@@ -40,7 +40,7 @@ impl Lease {
         Self {
             credential,
             obtained_at: Timestamp::now(),
-            is_adopted: false,
+            is_adopted,
             has_worked: AtomicBool::new(false),
             term,
             rejected: AtomicBool::new(false),
@@ -48,8 +48,8 @@ impl Lease {
     }
 
     pub(super) fn adopt(Session { id, obtained_at }: Session) -> Self {
-        let issued = Issued { credential: Credential::Token(id), lifetime: None };
-        Self { obtained_at, is_adopted: true, ..Self::new(issued) }
+        let issued = Issued { credential: Credential::Token(id), lifetime: None, is_adopted: true };
+        Self { obtained_at, ..Self::new(issued) }
     }
 
     pub fn is_good(&self) -> bool {

@@ -37,7 +37,8 @@ impl LoginBackoff {
         let quickly = (retry.base_delay.0.max(SHORTEST_WAIT), retry.max_delay.0.max(SHORTEST_WAIT));
         let wait = match error {
             LoginError::Refused(_) => self.refusals.add(AFTER_REFUSAL),
-            LoginError::Unavailable(_) => self.outages.add(AFTER_OUTAGE),
+            LoginError::Unavailable(_) | LoginError::Lost(_) => self.outages.add(AFTER_OUTAGE),
+            LoginError::NeedsLogin(_) => SHORTEST_WAIT,
             LoginError::Interrupted(_) => self.outages.add(quickly),
             LoginError::RateLimited(None) => self.rate_limits.add(quickly),
             LoginError::RateLimited(Some(wait)) => wait.max(SHORTEST_WAIT),
@@ -69,7 +70,10 @@ impl FailedLogin {
     pub fn is_worth_waiting_out(&self, deadline: Instant, retry: &Retry) -> bool {
         self.retry_at <= deadline
             && match self.error {
-                LoginError::Refused(_) | LoginError::Unavailable(_) => false,
+                LoginError::Refused(_)
+                | LoginError::Unavailable(_)
+                | LoginError::Lost(_)
+                | LoginError::NeedsLogin(_) => false,
                 LoginError::Interrupted(_) => self.since.elapsed() < retry.max_wait.0,
                 LoginError::RateLimited(_) => true,
             }

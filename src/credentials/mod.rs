@@ -5,10 +5,11 @@ mod cache;
 mod issuer;
 mod lease;
 mod login_backoff;
+pub mod refreshes;
 mod rejections;
 #[cfg(test)]
 mod tests;
 
 pub use cache::CredentialCache;
-pub use issuer::{Issued, Issuer, Login, LoginError, LoginReply, Pending, Vendor};
+pub use issuer::{Authorization, Issued, Issuer, Login, LoginError, LoginReply, Pending, Vendor};
 pub use lease::Lease;

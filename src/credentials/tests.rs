@@ -46,6 +46,10 @@ impl Issuer for Counter {
 struct Unused;
 
 impl Vendor for Unused {
+    fn state(&self) -> &crate::state::State {
+        &crate::state::State::Memory
+    }
+
     fn call(&self, _: Login) -> Pending<'_, LoginReply> {
         unreachable!()
     }

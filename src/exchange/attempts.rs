@@ -6,6 +6,7 @@
 //! ```
 
 use std::{mem, sync::Arc, time::Duration};
+use tokio::sync::{Mutex, MutexGuard};
 
 use http::{Method, StatusCode};
 use tokio::time::{Instant, sleep_until, timeout_at};
@@ -22,7 +23,7 @@ use crate::{
     routes::Route,
     signing::Verdict,
     telemetry::Effort,
-    throttle::Turn,
+    throttle::{Denied, Turn},
     upstream::{Connection, SendError},
 };
 
@@ -98,6 +99,10 @@ impl<'a> Exchange<'a> {
     /// Starts over, at no cost, whenever something that it waited for no longer holds when all is ready.
     async fn attempt(&mut self) -> Attempt {
         let call = self.call;
+        let _alone = match call.signer.profile().in_flight {
+            Some(in_flight) => Some(Box::pin(self.wait_for_the_key(in_flight)).await?),
+            None => None,
+        };
         loop {
             self.lease = self.credential().await.map_err(Failure::Login)?;
             let mut permits = call.reserve(self.turn, &mut self.effort.waited).await?;
@@ -119,6 +124,15 @@ impl<'a> Exchange<'a> {
                 attempt => return attempt,
             }
         }
+    }
+
+    async fn wait_for_the_key<'k>(&mut self, in_flight: &'k Mutex<()>) -> Result<MutexGuard<'k, ()>, Failure> {
+        let (began, is_crowded) = (Instant::now(), || self.call.route.capacity.is_short_of_requests());
+        let locked = timeout_at(self.turn.deadline, give_way::unless(is_crowded, in_flight.lock())).await;
+        self.effort.waited += began.elapsed();
+        locked
+            .map_or(Err(Denied::TooLong(Duration::from_secs(1))), |locked| locked.ok_or(Denied::QueueFull))
+            .map_err(Failure::Denied)
     }
 
     async fn credential(&mut self) -> Result<Option<Arc<Lease>>, LoginError> {
@@ -243,6 +257,8 @@ impl<'a> Exchange<'a> {
                 cache.reject(lease, self.call.request)
             }
             (Repair::Credential, ..) => false,
+            // The scheme took the challenge when it judged the reply.
+            (Repair::Challenge | Repair::StaleNonce, ..) => true,
         }
     }
 }

@@ -1,6 +1,8 @@
 //! The steps of one attempt: turn, connection, count, sign, send and classify.
 
 use std::{borrow::Cow, sync::Arc, time::Duration};
+use std::{sync::LazyLock, thread::available_parallelism};
+use tokio::sync::{Semaphore, SemaphorePermit};
 
 use jiff::Timestamp;
 use tokio::{
@@ -24,6 +26,10 @@ const MAX_SIGNED_INLINE: u64 = 128 << 10;
 
 /// The least time that a question to the vendor gets, when a request's deadline has passed.
 const GRACE: Duration = Duration::from_secs(1);
+
+/// Slow signatures leave a core to the serving thread, and the other blocking threads to uploads.
+static SLOW_SIGNERS: LazyLock<Semaphore> =
+    LazyLock::new(|| Semaphore::new(available_parallelism().map_or(1, |cores| (cores.get() - 1).clamp(1, 8))));
 
 const GAVE_WAY: SendError = SendError::Abandoned("no connection has come, and other requests need the room");
 
@@ -109,8 +115,11 @@ impl<'a> Call<'a> {
         permits: Permits,
         lease: Option<&Arc<Lease>>,
     ) -> Result<Box<Answer>, Failure> {
+        let slow_turn =
+            if self.signer.profile().signs_slowly { Box::pin(SLOW_SIGNERS.acquire()).await.ok() } else { None };
         let signed = self.route.learned.clock.read();
-        let Signed { request, additions, .. } = self.sign(lease, signed.time).await.map_err(Failure::Sign)?;
+        let Signed { request, additions, .. } =
+            self.sign(lease, signed.time, slow_turn).await.map_err(Failure::Sign)?;
         let permit = permits.send();
         let mut reply = match self.client.send(connection, request).await {
             Ok(reply) => reply,
@@ -139,7 +148,12 @@ impl<'a> Call<'a> {
         Ok(Box::new(Answer { reply, verdict, asked, signed, additions }))
     }
 
-    async fn sign(&self, lease: Option<&Arc<Lease>>, now: Timestamp) -> Result<Signed, SignError> {
+    async fn sign(
+        &self,
+        lease: Option<&Arc<Lease>>,
+        now: Timestamp,
+        slow_turn: Option<SemaphorePermit<'static>>,
+    ) -> Result<Signed, SignError> {
         fn sign(
             signer: &dyn Scheme,
             request: Request,
@@ -151,11 +165,14 @@ impl<'a> Call<'a> {
         }
         let request = self.request.clone();
         let is_small = matches!(request.body, Body::Memory(_)) && request.body.len() <= MAX_SIGNED_INLINE;
-        if is_small || !self.signer.profile().signs_body {
+        if slow_turn.is_none() && (is_small || !self.signer.profile().signs_body) {
             return sign(&**self.signer, request, &self.client.address, lease.map(Arc::as_ref), now);
         }
         let (signer, address, lease) = (self.signer.clone(), self.client.address.clone(), lease.cloned());
-        let signing = spawn_blocking(move || sign(&*signer, request, &address, lease.as_deref(), now));
+        let signing = spawn_blocking(move || {
+            let _turn = slow_turn;
+            sign(&*signer, request, &address, lease.as_deref(), now)
+        });
         signing.await.unwrap_or_else(|error| Err(SignError::System(error.into())))
     }
 

@@ -53,6 +53,8 @@ pub enum Repair {
     /// Sign again, if the minute turned in flight.
     Minute,
     Credential,
+    Challenge,
+    StaleNonce,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -105,6 +107,8 @@ pub fn decide(outcome: Outcome, history: &History) -> Action {
         Outcome::Reply(Verdict::RateLimited, asked) => wait(asked.map_or(history.backoff, |_| Duration::ZERO)),
         Outcome::Reply(Verdict::Refused, _) => repair(&[Repair::Clock]),
         Outcome::Reply(Verdict::Expired, _) => repair(&[Repair::Credential]),
+        Outcome::Reply(Verdict::Challenged { is_stale: false }, _) => repair(&[Repair::Challenge]),
+        Outcome::Reply(Verdict::Challenged { is_stale: true }, _) => repair(&[Repair::StaleNonce, Repair::Challenge]),
         // The cheap explanations come first, since a login is the one thing to be sparing with.
         Outcome::Reply(Verdict::RefusedOrExpired, _) => repair(&[Repair::Clock, Repair::Minute, Repair::Credential]),
         _ => Action::Answer,

@@ -1,5 +1,6 @@
 //! Sends a login through the same steps as a caller's request.
 
+use std::fmt::Display;
 use std::sync::{
     Arc,
     atomic::{AtomicBool, Ordering::Relaxed},
@@ -18,6 +19,7 @@ use crate::{
     throttle::{Denied, RateLimits, Retry, Turn},
     upstream::SendError,
 };
+use crate::{message::headers, state::State};
 
 pub struct LoginClient {
     route: Arc<Route>,
@@ -39,13 +41,12 @@ impl LoginClient {
         if let Some(client) = &client {
             call = Call { client, quota: &unlimited, limits: &no_limits, ..call };
         }
-        let outage = |reason: String, may_repeat: bool| {
-            let reason = format!("{}: {reason}", call.client.address.host());
-            if may_repeat { LoginError::Interrupted(reason) } else { LoginError::Unavailable(reason) }
-        };
-        let failed = |error: SendError| {
-            let was_not_sent = matches!(Outcome::from(&error), Outcome::Unreachable | Outcome::Declined);
-            outage(error.to_string(), was_not_sent || (is_repeatable && error.may_have_arrived()))
+        let explain = |reason: &dyn Display| format!("{}: {reason}", call.client.address.host());
+        let unclear = if is_repeatable { LoginError::Interrupted } else { LoginError::Lost };
+        let failed = |error: SendError| match Outcome::from(&error) {
+            Outcome::Unreachable | Outcome::Declined => LoginError::Interrupted(explain(&error)),
+            _ if error.may_have_arrived() => unclear(explain(&error)),
+            _ => LoginError::Unavailable(explain(&error)),
         };
 
         let mut effort = Effort::since(self.turn.arrival);
@@ -55,16 +56,21 @@ impl LoginClient {
             Failure::Denied(Denied::TooLong(wait)) => LoginError::RateLimited(Some(wait)),
             Failure::Denied(Denied::QueueFull) => LoginError::RateLimited(None),
             Failure::Login(error) => error,
-            Failure::Sign(error) => outage(error.to_string(), false),
+            Failure::Sign(error) => LoginError::Unavailable(explain(&error)),
             Failure::Send(error) => failed(error),
         })?;
         let status = reply.head.status;
         match verdict {
             Verdict::RateLimited => Err(LoginError::RateLimited(asked)),
-            Verdict::Unavailable => Err(outage(format!("the vendor answered {}", status.as_u16()), is_repeatable)),
+            Verdict::Unavailable => Err(unclear(explain(&format!("the vendor answered {}", status.as_u16())))),
             _ => {
                 reply.read_whole().await.map_err(failed)?;
-                Ok(LoginReply { status, content: reply.content().into_owned(), secrets: route.secrets(&additions) })
+                Ok(LoginReply {
+                    status,
+                    date: headers::date(&reply.head.headers),
+                    content: reply.content().into_owned(),
+                    secrets: route.secrets(&additions),
+                })
             }
         }
     }
@@ -77,6 +83,10 @@ impl Vendor for LoginClient {
 
     fn retry(&self) -> Retry {
         self.route.config.retry
+    }
+
+    fn state(&self) -> &State {
+        &self.route.state
     }
 
     fn count_login(&self, error: Option<&LoginError>) {

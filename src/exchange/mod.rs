@@ -12,4 +12,5 @@ mod problem;
 
 pub use call::Answer;
 pub use forward::forward;
+pub use login::LoginClient;
 pub use problem::{Code, Problem};

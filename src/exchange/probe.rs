@@ -38,7 +38,9 @@ pub async fn probe(route: &Arc<Route>) -> Result<Findings, Problem> {
 
     let (reply, status) = (&answer.reply, answer.reply.head.status);
     let credentials = match (answer.verdict, status.as_u16()) {
-        (Verdict::Refused | Verdict::Expired | Verdict::RefusedOrExpired, _) => Credentials::Refused,
+        (Verdict::Refused | Verdict::Expired | Verdict::RefusedOrExpired | Verdict::Challenged { .. }, _) => {
+            Credentials::Refused
+        }
         (Verdict::Final, 401 | 403) => Credentials::Refused,
         (Verdict::Final, 200..300) => Credentials::Accepted,
         _ => Credentials::Unconfirmed,

@@ -207,7 +207,8 @@ impl From<LoginError> for Problem {
         let advice = match error {
             LoginError::RateLimited(wait) => return Denied::TooLong(wait.unwrap_or(SHORTLY)).into(),
             LoginError::Refused(_) => "check the keys in the route's `auth`",
-            LoginError::Unavailable(_) | LoginError::Interrupted(_) => "try again shortly",
+            LoginError::NeedsLogin(remedy) => return Self::new(Code::UpstreamLoginFailed, remedy),
+            LoginError::Unavailable(_) | LoginError::Interrupted(_) | LoginError::Lost(_) => "try again shortly",
         };
         Self::new(Code::UpstreamLoginFailed, format!("the login failed: {error}; {advice}"))
     }

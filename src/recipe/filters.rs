@@ -1,19 +1,24 @@
 //! The filters that a recipe can use.
 
-use hmac::{EagerHash, Hmac, Mac};
+use md5::Md5;
 use sha1::Sha1;
-use sha2::{Digest, Sha256, Sha512};
+use sha2::{Sha256, Sha384, Sha512};
 use std::sync::LazyLock;
 
 use base64::{
     Engine,
     engine::general_purpose::{STANDARD, URL_SAFE_NO_PAD},
 };
-use minijinja::{Environment, Error, UndefinedBehavior, Value, filters as builtin, value::ValueKind};
+use minijinja::{Environment, Error, ErrorKind, UndefinedBehavior, Value, filters as builtin, value::ValueKind};
 
 use super::{
-    inputs::{Headers, Now},
+    headers::Headers,
+    inputs::Now,
+    json,
+    limits::{self, Allowance},
+    pairs,
     raw::{self, Raw, invalid},
+    signatures::{self, hash, mac, sha256},
 };
 use crate::{
     message::{path, query},
@@ -23,6 +28,7 @@ use crate::{
 pub static ENVIRONMENT: LazyLock<Environment<'static>> = LazyLock::new(|| {
     let mut environment = Environment::empty();
     environment.set_undefined_behavior(UndefinedBehavior::Strict);
+    environment.set_fuel(Some(limits::FUEL));
     for (name, filter) in PLAIN {
         environment.add_filter(name, filter);
     }
@@ -40,8 +46,10 @@ type Keyed = fn(&Value, &Value) -> Result<Value, Error>;
 type Add = fn(&mut Environment<'static>, &'static str);
 
 /// Filters that take no argument.
-const PLAIN: [(&str, Plain); 11] = [
+const PLAIN: [(&str, Plain); 21] = [
+    ("md5", hash::<Md5>),
     ("sha1", hash::<Sha1>),
+    ("sha384", hash::<Sha384>),
     ("sha256", sha256),
     ("sha512", hash::<Sha512>),
     ("hex", |value| Ok(hex(raw::bytes(value)?).into())),
@@ -52,17 +60,41 @@ const PLAIN: [(&str, Plain); 11] = [
     ("from_base64", from_base64),
     ("percent_decode", |value| Ok(Raw::text_or_bytes(path::decode(&raw::bytes(value)?).into_owned()))),
     ("text", text),
+    ("pairs", pairs::pairs),
+    ("present", pairs::present),
+    ("encode", pairs::encode),
+    ("group", pairs::group),
+    ("to_json", json::to_json),
+    ("private_key", signatures::private_key),
+    ("algorithm", signatures::algorithm),
+    ("fail", |reason| Err(Error::new(ErrorKind::InvalidOperation, raw::text(reason)?.into_owned()))),
 ];
 
-const KEYED: [(&str, Keyed); 3] =
-    [("hmac_sha1", mac::<Sha1>), ("hmac_sha256", mac::<Sha256>), ("hmac_sha512", mac::<Sha512>)];
+const KEYED: [(&str, Keyed); 5] = [
+    ("hmac_md5", mac::<Md5>),
+    ("hmac_sha1", mac::<Sha1>),
+    ("hmac_sha256", mac::<Sha256>),
+    ("hmac_sha384", mac::<Sha384>),
+    ("hmac_sha512", mac::<Sha512>),
+];
 
 /// Each of these has a type of its own.
-const OTHERS: [(&str, Add); 12] = [
+const OTHERS: [(&str, Add); 23] = [
     ("join", |to, name| to.add_filter(name, join)),
     ("take", |to, name| to.add_filter(name, take)),
     ("strftime", |to, name| to.add_filter(name, strftime)),
     ("prefixed", |to, name| to.add_filter(name, prefixed)),
+    ("sign", |to, name| to.add_filter(name, signatures::sign)),
+    ("jwt", |to, name| to.add_filter(name, signatures::jwt)),
+    ("json", |to, name| to.add_filter(name, json::json)),
+    ("with_field", |to, name| to.add_filter(name, json::with_field)),
+    ("only", |to, name| to.add_filter(name, pairs::only)),
+    ("without", |to, name| to.add_filter(name, pairs::without)),
+    ("get", |to, name| to.add_filter(name, pairs::get)),
+    ("map", |to, name| to.add_filter(name, pairs::map)),
+    ("map_names", |to, name| to.add_filter(name, pairs::map_names)),
+    ("map_values", |to, name| to.add_filter(name, pairs::map_values)),
+    ("sorted", |to, name| to.add_filter(name, pairs::sorted)),
     ("lower", |to, name| to.add_filter(name, builtin::lower)),
     ("upper", |to, name| to.add_filter(name, builtin::upper)),
     ("trim", |to, name| to.add_filter(name, builtin::trim)),
@@ -75,28 +107,6 @@ const OTHERS: [(&str, Add); 12] = [
 
 pub fn names() -> Vec<&'static str> {
     [&PLAIN.map(|it| it.0)[..], &KEYED.map(|it| it.0), &OTHERS.map(|it| it.0)].concat()
-}
-
-fn sha256(value: &Value) -> Result<Value, Error> {
-    match value.downcast_object_ref().and_then(Raw::as_body).and_then(|body| body.sha256().ok()) {
-        Some(digest) => Ok(Raw::of_bytes(digest)),
-        None => hash::<Sha256>(value),
-    }
-}
-
-fn hash<D: Digest>(value: &Value) -> Result<Value, Error> {
-    let mut hash = D::new();
-    raw::feed(value, &mut |piece| hash.update(piece))?;
-    Ok(Raw::of_bytes(hash.finalize().to_vec()))
-}
-
-fn mac<D: EagerHash>(value: &Value, key: &Value) -> Result<Value, Error>
-where
-    Hmac<D>: Clone + Send + Sync + 'static,
-{
-    let mut mac = raw::start_hmac::<D>(key)?;
-    raw::feed(value, &mut |piece| mac.update(piece))?;
-    Ok(Raw::of_bytes(mac.finalize().into_bytes().to_vec()))
 }
 
 // The decoders' own errors quote the faulty character, which may be part of a secret.
@@ -122,8 +132,12 @@ fn text(value: &Value) -> Result<Value, Error> {
 /// Flattens lists in the list. The result is text, unless an item is bytes.
 fn join(list: Value, separator: Option<&str>) -> Result<Value, Error> {
     let mut items = Vec::with_capacity(8);
+    Allowance::new().spend(&list)?;
     flatten(list, &mut items)?;
     let separator = separator.unwrap_or_default();
+    if separator.len().saturating_mul(items.len()) > raw::MAX_SIZE {
+        return Err(raw::too_much());
+    }
     if items.iter().all(|item| item.downcast_object_ref::<Raw>().is_none()) {
         let mut joined = String::with_capacity(256);
         for (index, item) in items.iter().enumerate() {

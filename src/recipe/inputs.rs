@@ -2,16 +2,20 @@
 
 use std::sync::Arc;
 
-use http::{HeaderMap, header};
+use http::header;
 use jiff::Timestamp;
 use minijinja::{
     Value,
     value::{Object, ObjectRepr},
 };
 
-use super::raw::{self, Raw};
+use super::{
+    headers::Headers,
+    pairs,
+    raw::{self, Raw},
+};
 use crate::{
-    message::query,
+    message::{headers, query},
     signing::{Draft, SignError, hex, time},
 };
 
@@ -28,6 +32,19 @@ const fn input(name: &'static str, read: fn(&mut Draft) -> Result<Value, SignErr
 const fn time_input(name: &'static str, read: fn(&mut Draft) -> Result<Value, SignError>) -> Input {
     Input { name, is_time: true, read }
 }
+
+/// A recipe may have keys and steps with the names of these, which then hide them.
+pub static SHADOWABLE: [Input; 4] = [
+    input("port", |draft| Ok(draft.upstream.port().into())),
+    input("form", form),
+    input("token", |draft| Ok(draft.token()?.into())),
+    input("rising_nonce", |draft| {
+        Ok(match &draft.given_nonce {
+            Some(given) => given.parse::<u64>().map_or_else(|_| given.as_str().into(), Value::from),
+            None => draft.rising_nonce().into(),
+        })
+    }),
+];
 
 pub static INPUTS: [Input; 17] = [
     input("method", |draft| Ok(draft.request.method.as_str().into())),
@@ -51,8 +68,8 @@ pub static INPUTS: [Input; 17] = [
     }),
     input("body", |draft| Ok(Raw::of_body(draft.request.body.clone()))),
     input("body_length", |draft| Ok(draft.request.body.len().into())),
-    input("nonce", |draft| Ok(hex(draft.nonce()?).into())),
-    input("uuid", |draft| Ok(uuid(draft.nonce()?).into())),
+    input("nonce", |draft| nonce(draft, hex)),
+    input("uuid", |draft| nonce(draft, uuid)),
     time_input("now", |draft| {
         Ok(Value::from_object(Now(Timestamp::from_millisecond(draft.now.as_millisecond()).unwrap_or(draft.now))))
     }),
@@ -61,42 +78,24 @@ pub static INPUTS: [Input; 17] = [
     time_input("http_date", |draft| Ok(time::http_date(draft.now).into())),
 ];
 
+fn nonce(draft: &mut Draft, write: fn([u8; 16]) -> String) -> Result<Value, SignError> {
+    Ok(draft.given_nonce.clone().unwrap_or(write(draft.nonce()?)).into())
+}
+
+fn form(draft: &mut Draft) -> Result<Value, SignError> {
+    let kind = headers::text(&draft.request.headers, header::CONTENT_TYPE)
+        .and_then(|kind| kind.split(';').next())
+        .unwrap_or_default();
+    let is_form = kind.trim().eq_ignore_ascii_case("application/x-www-form-urlencoded");
+    let body = if is_form { Raw::of_body(draft.request.body.clone()) } else { "".into() };
+    pairs::pairs(&body).map_err(|error| raw::explain("form", &error))
+}
+
 /// Version 4, as RFC 9562 lays it out.
 fn uuid(random: [u8; 16]) -> String {
     let bits = u128::from_be_bytes(random) & !(0xF << 76 | 0x3 << 62) | 0x4 << 76 | 0x2 << 62;
     let group = |shift: u32, digits: usize| format!("{:0digits$x}", bits >> shift & ((1 << (4 * digits)) - 1));
     [group(96, 8), group(80, 4), group(64, 4), group(48, 4), group(0, 12)].join("-")
-}
-
-#[derive(Debug)]
-pub struct Headers(HeaderMap);
-
-impl Headers {
-    /// Lines of one name are joined, as HTTP allows. A missing header is empty.
-    fn value(&self, name: &str) -> Value {
-        Raw::text_or_bytes(
-            self.0.get_all(name).iter().map(|value| value.as_bytes()).collect::<Vec<_>>().join(&b", "[..]),
-        )
-    }
-
-    /// A name and a value for each header that starts with `prefix`, sorted by name.
-    pub fn prefixed(&self, prefix: &str) -> Value {
-        let prefix = prefix.to_ascii_lowercase();
-        let mut names: Vec<&str> =
-            self.0.keys().map(|name| name.as_str()).filter(|it| it.starts_with(&prefix)).collect();
-        names.sort_unstable();
-        names.into_iter().map(|name| Value::from(vec![name.into(), self.value(name)])).collect()
-    }
-}
-
-impl Object for Headers {
-    fn get_value(self: &Arc<Self>, name: &Value) -> Option<Value> {
-        Some(self.value(name.as_str()?))
-    }
-
-    fn render(self: &Arc<Self>, _: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        raw::flag_use_as_text()
-    }
 }
 
 #[derive(Debug)]

@@ -1,8 +1,8 @@
 //! Decides which values of a recipe may be shown.
 //!
-//! A secret flows into every value made from it, except through the key of an HMAC. What comes out of an HMAC is a
-//! signature if it holds the time or a nonce and is sent. Otherwise it is a derived key, or could be replayed for ever,
-//! and is as secret as what it came from.
+//! A secret flows into every value made from it, except through a hash, an HMAC or a signature. What comes out of one is
+//! a signature if it holds the time or a nonce and is sent. Otherwise it is a derived key, or could be replayed for
+//! ever, and is as secret as what it came from.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -11,7 +11,7 @@ use minijinja::machinery::{
     parse_expr,
 };
 
-use super::{expression::Expression, inputs::INPUTS, step::Step};
+use super::{expression::Expression, inputs::Input, signatures, step::Step};
 use crate::signing::{Exposure, Place};
 
 #[derive(Clone, Copy)]
@@ -26,23 +26,34 @@ const SECRET: Taint = Taint { exposure: Exposure::Secret, is_fresh: false };
 
 pub struct Masking<'a> {
     names: BTreeMap<String, Taint>,
+    keys: BTreeSet<String>,
     secret_headers: &'a [String],
 }
 
 impl<'a> Masking<'a> {
-    pub fn new(secrets: &[String], secret_headers: &'a [String]) -> Self {
-        let fresh = INPUTS.iter().filter(|input| input.is_time || matches!(input.name, "nonce" | "uuid"));
-        let fresh = fresh.map(|input| (input.name.to_owned(), Taint { is_fresh: true, ..PUBLIC }));
-        Self { names: fresh.chain(secrets.iter().map(|name| (name.clone(), SECRET))).collect(), secret_headers }
+    pub fn new(keys: BTreeSet<String>, inputs: &[&Input], secret_headers: &'a [String]) -> Self {
+        let of_input = |input: &&Input| match input.name {
+            "token" => (input.name.to_owned(), SECRET),
+            name => (
+                name.to_owned(),
+                Taint { is_fresh: input.is_time || matches!(name, "nonce" | "uuid" | "rising_nonce"), ..PUBLIC },
+            ),
+        };
+        Self {
+            names: inputs.iter().map(of_input).chain(keys.iter().map(|name| (name.clone(), SECRET))).collect(),
+            keys,
+            secret_headers,
+        }
     }
 
     /// A time or a nonce that a rewrite puts into the request is in the `inputs` that read that part.
     pub fn rewrite(&mut self, expression: &Expression, inputs: &[&str]) {
         let taint = Taint { is_fresh: self.of_source(expression).is_fresh, ..PUBLIC };
-        inputs.iter().for_each(|name| {
-            let known = self.names.entry((*name).to_owned()).or_insert(taint);
+        for (_, known) in
+            self.names.iter_mut().filter(|(name, _)| inputs.contains(&name.as_str()) && !self.keys.contains(*name))
+        {
             *known = known.and(taint);
-        });
+        }
     }
 
     /// `steps` are in order.
@@ -50,7 +61,7 @@ impl<'a> Masking<'a> {
         let sent = sent_unhashed(steps, outputs);
         for Step { name, expression, .. } in steps {
             let mut taint = self.of_source(expression);
-            if taint.exposure == Exposure::Signature && !sent.contains(name) {
+            if taint.exposure > Exposure::Public && !sent.contains(name) {
                 taint.exposure = Exposure::Secret;
             }
             expression.exposure = taint.exposure;
@@ -74,20 +85,22 @@ impl<'a> Masking<'a> {
             Expr::GetItem(item) if is_headers(&item.expr) => self.of_headers(Some(&item.subscript_expr)),
             Expr::GetItem(item) => self.of_all([&item.expr, &item.subscript_expr]),
             Expr::Filter(filter) if filter.name == "prefixed" => self.of_headers(arguments(&filter.args).next()),
-            Expr::Filter(filter) if filter.name.starts_with("hmac_") => {
+            Expr::Filter(filter) if filter.name == "algorithm" => PUBLIC,
+            Expr::Filter(filter) if signatures::is_one_way(filter.name) || filter.name == "jwt" => {
                 let message = self.of_all(&filter.expr);
                 let both = message.and(self.of_all(arguments(&filter.args)));
-                let is_signature =
-                    both.exposure > Exposure::Public && both.is_fresh && message.exposure < Exposure::Secret;
-                if is_signature { Taint { exposure: Exposure::Signature, ..both } } else { both }
+                // A token shows its claims, and is good for many requests.
+                let least =
+                    if filter.name == "jwt" { message.exposure.max(Exposure::Password) } else { Exposure::Signature };
+                if both.exposure > Exposure::Public && both.is_fresh { Taint { exposure: least, ..both } } else { both }
             }
             Expr::Filter(filter) => self.of_all(filter.expr.iter().chain(arguments(&filter.args))),
             Expr::IfExpr(choice) => {
                 let is_fresh = [&choice.true_expr].into_iter().chain(&choice.false_expr).all(|it| self.of(it).is_fresh);
-                Taint {
-                    is_fresh,
-                    ..self.of_all([&choice.test_expr, &choice.true_expr].into_iter().chain(&choice.false_expr))
-                }
+                // Whether an optional key was given is no secret.
+                let test = Some(&choice.test_expr)
+                    .filter(|test| !matches!(test, Expr::Var(name) if self.keys.contains(name.id)));
+                Taint { is_fresh, ..self.of_all(test.into_iter().chain([&choice.true_expr]).chain(&choice.false_expr)) }
             }
             Expr::Slice(slice) => {
                 self.of_all([&slice.start, &slice.stop, &slice.step].into_iter().flatten().chain([&slice.expr]))

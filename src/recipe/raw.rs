@@ -1,5 +1,6 @@
 //! Bytes in a recipe. They are never turned into text by accident, and a body among them is never loaded whole.
 
+use std::error::Error as _;
 use std::{
     any::Any,
     borrow::Cow,
@@ -16,7 +17,7 @@ use minijinja::{
 
 use crate::{
     message::{Body, spool::MAX_IN_MEMORY},
-    signing::{hex, keyed},
+    signing::{SignError, hex, keyed},
 };
 
 thread_local! {
@@ -24,9 +25,20 @@ thread_local! {
     static USED_AS_TEXT: Cell<bool> = const { Cell::new(false) };
 }
 
+/// For one value, and for the steps of one request together. A body in a file does not count.
+pub const MAX_SIZE: usize = 32 << 20;
+
 #[derive(Debug, thiserror::Error)]
-#[error("this step needs the whole body at once, which works up to 1 MiB; only hashes and HMACs take more")]
-pub struct TooLarge;
+pub enum TooLarge {
+    #[error("this step needs the whole body at once, which works up to 1 MiB; only hashes and HMACs take more")]
+    Body,
+    #[error("the values grow beyond 32 MiB, or beyond 32 lists inside each other")]
+    Value,
+}
+
+pub fn too_much() -> Error {
+    invalid("too large").with_source(TooLarge::Value)
+}
 
 /// Pieces in a row, each a body and how much of it counts.
 #[derive(Default)]
@@ -72,6 +84,13 @@ impl Raw {
     /// A body that is all here and untouched, whose SHA-256 may be known already.
     pub fn as_body(&self) -> Option<&Body> {
         if let [(body, length)] = self.pieces.as_slice() { (body.len() == *length).then_some(body) } else { None }
+    }
+
+    /// What it takes in memory. A file counts as a small piece of the allowance, so that it cannot be repeated without end.
+    pub fn size(&self) -> usize {
+        let size =
+            |(body, length): &(Body, u64)| if let Body::Memory(_) = body { *length as usize + 64 } else { 64 << 10 };
+        self.pieces.iter().map(size).sum()
     }
 
     fn len(&self) -> u64 {
@@ -141,7 +160,10 @@ pub fn bytes(value: &Value) -> Result<Cow<'_, [u8]>, Error> {
         .downcast_object_ref()
         .is_some_and(|Raw { pieces, .. }| pieces.iter().any(|(_, length)| *length > MAX_IN_MEMORY))
     {
-        return Err(invalid("too large").with_source(TooLarge));
+        return Err(invalid("too large").with_source(TooLarge::Body));
+    }
+    if value.downcast_object_ref().is_some_and(|raw: &Raw| raw.len() > MAX_SIZE as u64) {
+        return Err(too_much());
     }
     if let Some([(Body::Memory(bytes), length)]) =
         value.downcast_object_ref().map(|Raw { pieces, .. }| pieces.as_slice())
@@ -180,5 +202,18 @@ pub fn display(value: &Value) -> String {
             was_used_as_text();
             shown
         }
+    }
+}
+
+pub fn reason(error: &Error) -> String {
+    error.detail().map_or_else(|| error.kind().to_string(), str::to_owned)
+}
+
+/// `place` is where in the recipe it happened.
+pub fn explain(place: &str, error: &Error) -> SignError {
+    match (error.source().and_then(|source| source.downcast_ref::<TooLarge>()), error.kind()) {
+        (Some(cause), _) => SignError::TooLarge(format!("{place}: {cause}")),
+        (_, ErrorKind::OutOfFuel) => SignError::TooLarge(format!("{place}: {}", TooLarge::Value)),
+        _ => SignError::Invalid(format!("{place}: {}", reason(error))),
     }
 }

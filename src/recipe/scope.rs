@@ -21,8 +21,11 @@ pub struct Names {
 }
 
 impl Names {
-    pub fn new<'a>(keys: impl Iterator<Item = (&'a str, Value)>) -> Self {
-        Self { operands: keys.map(|(name, value)| (name.to_owned(), Operand::Fixed(value))).collect(), slots: 0 }
+    pub fn new<'a>(keys: impl Iterator<Item = &'a (String, Value)>) -> Self {
+        Self {
+            operands: keys.map(|(name, value)| (name.to_owned(), Operand::Fixed(value.clone()))).collect(),
+            slots: 0,
+        }
     }
 
     /// A name that is not a key's gets a slot.
@@ -49,6 +52,10 @@ impl Scope {
             scope.set(operand, (input.read)(draft)?);
         }
         Ok(Arc::new(scope))
+    }
+
+    pub fn of_keys(names: Names) -> Arc<Self> {
+        Arc::new(Self { names: names.into(), slots: Vec::new() })
     }
 
     pub fn get<'a>(&'a self, operand: &'a Operand) -> Option<&'a Value> {

@@ -1,5 +1,6 @@
 //! A named expression. One made from the time and the keys alone is worked out again only when those change.
 
+use super::signatures::Key;
 use std::sync::Arc;
 
 use minijinja::{Value, value::ValueKind};
@@ -7,7 +8,7 @@ use parking_lot::Mutex;
 
 use super::{
     expression::Expression,
-    inputs::{INPUTS, Now},
+    inputs::{Input, Now},
     raw::Raw,
     scope::{Names, Operand, Scope},
 };
@@ -30,15 +31,15 @@ struct Memo {
 
 impl Step {
     pub fn compile(name: &str, source: &str, known: &[&str], names: &mut Names) -> Result<Self, Mistake> {
-        let expression = Expression::compile(["steps", name], source, known)?;
+        let expression = Expression::compile(&["steps", name], source, known)?;
         let operands = expression.names().map(|name| names.operand(name)).collect();
         let title = format!("{name} = {}", source.split_whitespace().collect::<Vec<_>>().join(" "));
         Ok(Self { name: name.to_owned(), title, result: names.operand(name), expression, operands, memo: None })
     }
 
     /// `steps` are in order. Nothing that comes from a request is kept.
-    pub fn remember_where_possible(steps: &mut [Self]) {
-        let mut per_request: Vec<&str> = INPUTS.iter().filter(|it| !it.is_time).map(|it| it.name).collect();
+    pub fn remember_where_possible(steps: &mut [Self], inputs: &[&Input]) {
+        let mut per_request: Vec<&str> = inputs.iter().filter(|it| !it.is_time).map(|it| it.name).collect();
         for Self { name, expression, memo, .. } in steps {
             if per_request.iter().any(|input| expression.uses(input)) {
                 per_request.push(name);
@@ -69,5 +70,8 @@ fn is_same(one: &Value, other: &Value) -> bool {
     }
     let bytes = one.downcast_object_ref::<Raw>().zip(other.downcast_object_ref());
     let times = one.downcast_object_ref::<Now>().zip(other.downcast_object_ref::<Now>());
-    bytes.is_some_and(|(one, other)| std::ptr::eq(one, other)) || times.is_some_and(|(one, other)| one.0 == other.0)
+    let keys = one.downcast_object_ref::<Key>().zip(other.downcast_object_ref());
+    keys.is_some_and(|(one, other)| std::ptr::eq(one, other))
+        || bytes.is_some_and(|(one, other)| std::ptr::eq(one, other))
+        || times.is_some_and(|(one, other)| one.0 == other.0)
 }

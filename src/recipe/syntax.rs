@@ -15,12 +15,20 @@ use crate::{
 #[serde(default, deny_unknown_fields)]
 #[schemars(rename = "Recipe")]
 pub struct Text {
-    /// The default upstream.
+    /// The default upstream: a URL, or an expression over the identifiers.
     pub upstream: Option<String>,
     /// Keys of `auth` that `sign` may show.
     pub identifiers: Vec<String>,
     /// Keys of `auth` that are never shown.
     pub secrets: Vec<String>,
+    /// Secret keys of `auth` that are private keys in PEM.
+    pub private_keys: Vec<String>,
+    /// Secret keys of `auth` that may have several lines.
+    pub documents: Vec<String>,
+    /// The keys that `auth` may leave out, and their values then.
+    pub defaults: BTreeMap<String, String>,
+    /// The route's `timeout`, unless it has its own.
+    pub timeout: Option<Span>,
     /// Whether GET, HEAD and OPTIONS may be repeated after an unclear failure. The default is true.
     pub safe_reads: Option<bool>,
     /// Tells the vendor's time without authentication.
@@ -34,6 +42,8 @@ pub struct Text {
     /// Endpoints that return or reset the credential.
     pub credential_endpoints: Vec<EndpointPattern>,
     pub rewrite: Rewrites,
+    /// Headers to set before the steps run, where the caller sent none.
+    pub default_headers: BTreeMap<String, String>,
     /// Named expressions, in any order.
     pub steps: BTreeMap<String, String>,
     /// Headers to set, each to an expression.
@@ -42,6 +52,32 @@ pub struct Text {
     pub parameters: Vec<Parameter>,
     /// What the vendor's replies mean. The first rule that matches decides.
     pub replies: Vec<ReplyRule>,
+    pub login: Option<LoginText>,
+}
+
+/// A request whose reply gives `token`. Its expressions see the keys, and that request.
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+#[schemars(rename = "RecipeLogin")]
+pub struct LoginText {
+    /// The default is POST.
+    pub method: Option<String>,
+    /// An expression over the keys: a target under the upstream, or a full URL.
+    pub url: String,
+    #[serde(default)]
+    pub steps: BTreeMap<String, String>,
+    #[serde(default)]
+    pub headers: BTreeMap<String, String>,
+    #[serde(default)]
+    pub parameters: Vec<Parameter>,
+    /// An expression.
+    pub body: Option<String>,
+    /// JSON pointers into the reply: to the token, and to its life in seconds or the time at which that ends.
+    pub token: String,
+    pub expires_in: Option<String>,
+    pub expires_at: Option<String>,
+    /// Whether it may be sent again after an unclear failure. The default is true.
+    pub repeatable: Option<bool>,
 }
 
 /// Expressions that replace parts of the request before the steps see it.
@@ -51,6 +87,7 @@ pub struct Rewrites {
     pub path: Option<String>,
     pub query: Option<String>,
     pub content_type: Option<String>,
+    pub body: Option<String>,
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -67,7 +104,12 @@ written_as_text!(Endpoint, "/v1/time");
 
 impl Text {
     pub fn keys(&self) -> impl Iterator<Item = &str> {
-        self.identifiers.iter().chain(&self.secrets).map(String::as_str)
+        self.identifiers
+            .iter()
+            .chain(&self.secrets)
+            .chain(&self.private_keys)
+            .chain(&self.documents)
+            .map(String::as_str)
     }
 }
 

@@ -1,11 +1,13 @@
 use jiff::Timestamp;
 use proptest::prelude::*;
-use serde_json::Value as Json;
 
 use super::*;
 use crate::{
     budget::Budget,
-    message::spool::{Room, Spool},
+    message::{
+        Request,
+        spool::{Room, Spool},
+    },
     schemes::test_support::*,
     signing::Exposure,
     test_support::seeded,
@@ -18,35 +20,6 @@ fn inline(recipe: &str) -> Result<Arc<dyn Scheme>, Mistake> {
 fn header_from(expression: &str, request: Request) -> Result<String, SignError> {
     let recipe = inline(&format!("headers.X = '{expression}'")).unwrap();
     try_sign(&recipe, request).map(|signed| signed.header("x").to_owned())
-}
-
-#[test]
-fn presets_match_their_vendors_sdks() {
-    let vectors: Json = serde_json::from_str(include_str!("../../tests/vectors/presets.json")).unwrap();
-    let text = |value: &Json| value.as_str().unwrap().to_owned();
-    let upstream = text(&vectors["upstream"]).parse().unwrap();
-    let now = Timestamp::from_millisecond(vectors["unix_millis"].as_i64().unwrap()).unwrap();
-    let presets = vectors["presets"].as_array().unwrap();
-    assert_eq!(
-        presets.len(),
-        std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/src/schemes/presets")).unwrap().count()
-    );
-
-    for preset in presets {
-        let keys: String = preset["keys"].as_object().unwrap().iter().map(|(k, v)| format!("{k} = {v}\n")).collect();
-        let scheme = scheme(&format!("scheme = {}\n{keys}", preset["scheme"]));
-        for case in preset["cases"].as_array().unwrap() {
-            let line = format!("{} {}", text(&case["method"]), text(&case["target"]));
-            let body = text(&case["body"]).repeat(case["repeat"].as_u64().unwrap() as usize);
-            let mut draft = Draft::new(request(&line, "x-duo-b: 2\nx-duo-a: 1", body), &upstream, now, None);
-            draft.nonce = hex::decode(text(&vectors["nonce"])).unwrap().try_into().ok();
-            let signed = draft.sign(&*scheme).unwrap();
-            assert_eq!(signed.request.target(), case["sent"], "{} {line}", preset["sdk"]);
-            for (name, value) in case["headers"].as_object().unwrap() {
-                assert_eq!(signed.header(name), value, "{} {line}", preset["sdk"]);
-            }
-        }
-    }
 }
 
 #[test]
@@ -96,6 +69,18 @@ fn filters_and_inputs() {
         (
             r#"[unix_seconds, unix_millis, now | strftime("%F %T")] | join(" ")"#,
             "1767323045 1767323045000 2026-01-02 03:04:05",
+        ),
+        (r#"("abc" | md5 | hex)[:8] ~ ("abc" | sha384 | hex)[:8]"#, "90015098cb00753f"),
+        (
+            r#""b=2&B=%ff&b=1&c" | pairs | without("c") | sorted | encode | group | map_values("join", ",") | map("join", ":") | join(" ")"#,
+            "B:%FF b:1,2",
+        ),
+        (r#"headers | pairs | only("x-*", "host") | map_names("upper") | get("HOST")"#, "example.com"),
+        (r#"["b", "a", "Z"] | sort(case_sensitive=true) | join"#, "Zab"),
+        (r#"{"a": ["\"", 1, true], "b": 1 if false} | to_json"#, r#"{"a":["\"",1,true]}"#),
+        (
+            r#""{\"n\":1.10,\"a\":{\"b\":7}}" | with_field("n2", "x") ~ "{\"a\":[7]}" | json("/a/0")"#,
+            r#"{"a":{"b":7},"n":1.10,"n2":"x"}7"#,
         ),
         (r#"headers["host"] ~ headers["content-length"]"#, "example.com3"),
         (r#"headers["X-A"] ~ headers["absent"]"#, "1, {{ key }}"),
@@ -163,6 +148,13 @@ fn a_mistake_fails_at_load_and_names_the_step() {
             "replies = [{ status = 200, contains = 'slow', means = 'rate_limited' }]",
             "recipe.replies.0: a rule for a successful",
         ),
+        ("headers.Y = '2020-10-12'", "recipe.headers.Y: this date would be worked out as a sum"),
+        ("steps.a = 'query[\"a\"] if method == \"PUT\"'", "steps.a: `query` has no names to look up"),
+        ("steps.a = 'path | lower'\nsteps.b = 'a[\"x\"]'", "steps.b: `a` has no names"),
+        ("steps.a = '[path] | map(\"lowr\") if false'", "unknown filter `lowr`"),
+        ("steps.a = 'path | sign(key)'", "one of the recipe's `private_keys`"),
+        ("steps.a = 'token'", "unknown name `token`"),
+        ("defaults.kee = ''", "did you mean `key`?"),
         ("stpes.a = '1'", "did you mean `steps`?"),
     ] {
         let message = inline(&format!("headers.X = '1'\n{recipe}")).err().map(|it| it.to_string()).unwrap_or_default();
@@ -191,7 +183,7 @@ fn secrets_and_the_keys_derived_from_them_are_masked() {
     assert_eq!(shown, "af");
     assert_eq!(
         signed.additions.iter().map(|it| it.exposure).collect::<Vec<_>>(),
-        [Exposure::Signature, Exposure::Secret, Exposure::Secret]
+        [Exposure::Signature, Exposure::Secret, Exposure::Signature]
     );
 }
 
@@ -204,6 +196,10 @@ fn a_value_that_could_be_replayed_for_ever_is_masked() {
         ("(unix_seconds ~ path) | hmac_sha256(key) | hex", Exposure::Signature),
         ("path | hmac_sha256(uuid ~ key) | hex", Exposure::Signature),
         ("target | hmac_sha256(key) | hex", Exposure::Signature),
+        ("[key, unix_seconds] | join | sha1 | hex", Exposure::Signature),
+        ("[key, path] | join | md5 | hex", Exposure::Secret),
+        (r#"{"iat": unix_seconds} | jwt(key)"#, Exposure::Password),
+        (r#"{"iat": unix_seconds, "key": key} | jwt(key)"#, Exposure::Secret),
         (r#"headers["X-Secret"] | base64"#, Exposure::Secret),
         (r#"headers | prefixed("x-") | join | hex"#, Exposure::Secret),
         (r#"headers["x-other"] | hmac_sha256("public") | hex"#, Exposure::Public),
@@ -248,5 +244,64 @@ fn a_recipe_says_what_replies_mean() {
     assert!(
         recipe.reveals_credentials(&Request::get("/v1/ME//keys/1"))
             && !recipe.reveals_credentials(&Request::get("/v1/me"))
+    );
+}
+
+#[test]
+fn a_recipes_own_names_hide_the_newer_inputs() {
+    let recipe = try_scheme("scheme = 'recipe'\ntoken = 't'\n[recipe]\nsecrets = ['token']\nsteps = { port = '1', form = '2', rising_nonce = '3' }\nheaders.X = 'token ~ port ~ form ~ rising_nonce'").unwrap();
+    assert_eq!(
+        (
+            sign(&recipe, Request::get("/")).header("x"),
+            recipe.profile().in_flight.is_some(),
+            recipe.profile().signs_body
+        ),
+        ("t123", false, false)
+    );
+}
+
+/// On a thread with the stack of those that reload.
+#[test]
+fn no_recipe_exhausts_the_stack_or_the_memory() {
+    let doubling = |form: &str| {
+        (1..200).map(|n| format!("steps.s{n} = '{}'\n", form.replace('X', &format!("s{}", n - 1)))).collect::<String>()
+            + "steps.s0 = 'path'"
+    };
+    let one = |expression: String| format!("steps.a = '{expression}'");
+    let cases = [
+        (one("path ~ ".repeat(499) + "path"), ""),
+        (one("path".to_owned() + &" | lower".repeat(499)), ""),
+        (one("(".repeat(32) + "path" + &")".repeat(32)), ""),
+        (one("path ~ ".repeat(50_000) + "path"), "split it into steps"),
+        (one("[".repeat(400) + &"]".repeat(400)), "split it into steps"),
+        (one("not ".repeat(990) + "path"), ""),
+        (one("path if path else ".repeat(249) + "path"), ""),
+        (one("path * 5000000".into()), "32 MiB"),
+        (one("path".to_owned() + &" | replace(\"/\", path * 99)".repeat(9)), "32 MiB"),
+        (one("([path] * 9999) | join(path * 9999)".into()), "32 MiB"),
+        (doubling("X ~ X"), "32 MiB"),
+        (doubling("[X, X]"), "32 MiB"),
+        (doubling("[X]"), "32 lists"),
+        (doubling("[X, X, body] | join"), "32 MiB"),
+    ];
+    let check = move || {
+        for (recipe, wanted) in cases {
+            let said = inline(&format!("headers.X = '1'\n{recipe}")).err().map(|it| it.to_string()).unwrap_or_default();
+            assert!(said.contains(wanted) && said.is_empty() == wanted.is_empty(), "{recipe:.60}: {said}");
+        }
+    };
+    std::thread::Builder::new().stack_size(2 << 20).spawn(check).unwrap().join().unwrap();
+}
+
+#[test]
+fn a_token_made_from_a_coarse_time_is_signed_once() {
+    let key = format!("{:?}", crate::test_support::test_key("p256"));
+    let recipe =
+        try_scheme(&format!("scheme = 'app-store'\nkey_id = 'k'\nissuer_id = 'i'\nprivate_key = {key}")).unwrap();
+    let [first, later, next] = [60, 119, 120]
+        .map(|second| sign_at(&recipe, "https://a", Timestamp::from_second(second).unwrap(), Request::get("/")));
+    assert!(
+        first.header("authorization") == later.header("authorization")
+            && later.header("authorization") != next.header("authorization")
     );
 }

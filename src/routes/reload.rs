@@ -55,6 +55,7 @@ pub async fn build(
             quota,
             learned,
             cache,
+            state: state.clone(),
             metrics,
             capacity: capacity.clone(),
             further_hosts: None.into(),

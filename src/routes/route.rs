@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::{borrow::Cow, num::NonZeroUsize};
 
 use super::{capacity::Capacity, clock::Clock, quota::Quota, single_flight::SingleFlight};
+use crate::state::State;
 use crate::upstream::{Address, Client};
 use crate::{
     config::RouteConfig,
@@ -24,6 +25,7 @@ pub struct Route {
     pub quota: Arc<Quota>,
     pub learned: Arc<Learned>,
     pub cache: Option<Arc<CredentialCache>>,
+    pub state: State,
     pub metrics: RouteMetrics,
     pub capacity: Arc<Capacity>,
     pub(super) further_hosts: Mutex<Option<LruCache<String, Client>>>,
@@ -56,7 +58,7 @@ impl Route {
         for Addition { place, value, .. } in additions.iter().filter(|it| it.exposure > Exposure::Public) {
             match place {
                 Place::Header(_) => secrets.add_header(value.clone()),
-                Place::Parameter(_) => secrets.add_bytes(value.clone()),
+                Place::Parameter(_) | Place::Body => secrets.add_bytes(value.clone()),
             }
         }
         secrets

@@ -26,11 +26,7 @@ pub struct Authenticator {
 
 impl Authenticator {
     pub fn new(scheme: impl Scheme + 'static) -> Self {
-        Self::of(Arc::new(scheme))
-    }
-
-    pub fn of(scheme: Arc<dyn Scheme>) -> Self {
-        Self { scheme, issuer: None }
+        Self { scheme: Arc::new(scheme), issuer: None }
     }
 
     pub fn with_issuer(self, issuer: Arc<dyn Issuer>) -> Self {

@@ -3,10 +3,13 @@
 mod auth;
 pub mod aws;
 mod betterservers;
+mod digest;
 mod fixed;
 mod joturl;
 mod mobiledataanywhere;
 mod oauth2;
+#[cfg(test)]
+mod preset_tests;
 pub mod registry;
 #[cfg(test)]
 pub mod test_support;

@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 
 use super::{
     auth::{Auth, Authenticator, Built},
-    aws, betterservers, fixed, joturl, mobiledataanywhere, oauth2, usabilla,
+    aws, betterservers, digest, fixed, joturl, mobiledataanywhere, oauth2, usabilla,
 };
 use crate::{
     recipe,
@@ -22,19 +22,18 @@ const KINDS: &[Kind] = &[
     Kind::of::<fixed::Basic>("basic"),
     Kind::of::<fixed::Header>("header"),
     Kind::of::<fixed::Query>("query"),
+    Kind::of::<digest::Settings>("digest"),
     Kind::of::<aws::Settings>("aws-sigv4"),
     Kind::of::<oauth2::Settings>("oauth2"),
     Kind::Code {
         name: "recipe",
-        build: |auth, setup| recipe::build(auth, setup).map(Authenticator::of),
+        build: |auth, setup| recipe::build(auth, setup).map(|(scheme, issuer)| Authenticator { scheme, issuer }),
         schema: recipe::schema,
     },
-    Kind::Preset { name: "duo", recipe: include_str!("presets/duo.toml") },
-    Kind::Preset { name: "akamai-edgegrid", recipe: include_str!("presets/akamai-edgegrid.toml") },
-    Kind::Preset { name: "veracode", recipe: include_str!("presets/veracode.toml") },
-    Kind::Preset { name: "binance", recipe: include_str!("presets/binance.toml") },
-    Kind::Preset { name: "okx", recipe: include_str!("presets/okx.toml") },
 ];
+
+/// One for each file in `presets/`, which build.rs lists.
+const PRESETS: &[Kind] = include!(concat!(env!("OUT_DIR"), "/presets.rs"));
 
 enum Kind {
     Code { name: &'static str, build: fn(&Table, &mut Setup) -> Built, schema: fn(&mut SchemaGenerator) -> Schema },
@@ -54,18 +53,20 @@ impl Kind {
 
 /// Gives the scheme's name as well.
 pub fn build(mut auth: Table, setup: &mut Setup) -> Result<(&'static str, Authenticator), Mistake> {
-    let names: Vec<&str> = KINDS.iter().map(Kind::name).collect();
+    let names: Vec<&str> = KINDS.iter().chain(PRESETS).map(Kind::name).collect();
     let Some(Value::String(name)) = auth.remove("scheme") else {
         return Err(match auth.keys().find(|key| strsim::damerau_levenshtein(key, "scheme") <= 2) {
             Some(misspelt) => Mistake::unknown_key(misspelt, &["scheme"]),
             None => Mistake::new(format!("set `scheme` to one of: {}", names.join(", "))).at("scheme"),
         });
     };
-    let kind = KINDS.iter().find(|kind| kind.name().eq_ignore_ascii_case(name.trim()));
+    let kind = KINDS.iter().chain(PRESETS).find(|kind| kind.name().eq_ignore_ascii_case(name.trim()));
     let kind = kind.ok_or_else(|| format!("unknown scheme; {}", suggest(&name, &names))).at("scheme")?;
     let scheme = match kind {
         Kind::Code { build, .. } => build(&auth, setup),
-        Kind::Preset { recipe, .. } => recipe::build_preset(recipe, &auth, setup).map(Authenticator::of),
+        Kind::Preset { recipe, .. } => {
+            recipe::build_preset(recipe, &auth, setup).map(|(scheme, issuer)| Authenticator { scheme, issuer })
+        }
     };
     Ok((kind.name(), scheme?))
 }
@@ -81,6 +82,6 @@ pub fn schema(generator: &mut SchemaGenerator) -> Schema {
         }
         schema
     };
-    let kinds: Vec<Schema> = KINDS.iter().map(with_name).collect();
+    let kinds: Vec<Schema> = KINDS.iter().chain(PRESETS).map(with_name).collect();
     schemars::json_schema!({ "type": "object", "required": ["scheme"], "oneOf": kinds })
 }

@@ -38,6 +38,8 @@ fn build(auth: &str) -> Built {
         sources: &mut Sources::new(&environment),
         clients: &mut Clients::default(),
         serves_further_hosts: true,
+        route_name: "test",
+        sealing: &crate::state::Sealing::default(),
         transport: &transport,
         secrets: &mut Secrets::default(),
         secret_headers: vec!["x-secret".into()],

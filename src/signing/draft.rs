@@ -1,5 +1,6 @@
 //! A request while it is being signed, and the record of what signing did to it.
 
+use parking_lot::Mutex;
 use std::{borrow::Cow, io};
 
 use bytes::Bytes;
@@ -8,7 +9,7 @@ use jiff::Timestamp;
 
 use super::credential::Credential;
 use crate::{
-    message::{Request, query},
+    message::{Body, Request, query},
     upstream::Address,
 };
 
@@ -38,6 +39,7 @@ pub enum Exposure {
 pub enum Place {
     Header(HeaderName),
     Parameter(Cow<'static, str>),
+    Body,
 }
 
 /// Something that signing put into the request.
@@ -63,6 +65,9 @@ pub struct Draft<'a> {
     pub steps: Option<Vec<Step>>,
     /// Drawn on first use, unless it is set.
     pub nonce: Option<[u8; 16]>,
+    /// Stands for every kind of nonce, so that `sign` can follow a vendor's example.
+    pub given_nonce: Option<String>,
+    rising_nonce: Option<u64>,
     additions: Vec<Addition>,
 }
 
@@ -74,7 +79,17 @@ pub struct Signed {
 
 impl<'a> Draft<'a> {
     pub fn new(request: Request, upstream: &'a Address, now: Timestamp, credential: Option<&'a Credential>) -> Self {
-        Self { request, upstream, now, credential, steps: None, nonce: None, additions: Vec::with_capacity(2) }
+        Self {
+            request,
+            upstream,
+            now,
+            credential,
+            steps: None,
+            nonce: None,
+            given_nonce: None,
+            rising_nonce: None,
+            additions: Vec::with_capacity(2),
+        }
     }
 
     pub(super) fn finish(self) -> Signed {
@@ -94,6 +109,26 @@ impl<'a> Draft<'a> {
             aws_lc_rs::rand::fill(&mut fresh).map_err(|_| io::Error::other("the system has no randomness"))?;
         }
         Ok(*self.nonce.get_or_insert(fresh))
+    }
+
+    /// Milliseconds by the machine's own clock, so that it also rises across a restart.
+    pub fn rising_nonce(&mut self) -> u64 {
+        static LAST: Mutex<u64> = Mutex::new(0);
+        *self.rising_nonce.get_or_insert_with(|| {
+            let mut last = LAST.lock();
+            *last = Timestamp::now().as_millisecond().unsigned_abs().max(*last + 1);
+            *last
+        })
+    }
+
+    /// For a secret inside the body, which the vendor may echo by itself.
+    pub fn conceal(&mut self, part: impl Into<Bytes>) {
+        self.additions.push(Addition { place: Place::Body, value: part.into(), exposure: Exposure::Secret });
+    }
+
+    pub fn set_body(&mut self, body: Bytes, exposure: Exposure) {
+        self.additions.push(Addition { place: Place::Body, value: body.clone(), exposure });
+        self.request.body = Body::Memory(body);
     }
 
     /// The session id or access token that the scheme's issuer gave.

@@ -3,7 +3,9 @@
 pub mod canonical;
 mod credential;
 mod draft;
+mod jwt;
 mod primitives;
+mod private_key;
 mod scheme;
 mod setup;
 mod text;
@@ -13,7 +15,9 @@ mod verdict;
 
 pub use credential::{Credential, Keys};
 pub use draft::{Addition, Draft, Exposure, Place, SignError, Signed, Step};
+pub use jwt::jwt;
 pub use primitives::{HmacKey, basic, hex, hmac_key, hmac_sha256, keyed};
+pub use private_key::PrivateKey;
 pub use scheme::{Profile, Scheme};
 pub use setup::Setup;
 pub use text::{between, mentions};

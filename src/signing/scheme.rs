@@ -52,6 +52,12 @@ pub struct Profile<'a> {
     pub clock_tolerance: Duration,
     /// Whether signing needs the whole body, which then cannot stream.
     pub signs_body: bool,
+    /// Whether signing takes long enough to hold up other requests.
+    pub signs_slowly: bool,
+    /// Held from signing to the reply, where requests must arrive in the order of their nonces.
+    pub in_flight: Option<&'a tokio::sync::Mutex<()>>,
+    /// The route's `timeout`, unless it has its own.
+    pub timeout: Option<Duration>,
     /// Whether a signature stops working when the minute turns.
     pub signs_the_minute: bool,
     /// Tells the vendor's time without authentication.
@@ -69,6 +75,9 @@ impl Profile<'_> {
         // `Date` has whole seconds, and takes a while to come.
         clock_tolerance: Duration::from_secs(2),
         signs_body: false,
+        signs_slowly: false,
+        in_flight: None,
+        timeout: None,
         signs_the_minute: false,
         time_endpoint: None,
         harmless_call: None,

@@ -1,3 +1,5 @@
+use super::private_key::PrivateKey;
+use crate::state::Sealing;
 use crate::{
     redact::Secrets,
     secret::Secret,
@@ -16,6 +18,8 @@ pub struct Setup<'a, 'e> {
     pub secret_headers: Vec<String>,
     /// Whether the route has `hosts`.
     pub serves_further_hosts: bool,
+    pub route_name: &'a str,
+    pub sealing: &'a Sealing,
 }
 
 impl Setup<'_, '_> {
@@ -44,6 +48,10 @@ impl Setup<'_, '_> {
         let token = pasted.map_or_else(|| given.clone(), |(_, token)| Secret::new(token.trim_start()));
         self.secrets.add(&token);
         Ok(token)
+    }
+
+    pub fn private_key(&mut self, key: &str, source: &Source) -> Result<PrivateKey, Mistake> {
+        PrivateKey::parse(&self.sources.document(key, source)?).at(key)
     }
 
     /// A name for Basic authentication.

@@ -25,7 +25,7 @@ pub struct VendorRules {
     credential_endpoints: Vec<EndpointPattern>,
 }
 
-#[derive(Deserialize, JsonSchema)]
+#[derive(Clone, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct ReplyRule {
     status: u16,

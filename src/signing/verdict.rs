@@ -33,6 +33,8 @@ pub enum Verdict {
     Expired,
     /// [`Verdict::Refused`] or [`Verdict::Expired`], from a vendor that says both in the same words.
     RefusedOrExpired,
+    /// Not acted on, because the vendor wants its challenge answered. It is stale if only its nonce had run out.
+    Challenged { is_stale: bool },
     /// The reply is too bare to tell. A GET of this path would show whether the credential is good.
     Unclear(&'static str),
 }

@@ -5,7 +5,7 @@ use std::{path::PathBuf, sync::Arc};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::{ledger::Ledger, link::Link, session::SessionStore};
+use super::{ledger::Ledger, link::Link, sealing::Sealing, session::SessionStore};
 use crate::{
     secret::Fingerprint,
     settings::{At, Mistake, Source, Sources},
@@ -18,6 +18,8 @@ pub struct StateSettings {
     dir: Option<PathBuf>,
     /// A redis:// or rediss:// URL, through which replicas share sessions, limits and pauses. It overrides `dir`.
     redis: Option<Source>,
+    /// Encrypts the refresh tokens that `countersign login` gets.
+    key: Option<Source>,
 }
 
 #[derive(Clone)]
@@ -28,7 +30,12 @@ pub enum State {
 }
 
 impl StateSettings {
-    pub fn build(&self, sources: &mut Sources) -> Result<State, Mistake> {
+    pub fn build(&self, sources: &mut Sources) -> Result<(State, Sealing), Mistake> {
+        let key = self.key.as_ref().map(|key| sources.secret("key", key)).transpose()?;
+        Ok((self.place(sources)?, Sealing { key, is_required: self.redis.is_some() }))
+    }
+
+    fn place(&self, sources: &mut Sources) -> Result<State, Mistake> {
         if let Some(url) = &self.redis {
             return Link::new(&sources.secret("redis", url)?).map(State::Redis).at("redis");
         }

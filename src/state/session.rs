@@ -109,14 +109,7 @@ impl SessionStore {
                 Ok(lock) => lock.map(|_lock| LoginLock::File { _lock }),
                 Err(_) => Some(LoginLock::Uncontested),
             },
-            Self::Redis(link, account) => {
-                let lock = LoginLock::Redis {
-                    link: link.clone(),
-                    key: Link::key(*account, "login"),
-                    holder: fastrand::u64(..),
-                };
-                lock.hold_for(LOCK_TTL).await.then_some(lock)
-            }
+            Self::Redis(link, account) => LoginLock::in_redis(link.clone(), Link::key(*account, "login")).await,
         }
     }
 
@@ -138,6 +131,11 @@ impl SessionStore {
 }
 
 impl LoginLock {
+    pub(super) async fn in_redis(link: Arc<Link>, key: String) -> Option<Self> {
+        let lock = Self::Redis { link, key, holder: fastrand::u64(..) };
+        lock.hold_for(LOCK_TTL).await.then_some(lock)
+    }
+
     /// Keeps the lock until `work` is done, then gives it up.
     pub async fn during<T>(self, work: impl Future<Output = T>) -> T {
         let mut work = std::pin::pin!(work);

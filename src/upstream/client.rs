@@ -131,6 +131,10 @@ impl Client {
         Ok(Self { pool: Pool::new(connector, address.host()), address, connect_timeout, timeout })
     }
 
+    pub fn waiting_at_least(self, timeout: Duration) -> Self {
+        Self { timeout: self.timeout.max(timeout), ..self }
+    }
+
     /// Without the client certificate, which is a credential too.
     pub fn anonymous(&self) -> Result<Self, &'static str> {
         let mut dialing = self.pool.connector.dialing.clone();

@@ -32,7 +32,7 @@ pub struct Args {
 }
 
 pub fn run(Args { file, only_routes, command }: Args) -> Outcome<ExitCode> {
-    let private = Arc::new(Private { token: one_time_token()?, only_routes, authority: OnceLock::new() });
+    let private = Arc::new(Private { token: Secret::random()?, only_routes, authority: OnceLock::new() });
     let listen = Some(Listen::Tcp((Ipv4Addr::LOCALHOST, 0).into()));
     let loader = Loader { listen, purpose: Purpose::Run(private.clone()), ..file.loader() };
     let (config, watched) = loader.load();
@@ -60,10 +60,4 @@ pub fn run(Args { file, only_routes, command }: Args) -> Outcome<ExitCode> {
         let ended = tokio::task::spawn_blocking(|| child.wait());
         Ok(server.serve_until(ended, loader, watched, None).await??)
     })
-}
-
-fn one_time_token() -> Outcome<Secret> {
-    let mut random = [0; 24];
-    aws_lc_rs::rand::fill(&mut random).map_err(|_| "the system has no randomness")?;
-    Ok(Secret::new(hex::encode(random)))
 }

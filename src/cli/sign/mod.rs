@@ -9,6 +9,7 @@ use super::{
     args::ConfigFile,
     output::{self, Outcome},
 };
+use crate::upstream::Address;
 use crate::{
     budget::Budget,
     message::{
@@ -39,9 +40,9 @@ pub struct Args {
     /// The time to sign at: 2026-01-02T03:04:05Z, an HTTP date, or Unix seconds [default: now]
     #[arg(long, value_name = "TIME", value_parser = parse_time)]
     at: Option<Timestamp>,
-    /// The nonce for a recipe, as 32 hex digits or a UUID [default: random]
-    #[arg(long, value_parser = parse_nonce)]
-    nonce: Option<[u8; 16]>,
+    /// The nonce for a recipe, as the vendor's example has it [default: random]
+    #[arg(long)]
+    nonce: Option<String>,
     /// Show passwords that are made from the time and soon expire. Keys are never shown
     #[arg(long)]
     show_passwords: bool,
@@ -67,20 +68,33 @@ pub async fn run(args: Args) -> Outcome {
 
     let (config, now) = (&route.config, args.at.unwrap_or_else(Timestamp::now));
     let shown = if args.show_passwords { Exposure::Password } else { Exposure::Signature };
-    let explain = |title: &str, signer: &Arc<dyn Scheme>, request: Request, credential: Option<&Credential>| {
-        let mut draft = Draft::new(request, &config.client.address, now, credential);
-        (draft.steps, draft.nonce) = (Some(Vec::new()), args.nonce);
-        draft.sign(&**signer).map(|signed| render::signing(title, signed, route, shown))
-    };
+    let explain =
+        |title: &str, signer: &Arc<dyn Scheme>, request: Request, to: &Address, credential: Option<&Credential>| {
+            let mut draft = Draft::new(request, to, now, credential);
+            draft.steps = Some(Vec::new());
+            // One of 16 bytes serves as hex and as a UUID, however it is written.
+            draft.nonce = args.nonce.as_ref().and_then(|text| hex::FromHex::from_hex(text.replace('-', "")).ok());
+            draft.given_nonce = args.nonce.clone().filter(|_| draft.nonce.is_none());
+            draft.sign(&**signer).map(|signed| render::signing(title, signed, route, to, shown))
+        };
 
     let mut text = render::summary(config, now);
     let issuer = &config.issuer;
-    if let Some(login) = issuer.as_ref().and_then(|issuer| issuer.upstream_login()) {
+    if let Some(login) = issuer.as_ref().and_then(|issuer| issuer.shown_login()) {
         text += "\n== First a login, whose session serves every call ==\n";
-        text += &explain("Login", &login.signer, route.under_upstream(login.request), None)?;
+        text += &match &login.client {
+            Some(client) => explain("Login", &login.signer, login.request, &client.address, None)?,
+            None => explain("Login", &login.signer, route.under_upstream(login.request), &config.client.address, None)?,
+        };
         text += "\n== Then the call ==\n";
     }
-    text += &explain("Request", &config.scheme, request, issuer.as_ref().map(|issuer| issuer.stand_in()).as_ref())?;
+    text += &explain(
+        "Request",
+        &config.scheme,
+        request,
+        &config.client.address,
+        issuer.as_ref().map(|issuer| issuer.stand_in()).as_ref(),
+    )?;
     if issuer.is_some() {
         text += "\nThis route fetches its credential at run time, so the request above is signed with a stand-in.\n";
     }
@@ -125,8 +139,4 @@ fn parse_time(text: &str) -> Result<Timestamp, &'static str> {
 fn parse_target(text: &str) -> Result<Uri, &'static str> {
     let target = text.parse::<Uri>().ok().filter(|uri| uri.path().starts_with('/'));
     target.ok_or("write a path such as /feedback/live/apps, with spaces as %20")
-}
-
-fn parse_nonce(text: &str) -> Result<[u8; 16], &'static str> {
-    hex::FromHex::from_hex(text.replace('-', "")).map_err(|_| "write 32 hex digits")
 }

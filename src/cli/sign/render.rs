@@ -3,6 +3,7 @@
 use http::{HeaderName, HeaderValue};
 use jiff::Timestamp;
 
+use crate::upstream::Address;
 use crate::{
     config::RouteConfig,
     message::{Body, query},
@@ -24,10 +25,11 @@ pub fn signing(
     title: &str,
     Signed { mut request, mut additions, mut steps }: Signed,
     route: &Route,
+    upstream: &Address,
     shown: Exposure,
 ) -> String {
     let shown_values: Vec<Addition> = additions.extract_if(.., |addition| addition.exposure <= shown).collect();
-    let (secrets, upstream) = (route.secrets(&additions), &route.config.client.address);
+    let secrets = route.secrets(&additions);
     // Before anything is shortened, which could cut a secret in two.
     steps.iter_mut().for_each(|step| step.value = secrets.replace_in_text(&step.value, MASK));
     let mut text: String = steps.iter().zip(1..).map(|(step, number)| self::step(step, number, shown)).collect();
@@ -42,7 +44,8 @@ pub fn signing(
         lines.push(format!("{}: {}", title_case(name), header_value(value, is_masked)));
     }
     if !request.body.is_empty() {
-        lines.extend([String::new(), body(&request.body, &secrets)]);
+        let is_masked = additions.iter().any(|addition| matches!(addition.place, Place::Body));
+        lines.extend([String::new(), if is_masked { MASK.into() } else { body(&request.body, &secrets) }]);
     }
     text += &format!("\n{title}\n");
     text.extend(

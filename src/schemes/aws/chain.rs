@@ -84,7 +84,11 @@ impl Issuer for Chain {
                 secret: Secret::new(found.secret_access_key()),
                 token: found.session_token().map(Secret::new),
             };
-            Ok(Issued { credential: Credential::Keys(keys), lifetime: Some(found.expiry().map_or(REREAD_AFTER, left)) })
+            Ok(Issued {
+                credential: Credential::Keys(keys),
+                lifetime: Some(found.expiry().map_or(REREAD_AFTER, left)),
+                is_adopted: false,
+            })
         })
     }
 

@@ -42,7 +42,7 @@ impl Issuer for Account {
         true
     }
 
-    fn upstream_login(&self) -> Option<Login> {
+    fn shown_login(&self) -> Option<Login> {
         Some(self.login())
     }
 

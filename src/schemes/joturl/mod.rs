@@ -154,7 +154,7 @@ mod tests {
     #[test]
     fn vectors_from_the_reference() {
         let (now, upstream) = ("2018-11-30T20:04:59Z".parse().unwrap(), "https://joturl.com".parse().unwrap());
-        let login = joturl().issuer.unwrap().upstream_login().unwrap();
+        let login = joturl().issuer.unwrap().shown_login().unwrap();
         assert_eq!(
             sign_at(&login.signer, "https://joturl.com", now, login.request).request.target(),
             "/users/login?username=a%2Bb%40example.com\

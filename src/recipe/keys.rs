@@ -1,0 +1,76 @@
+//! The values of a recipe's keys, from the route's `auth`.
+
+use std::{
+    collections::{BTreeMap, HashMap},
+    sync::{Arc, LazyLock, Weak},
+};
+
+use minijinja::Value;
+use parking_lot::Mutex;
+use serde_json::Value as Json;
+
+use super::{signatures::Key, syntax::Text};
+use crate::{
+    secret::Fingerprint,
+    settings::{Mistake, Source, Table, extract},
+    signing::Setup,
+};
+
+type InFlight = tokio::sync::Mutex<()>;
+
+pub struct Keys {
+    pub identifiers: Vec<(String, Value)>,
+    pub secrets: Vec<(String, Value)>,
+    /// Whether one of them is an RSA key, or may hold one.
+    pub may_be_slow: bool,
+    pub fingerprint: Fingerprint,
+}
+
+impl Keys {
+    pub fn read(text: &Text, given: &Table, setup: &mut Setup) -> Result<Self, Mistake> {
+        let names: Vec<&str> = text.keys().collect();
+        if let Some(unknown) = given.keys().find(|key| !names.contains(&key.as_str())) {
+            return Err(Mistake::unknown_key(unknown, &names));
+        }
+        let as_text = |(name, value): (&String, &Json)| match value {
+            Json::Number(id) if id.is_u64() && text.identifiers.contains(name) => (name.clone(), id.to_string().into()),
+            Json::Array(words) if words.iter().all(Json::is_string) => {
+                (name.clone(), words.iter().filter_map(Json::as_str).collect::<Vec<_>>().join(" ").into())
+            }
+            _ => (name.clone(), value.clone()),
+        };
+        let is_left_out = |name: &str, value: &Json| value == "" && text.defaults.contains_key(name);
+        let sources: BTreeMap<String, Source> =
+            extract(&given.iter().filter(|(name, value)| !is_left_out(name, value)).map(as_text).collect())?;
+        let mut may_be_slow = !text.documents.is_empty();
+        let mut read = |name: &String| {
+            let value = match (sources.get(name), text.defaults.get(name)) {
+                (None, Some(default)) => default.as_str().into(),
+                (None, None) => return Err(Mistake::missing_key(name)),
+                (Some(source), _) if text.identifiers.contains(name) => setup.identifier(name, source)?.into(),
+                (Some(source), _) if text.secrets.contains(name) => setup.secret(name, source)?.expose().into(),
+                (Some(source), _) if text.documents.contains(name) => {
+                    setup.sources.document(name, source)?.expose().into()
+                }
+                (Some(source), _) => Value::from_object(Key(setup
+                    .private_key(name, source)
+                    .inspect(|key| may_be_slow |= key.is_slow())?)),
+            };
+            Ok((name.clone(), value))
+        };
+        let identifiers = text.identifiers.iter().map(&mut read).collect::<Result<_, _>>()?;
+        let secrets: Vec<_> =
+            text.secrets.iter().chain(&text.private_keys).chain(&text.documents).map(read).collect::<Result<_, _>>()?;
+        Ok(Self { identifiers, secrets, may_be_slow, fingerprint: setup.sources.fingerprint })
+    }
+
+    /// One lock for these keys, whatever the route, and through reloads.
+    pub fn in_flight(&self) -> Arc<InFlight> {
+        static LOCKS: LazyLock<Mutex<HashMap<Fingerprint, Weak<InFlight>>>> = LazyLock::new(Mutex::default);
+        let mut locks = LOCKS.lock();
+        locks.retain(|_, lock| lock.strong_count() > 0);
+        let lock = locks.get(&self.fingerprint).and_then(Weak::upgrade).unwrap_or_default();
+        locks.insert(self.fingerprint, Arc::downgrade(&lock));
+        lock
+    }
+}

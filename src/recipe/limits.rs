@@ -1,0 +1,50 @@
+//! Bounds on a recipe, so that loading or running one cannot exhaust the stack or the memory.
+
+use minijinja::{Error, Value, value::ValueKind};
+
+use super::raw::{self, MAX_SIZE, Raw};
+
+pub const MAX_SOURCE: usize = 16 << 10;
+pub const MAX_TOKENS: usize = 1000;
+pub const MAX_STEPS: usize = 256;
+
+/// For a header, a parameter or a part of the target.
+pub const MAX_OUTPUT: usize = 128 << 10;
+
+/// For brackets in an expression, and for lists in a value.
+pub const MAX_DEPTH: usize = 32;
+
+/// minijinja charges one for each 64 bytes that an expression reads or makes.
+pub const FUEL: u64 = 1 << 20;
+
+/// What an item of a list costs beside its content.
+const ITEM: usize = 32;
+
+/// What is left of [`MAX_SIZE`].
+pub struct Allowance(usize);
+
+impl Allowance {
+    pub fn new() -> Self {
+        Self(MAX_SIZE)
+    }
+
+    pub fn spend(&mut self, value: &Value) -> Result<(), Error> {
+        self.spend_at(value, 0)
+    }
+
+    fn spend_at(&mut self, value: &Value, depth: usize) -> Result<(), Error> {
+        let own = value.as_str().map(str::len).or_else(|| value.downcast_object_ref().map(Raw::size)).unwrap_or(0);
+        self.0 = self.0.checked_sub(own + ITEM).filter(|_| depth <= MAX_DEPTH).ok_or_else(raw::too_much)?;
+        match value.kind() {
+            ValueKind::Seq | ValueKind::Iterable => {
+                value.try_iter()?.try_for_each(|item| self.spend_at(&item, depth + 1))
+            }
+            ValueKind::Map => value
+                .try_iter()
+                .into_iter()
+                .flatten()
+                .try_for_each(|name| self.spend_at(&value.get_item(&name)?, depth + 1)),
+            _ => Ok(()),
+        }
+    }
+}

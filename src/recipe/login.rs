@@ -1,0 +1,169 @@
+//! A recipe's login: the request, and the token in its reply.
+
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
+
+use jiff::Timestamp;
+use serde_json::Value;
+
+use super::{
+    compile::{self, Parts},
+    keys::Keys,
+    program::Program,
+    syntax::{Endpoint, LoginText, Rewrites},
+};
+use crate::{
+    credentials::{Issued, Issuer, Login, LoginReply, Pending, Vendor},
+    message::{Request, headers},
+    secret::{Fingerprint, Secret},
+    settings::{At, Mistake},
+    signing::{Credential, Draft, Profile, ReplyRule, ReplyView, Scheme, Setup, SignError, VendorRules, Verdict},
+    upstream::{Address, Client},
+};
+
+/// Where vendors say why they refused. The whole reply is never shown, since it may hold a token.
+const REASONS: [&str; 6] = ["/error", "/error/message", "/error_description", "/code", "/message", "/msg"];
+
+/// A larger time since the epoch is in milliseconds.
+const MAX_EPOCH_SECONDS: f64 = 1e11;
+
+pub struct RecipeLogin {
+    text: LoginText,
+    request: Request,
+    signer: Arc<dyn Scheme>,
+    client: Option<Client>,
+    account: Fingerprint,
+}
+
+struct Signer(Program);
+
+impl RecipeLogin {
+    pub fn new(text: LoginText, keys: &Keys, replies: Vec<ReplyRule>, setup: &mut Setup) -> Result<Self, Mistake> {
+        for (key, pointer) in [
+            ("token", Some(&text.token)),
+            ("expires_in", text.expires_in.as_ref()),
+            ("expires_at", text.expires_at.as_ref()),
+        ] {
+            if pointer.is_some_and(|pointer| !pointer.is_empty() && !pointer.starts_with('/')) {
+                return Err("write a JSON pointer, such as \"/data/token\"").at(key);
+            }
+        }
+        let (rewrite, default_headers) = (&Rewrites::default(), &BTreeMap::new());
+        let parts = Parts {
+            rewrite,
+            default_headers,
+            steps: &text.steps,
+            headers: &text.headers,
+            parameters: &text.parameters,
+            body: text.body.as_ref(),
+            has_token: false,
+        };
+        let signer = VendorRules::over(
+            Arc::new(Signer(compile::compile(&parts, keys, setup)?.checked()?)),
+            replies,
+            Vec::new(),
+        )?;
+
+        let url = compile::constant("url", &text.url, keys.identifiers.iter().chain(&keys.secrets))?;
+        let (client, target) = match url.parse::<Endpoint>() {
+            Ok(Endpoint(target)) => (None, target),
+            Err(_) => {
+                let (address, target) = Address::split(&url).at("url")?;
+                (
+                    Some(setup.clients.to(
+                        setup.transport.permit(address).at("url")?,
+                        setup.transport,
+                        setup.sources,
+                    )?),
+                    target,
+                )
+            }
+        };
+        let method = text
+            .method
+            .as_deref()
+            .unwrap_or("POST")
+            .to_ascii_uppercase()
+            .parse()
+            .map_err(|_| "write a method, such as POST")
+            .at("method")?;
+        let sources = text
+            .steps
+            .values()
+            .chain(text.headers.values())
+            .chain(text.parameters.iter().map(|it| &it.value))
+            .chain(&text.body);
+        let account = sources.fold(keys.fingerprint.and(&url).and(&text.token), Fingerprint::and);
+        Ok(Self { request: Request { method, ..Request::own(&target) }, text, signer, client, account })
+    }
+
+    fn login(&self) -> Login {
+        let (request, signer, client) = (self.request.clone(), self.signer.clone(), self.client.clone());
+        Login { request, signer, client, is_repeatable: self.text.repeatable.unwrap_or(true) }
+    }
+
+    /// An end is measured on the vendor's clock.
+    fn lifetime(&self, fields: &Value, reply: &LoginReply) -> Option<Duration> {
+        let field = |pointer: &Option<String>| fields.pointer(pointer.as_ref()?);
+        field(&self.text.expires_in).and_then(Issued::seconds).or_else(|| {
+            let end = field(&self.text.expires_at)?;
+            let end = match Issued::seconds(end).map(|it| it.as_secs_f64()) {
+                Some(epoch) => {
+                    Timestamp::from_millisecond(if epoch > MAX_EPOCH_SECONDS { epoch } else { epoch * 1000.0 } as i64)
+                        .ok()?
+                }
+                None => end.as_str().and_then(|text| text.parse().ok().or_else(|| headers::parse_date(text)))?,
+            };
+            Some(end.duration_since(reply.date.unwrap_or_else(Timestamp::now)).try_into().unwrap_or_default())
+        })
+    }
+}
+
+impl Issuer for RecipeLogin {
+    fn account(&self) -> Fingerprint {
+        self.account
+    }
+
+    fn issue<'a>(&'a self, vendor: &'a dyn Vendor) -> Pending<'a, Issued> {
+        Box::pin(async {
+            let reply = vendor.call(self.login()).await?;
+            // A reply that is not JSON is one text, which the empty pointer finds.
+            let fields: Value = serde_json::from_slice(&reply.content)
+                .unwrap_or_else(|_| String::from_utf8_lossy(&reply.content).trim().into());
+            let text = |pointer: &str| {
+                fields
+                    .pointer(pointer)
+                    .and_then(|it| it.as_str().map(str::to_owned).or(it.as_number().map(ToString::to_string)))
+            };
+            match text(&self.text.token).filter(|_| reply.status.is_success()) {
+                Some(token) => Issued::token(token, self.lifetime(&fields, &reply)),
+                None => Err(reply.refusal(&REASONS.into_iter().filter_map(text).collect::<Vec<_>>().join(": "))),
+            }
+        })
+    }
+
+    fn shown_login(&self) -> Option<Login> {
+        Some(self.login())
+    }
+
+    fn stand_in(&self) -> Credential {
+        Credential::Token(Secret::new("token"))
+    }
+}
+
+impl Scheme for Signer {
+    fn sign(&self, draft: &mut Draft) -> Result<(), SignError> {
+        self.0.run(draft)
+    }
+
+    fn judge(&self, reply: &ReplyView) -> Verdict {
+        match (Verdict::by_convention(reply), reply.status.as_u16()) {
+            (Verdict::Final, 401 | 403) if self.0.signs_time => Verdict::Refused,
+            (Verdict::Final, 408 | 500..) => Verdict::Unavailable,
+            (verdict, _) => verdict,
+        }
+    }
+
+    fn profile(&self) -> Profile<'_> {
+        Profile { signs_slowly: self.0.signs_slowly, ..Profile::DEFAULT }
+    }
+}

@@ -1,0 +1,147 @@
+//! What is known of a grant, and its stored form.
+
+use std::time::Duration;
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    credentials::Issued,
+    secret::{Fingerprint, Secret},
+    signing::Credential,
+    state::{Record, Seal},
+};
+
+const VERSION: u32 = 1;
+
+/// These keep a record within what the store reads.
+const MAX_SHARED: usize = 4;
+const MAX_SHARED_LENGTH: usize = 8 << 10;
+
+/// A shared token is worth taking with this long to live, or else with half of its life.
+const ENOUGH: Duration = Duration::from_secs(60);
+
+#[derive(Default, Serialize, Deserialize)]
+pub struct Grant {
+    pub refresh_token: String,
+    /// `None` until a refresh has shown it.
+    pub rotates: Option<bool>,
+    /// Names a refresh that was about to be sent, and whose outcome is not known.
+    pub attempt: Option<u64>,
+    pub dead: Option<Dead>,
+    access_tokens: Vec<Shared>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Dead {
+    pub reason: String,
+    /// Some issuers blame the grant for a wrong secret, so other keys get to try.
+    pub client: String,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Shared {
+    audience: String,
+    token: String,
+    obtained_at_ms: i64,
+    lifetime_ms: Option<u64>,
+}
+
+impl Grant {
+    pub fn new(refresh_token: &str) -> Self {
+        Self { refresh_token: refresh_token.into(), ..Self::default() }
+    }
+
+    pub fn open(record: &Record, id: Fingerprint, seal: Option<&Seal>) -> Result<Self, &'static str> {
+        let grant = match (
+            record.version,
+            record.content.get("plain"),
+            record.content.get("sealed").and_then(|it| it.as_str()),
+        ) {
+            (VERSION, Some(plain), _) => Self::deserialize(plain).ok(),
+            (VERSION, _, Some(sealed)) => {
+                let opened = seal.and_then(|seal| seal.open(&context(id, record.generation), sealed));
+                serde_json::from_slice(
+                    &opened.ok_or("the stored grant is damaged, or was encrypted under another `state.key`")?,
+                )
+                .ok()
+            }
+            _ => None,
+        };
+        grant.ok_or("the stored grant is damaged, or from a newer release")
+    }
+
+    pub fn record(&self, id: Fingerprint, generation: u64, seal: Option<&Seal>) -> Option<Record> {
+        let field = match seal {
+            Some(seal) => {
+                ("sealed".into(), seal.close(&context(id, generation), serde_json::to_vec(self).ok()?)?.into())
+            }
+            None => ("plain".into(), serde_json::to_value(self).ok()?),
+        };
+        Some(Record { version: VERSION, generation, content: [field].into_iter().collect() })
+    }
+
+    pub fn share(&mut self, audience: Fingerprint, issued: &Issued) {
+        self.access_tokens.retain(|shared| shared.audience != audience.to_string());
+        if let Some(token) =
+            issued.credential.secrets().next().map(Secret::expose).filter(|it| it.len() <= MAX_SHARED_LENGTH)
+        {
+            let lifetime_ms = issued.lifetime.and_then(|it| it.as_millis().try_into().ok());
+            let shared = Shared {
+                audience: audience.to_string(),
+                token: token.into(),
+                obtained_at_ms: Timestamp::now().as_millisecond(),
+                lifetime_ms,
+            };
+            self.access_tokens.insert(0, shared);
+            self.access_tokens.truncate(MAX_SHARED);
+        }
+    }
+
+    /// The access token that another route or replica got, unless it is `spent`.
+    pub fn shared(&self, audience: Fingerprint, spent: Option<&Credential>) -> Option<Issued> {
+        let is_spent = |token: &str| spent.is_some_and(|spent| spent.secrets().any(|it| it.expose() == token));
+        let shared =
+            self.access_tokens.iter().find(|it| it.audience == audience.to_string() && !is_spent(&it.token))?;
+        let age = Duration::from_millis(
+            Timestamp::now().as_millisecond().saturating_sub(shared.obtained_at_ms).max(0).unsigned_abs(),
+        );
+        let left = match shared.lifetime_ms.map(Duration::from_millis) {
+            Some(lifetime) => Some(lifetime.checked_sub(age).filter(|left| *left > ENOUGH.min(lifetime / 2))?),
+            None => None,
+        };
+        Issued::token(shared.token.clone(), left).ok().map(|issued| Issued { is_adopted: true, ..issued })
+    }
+}
+
+/// Binds a ciphertext to its place, so that an old one cannot pass for a new one.
+fn context(id: Fingerprint, generation: u64) -> String {
+    format!("{VERSION} {id} {generation}")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const SEALED: &str = r#"{"version":1,"generation":7,"sealed":"AAAAAAAAAAAAAAAATR6bwxFDdRNxcQQrCMMWhneWLDDymWUjmTarpyy+vzqgR19kkZKKavqq4dSCTBloGtGu9RuwEaLWCQE="}"#;
+    const PLAIN: &str = r#"{"version":1,"generation":7,"plain":{"refresh_token":"next","rotates":true,"attempt":null,"dead":null,"access_tokens":[]}}"#;
+
+    #[test]
+    fn version_1_opens_and_only_where_it_was_put() {
+        let open = |text: &str, key| {
+            let seal = Seal::new(&Secret::new(key)).unwrap();
+            Grant::open(&serde_json::from_str(text).unwrap(), Fingerprint::of("id"), Some(&seal))
+                .map(|grant| grant.refresh_token)
+                .ok()
+        };
+        assert_eq!([open(SEALED, "seed"), open(PLAIN, "seed")], [Some("next".into()), Some("next".into())]);
+        assert_eq!(
+            [
+                open(SEALED, "other"),
+                open(&SEALED.replace(":7,", ":8,"), "seed"),
+                open(&PLAIN.replace(":1,", ":2,"), "seed")
+            ],
+            [None, None, None]
+        );
+    }
+}

@@ -1,0 +1,211 @@
+//! Each preset against the vectors that its vendor's SDK made.
+
+use std::collections::BTreeSet;
+
+use aws_lc_rs::signature::{self, KeyPair, UnparsedPublicKey, VerificationAlgorithm};
+use base64::{
+    Engine,
+    engine::general_purpose::{STANDARD, URL_SAFE_NO_PAD},
+};
+use jiff::Timestamp;
+use serde_json::Value;
+
+use super::test_support::*;
+use crate::{
+    message::{Body, Request},
+    secret::Secret,
+    signing::{Draft, PrivateKey, Scheme, Signed, Verdict},
+    test_support::test_key,
+};
+
+const ROOT: &str = env!("CARGO_MANIFEST_DIR");
+
+fn text(value: &Value) -> &str {
+    value.as_str().unwrap()
+}
+
+fn body(signed: &Signed) -> &str {
+    if let Body::Memory(bytes) = &signed.request.body { str::from_utf8(bytes).unwrap() } else { unreachable!() }
+}
+
+fn verify(key: &str, algorithm: &'static dyn VerificationAlgorithm, message: &str, signature: &[u8]) {
+    let public = match PrivateKey::parse(&Secret::new(test_key(key))).unwrap() {
+        PrivateKey::Rsa(pair) => pair.public_key().as_ref().to_vec(),
+        PrivateKey::Ecdsa { raw, .. } => raw.public_key().as_ref().to_vec(),
+        PrivateKey::Ed25519(pair) => pair.public_key().as_ref().to_vec(),
+    };
+    UnparsedPublicKey::new(algorithm, public).verify(message.as_bytes(), signature).unwrap();
+}
+
+/// The fields of its header and its claims, once its signature has been verified.
+fn open_jwt(token: &str) -> Value {
+    let (signed, signature) = token.rsplit_once('.').unwrap();
+    let part = |part| serde_json::from_slice::<serde_json::Map<_, _>>(&URL_SAFE_NO_PAD.decode(part).unwrap()).unwrap();
+    let (fields, signature) =
+        (Value::Object(signed.split('.').flat_map(part).collect()), URL_SAFE_NO_PAD.decode(signature).unwrap());
+    match text(&fields["alg"]) {
+        "RS256" => verify("rsa", &signature::RSA_PKCS1_2048_8192_SHA256, signed, &signature),
+        _ => verify("p256", &signature::ECDSA_P256_SHA256_FIXED, signed, &signature),
+    }
+    fields
+}
+
+#[test]
+fn presets_match_their_vendors_sdks() {
+    let all: Value = serde_json::from_str(include_str!("../../tests/vectors/presets.json")).unwrap();
+    let (upstream, now) = (
+        text(&all["upstream"]).parse().unwrap(),
+        Timestamp::from_millisecond(all["unix_millis"].as_i64().unwrap()).unwrap(),
+    );
+    let common: String =
+        all["headers"].as_object().unwrap().iter().map(|(name, value)| format!("{name}: {}\n", text(value))).collect();
+    let presets = all["presets"].as_array().unwrap();
+    let names: BTreeSet<_> = presets.iter().map(|preset| text(&preset["scheme"])).collect();
+    assert_eq!(names.len(), std::fs::read_dir(format!("{ROOT}/src/schemes/presets")).unwrap().count());
+
+    for preset in presets {
+        let key = |(name, value): (&String, &Value)| match value.get("file") {
+            Some(file) => format!("{name}.file = '{ROOT}/tests/vectors/keys/{}'\n", text(file)),
+            None => format!("{name} = {value}\n"),
+        };
+        let built = authenticator(&format!(
+            "scheme = {}\n{}",
+            preset["scheme"],
+            preset["keys"].as_object().unwrap().iter().map(key).collect::<String>()
+        ));
+        let token = built.issuer.as_ref().map(|issuer| issuer.stand_in());
+        assert!(!preset["cases"][0].is_null());
+        for case in preset["cases"].as_array().unwrap() {
+            let given = &all["requests"][case["request"].as_u64().unwrap() as usize];
+            let (line, what) = (text(&given["line"]), format!("{} {}", preset["sdk"], given["line"]));
+            let sign = |scheme: &dyn Scheme, request: Request| {
+                let mut draft = Draft::new(request, &upstream, now, token.as_ref());
+                draft.nonce = hex::decode(text(&all["nonce"])).unwrap().try_into().ok();
+                draft.given_nonce = case["nonce"].as_str().map(Into::into);
+                draft.sign(scheme).unwrap()
+            };
+            let has_headers = |signed: &Signed, wanted: &Value| {
+                wanted
+                    .as_object()
+                    .into_iter()
+                    .flatten()
+                    .for_each(|(name, value)| assert_eq!(signed.header(name), value, "{what}"));
+            };
+            let kind =
+                if given["type"] == "" { String::new() } else { format!("content-type: {}", text(&given["type"])) };
+            let content = text(&given["body"]).repeat(given["repeat"].as_u64().unwrap() as usize);
+            let signed = sign(&*built.scheme, request(line, &(common.clone() + &kind), content.clone()));
+            assert_eq!(
+                signed.request.target(),
+                case["sent"].as_str().unwrap_or(line.split_once(' ').unwrap().1),
+                "{what}"
+            );
+            assert!(body(&signed) == case["body"].as_str().unwrap_or(&content), "{what}");
+            has_headers(&signed, &case["headers"]);
+            if let Some([header, message]) = case["pss"].as_array().map(Vec::as_slice) {
+                verify(
+                    "rsa",
+                    &signature::RSA_PSS_2048_8192_SHA256,
+                    text(message),
+                    &STANDARD.decode(signed.header(text(header))).unwrap(),
+                );
+            }
+
+            let login = built
+                .issuer
+                .as_ref()
+                .and_then(|issuer| issuer.shown_login())
+                .map(|login| sign(&*login.signer, login.request));
+            assert_eq!(
+                login.as_ref().map(|it| format!("{} {}", it.request.method, it.request.target())).as_deref(),
+                case["login"].as_str()
+            );
+            login.iter().for_each(|login| has_headers(login, &case["login_headers"]));
+            if let Some(wanted) = case["jwt"].as_object() {
+                let holder = login.as_ref().unwrap_or(&signed);
+                let fields = open_jwt(
+                    body(holder)
+                        .split_once("assertion=")
+                        .map_or_else(|| holder.header("authorization").trim_start_matches("Bearer "), |it| it.1),
+                );
+                // An id may be a number or a text.
+                let plain = |value: &Value| value.to_string().replace('"', "");
+                wanted.iter().for_each(|(name, value)| assert_eq!(plain(&fields[name]), plain(value), "{what} {name}"));
+            }
+        }
+    }
+}
+
+#[test]
+fn each_kind_of_signature_verifies_with_the_public_key() {
+    let kinds: [(_, _, &'static dyn VerificationAlgorithm); 5] = [
+        ("rsa", ", \"RS512\"", &signature::RSA_PKCS1_2048_8192_SHA512),
+        ("rsa", ", \"PS512\"", &signature::RSA_PSS_2048_8192_SHA512),
+        ("p256", ", der=true", &signature::ECDSA_P256_SHA256_ASN1),
+        ("p384-pkcs8", "", &signature::ECDSA_P384_SHA384_FIXED),
+        ("ed25519", "", &signature::ED25519),
+    ];
+    for (key, options, algorithm) in kinds {
+        let recipe = scheme(&format!(
+            "scheme = 'recipe'\nkey = {:?}\n[recipe]\nprivate_keys = ['key']\nheaders.X = 'path | sign(key{options}) | hex'",
+            test_key(key)
+        ));
+        verify(key, algorithm, "/p", &hex::decode(sign(&recipe, Request::get("/p")).header("x")).unwrap());
+        assert_eq!(recipe.profile().signs_slowly, key == "rsa");
+    }
+}
+
+#[test]
+fn presets_know_their_vendors_replies_and_defaults() {
+    let (one, two) = ("api_key = 'k'", "api_key = 'k'\napi_secret = 'AAAA'");
+    for (name, keys, status, content, wanted) in [
+        ("openai", one, 429, r#"{"error":{"code":"project_spend_limit_exceeded"}}"#, Verdict::Final),
+        ("openai", one, 429, r#"{"error":{"code":"rate_limit_exceeded"}}"#, Verdict::RateLimited),
+        (
+            "anthropic",
+            one,
+            429,
+            r#"{"error":{"details":{"error_code":"enforced_spend_limit_reached"}}}"#,
+            Verdict::Final,
+        ),
+        ("anthropic", one, 529, "", Verdict::Unavailable),
+        ("kraken", two, 200, r#"{"error":["EAPI:Rate limit exceeded"]}"#, Verdict::RateLimited),
+        (
+            "kraken",
+            two,
+            200,
+            r#"{"error":[],"result":{"orders":[{"error":"EOrder:Rate limit exceeded"}]}}"#,
+            Verdict::Final,
+        ),
+        ("bybit", two, 200, r#"{"retCode":10002}"#, Verdict::Refused),
+        ("tuya", "access_id = 'i'\naccess_secret = 's'", 200, r#"{"code":1010}"#, Verdict::Expired),
+        ("github", "token = 't'", 403, "You have exceeded a secondary rate limit", Verdict::RateLimited),
+    ] {
+        assert_eq!(
+            judge(&scheme(&format!("scheme = '{name}'\n{keys}")), &Request::get("/"), status, "", content),
+            wanted,
+            "{name} {content}"
+        );
+    }
+    let anthropic = scheme("scheme = 'anthropic'\napi_key = 'k'");
+    let version = |headers| sign(&anthropic, request("GET /", headers, "")).header("anthropic-version").to_owned();
+    assert_eq!([version(""), version("anthropic-version: own")], ["2023-06-01", "own"]);
+    assert_eq!(anthropic.profile().timeout.unwrap().as_secs(), 600);
+    assert_eq!(
+        scheme("scheme = 'azure-storage'\naccount = 'a'\nkey = 'AAAA'").profile().default_upstream,
+        Some("https://a.blob.core.windows.net")
+    );
+}
+
+#[test]
+fn kraken_gets_its_nonce_in_json_and_in_an_empty_body() {
+    let kraken = scheme("scheme = 'kraken'\napi_key = 'k'\napi_secret = 'AAAA'");
+    for (headers, given, wanted) in [
+        ("content-type: application/json", r#"{"nonce":1,"price":1.10}"#, r#"{"nonce":,"price":.}"#),
+        ("", "", "nonce="),
+    ] {
+        let signed = sign(&kraken, request("POST /0/private/AddOrder", headers, given));
+        assert_eq!(body(&signed).replace(|c: char| c.is_ascii_digit(), ""), wanted);
+        assert!(body(&signed).len() >= wanted.len() + 13 && body(&signed).contains("1.10") == given.contains("1.10"));
+    }
+}

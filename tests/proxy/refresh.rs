@@ -1,0 +1,254 @@
+//! Refresh tokens, against an issuer that revokes the grant when one is spent twice.
+
+use std::{
+    fs,
+    io::{BufRead, BufReader},
+    process::Stdio,
+    sync::Arc,
+};
+
+use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
+use parking_lot::Mutex;
+use sha2::{Digest, Sha256};
+
+use crate::support::*;
+
+#[derive(Default)]
+struct Grant {
+    /// The good tokens are `refresh-N` and `access-N`.
+    issued: u32,
+    is_access_revoked: bool,
+    is_revoked: bool,
+    keeps_its_token: bool,
+    loses_a_reply: bool,
+    delay: u64,
+}
+
+struct Issuer(Mock, Arc<Mutex<Grant>>);
+
+const SEED: &str = "client_secret = 's', refresh_token = 'refresh-0'";
+
+impl Issuer {
+    fn start() -> Self {
+        let shared = Arc::new(Mutex::new(Grant::default()));
+        let grant = shared.clone();
+        Self(
+            Mock::new(move |request| {
+                let mut grant = grant.lock();
+                if request.path() != "/token" {
+                    let is_good = !grant.is_access_revoked
+                        && request.header("authorization") == Some(&format!("Bearer access-{}", grant.issued));
+                    return reply(if is_good { 200 } else { 401 }, "", "");
+                }
+                let good = |grant: &Grant| format!("refresh-{}", if grant.keeps_its_token { 0 } else { grant.issued });
+                grant.is_revoked = !request.text().contains("code=c0de")
+                    && (grant.is_revoked || !request.text().contains(&good(&grant)));
+                if grant.is_revoked {
+                    return reply(400, "", r#"{"error":"invalid_grant"}"#);
+                }
+                (grant.issued, grant.is_access_revoked) = (grant.issued + 1, false);
+                let tokens = format!(
+                    r#"{{"access_token":"access-{}","refresh_token":"{}","expires_in":3600}}"#,
+                    grant.issued,
+                    good(&grant)
+                );
+                let (is_lost, delay) = (std::mem::take(&mut grant.loses_a_reply), grant.delay);
+                drop(grant);
+                pause(delay);
+                if is_lost { Reply::Reset } else { reply(200, "", tokens) }
+            }),
+            shared,
+        )
+    }
+
+    fn route(&self, name: &str, keys: &str, more: &str) -> String {
+        route(
+            name,
+            &format!("{}/{name}", self.0.url),
+            &format!("{{ scheme = 'oauth2', token_url = '{}/token', client_id = 'c', {keys} }}", self.0.url),
+            more,
+        )
+    }
+
+    fn expire(&self) {
+        self.1.lock().is_access_revoked = true;
+    }
+
+    /// How many refreshes it was asked for, and whether the grant lives.
+    fn outcome(&self) -> (usize, bool) {
+        (self.0.count("/token"), !self.1.lock().is_revoked)
+    }
+}
+
+#[test]
+fn the_newest_token_survives_a_kill_and_a_new_client_secret_and_is_encrypted() {
+    let issuer = Issuer::start();
+    let home = Home::with("");
+    for secret in ["one", "two", "three"] {
+        home.write(
+            "countersign.toml",
+            &issuer.route("v", &SEED.replace("'s'", &format!("'{secret}'")), "[state]\ndir = 'state'"),
+        );
+        issuer.expire();
+        assert_eq!(home.serve().get("/v/x").status(), 200);
+    }
+    assert_eq!((home.serve().get("/v/x").status(), issuer.outcome()), (200, (3, true)));
+    let stored: String = fs::read_dir(home.path("state"))
+        .unwrap()
+        .map(|file| fs::read_to_string(file.unwrap().path()).unwrap())
+        .collect();
+    assert!(
+        stored.contains("\"version\":1") && !stored.contains("refresh-") && !stored.contains("access-"),
+        "{stored}"
+    );
+}
+
+#[test]
+fn routes_and_processes_share_one_refresh() {
+    let redis = Redis::start();
+    for state in ["state.dir = 'state'".into(), redis.setting()] {
+        let issuer = Issuer::start();
+        issuer.1.lock().delay = 200;
+        let home = Home::with(&format!("{state}\n{}{}", issuer.route("0", SEED, ""), issuer.route("1", SEED, "")));
+        let fleet = [(); 3].map(|()| home.serve());
+        for round in 1..=2 {
+            assert_eq!(together(12, |n| fleet[n % 3].get(&format!("/{}/x", n % 2)).status()), [200; 12]);
+            assert_eq!(issuer.outcome(), (round, true));
+            issuer.expire();
+        }
+    }
+}
+
+#[test]
+fn a_token_that_redis_has_lost_is_put_back_and_never_expires() {
+    let (issuer, redis) = (Issuer::start(), Redis::start());
+    let home = Home::with(&format!("{}\n{}", redis.setting(), issuer.route("v", SEED, "")));
+    let first = home.serve();
+    assert_eq!(first.get("/v/x").status(), 200);
+    let key = redis.ask::<Vec<String>>(&["KEYS", "*:grant"]).remove(0);
+    let old: String = redis.ask(&["GET", &key]);
+    issuer.expire();
+    assert_eq!(first.get("/v/x").status(), 200);
+    redis.ask::<()>(&["SET", &key, &old]);
+    eventually("it is restored", || redis.ask::<String>(&["GET", &key]) != old);
+    drop(first);
+    issuer.expire();
+    assert_eq!(
+        (home.serve().get("/v/x").status(), issuer.outcome(), redis.ask::<i64>(&["TTL", &key])),
+        (200, (3, true), -1)
+    );
+}
+
+#[test]
+fn nothing_is_sent_while_the_store_cannot_be_written() {
+    let ((closed, _held), issuer) = (closed_port(), Issuer::start());
+    for state in ["dir = 'countersign.toml/state'".into(), format!("redis = '{}'", closed.replace("http", "redis"))] {
+        let reply =
+            Proxy::start(&issuer.route("v", SEED, &format!("retry.max_wait = '0s'\n[state]\n{state}"))).get("/v/x");
+        assert!(reply.text().contains("cannot be stored") && issuer.outcome() == (0, true), "{}", reply.text());
+    }
+}
+
+#[test]
+fn after_a_lost_reply_only_a_token_that_is_known_not_to_rotate_is_sent_again() {
+    for (keeps_its_token, wanted) in [(true, (200, 3)), (false, (502, 2))] {
+        let issuer = Issuer::start();
+        issuer.1.lock().keeps_its_token = keeps_its_token;
+        let proxy = Proxy::start(&issuer.route("v", SEED, ""));
+        assert_eq!(proxy.get("/v/x").status(), 200);
+        issuer.expire();
+        issuer.1.lock().loses_a_reply = true;
+        for reply in [proxy.get("/v/x"), proxy.home.serve().get("/v/x")] {
+            assert_eq!((reply.status(), issuer.outcome()), (wanted.0, (wanted.1, true)));
+            assert_eq!(reply.text().contains("get a new `refresh_token`"), !keeps_its_token);
+        }
+    }
+}
+
+#[test]
+fn no_deadline_timeout_or_shutdown_cancels_a_refresh() {
+    let issuer = Issuer::start();
+    issuer.1.lock().delay = 3000;
+    let proxy =
+        Proxy::start(&issuer.route("v", SEED, "retry.max_wait = '0s'\ntimeout = '300ms'\n[limits]\ndrain = '0s'"));
+    assert_eq!(proxy.get("/v/x").status(), 502);
+    let home = proxy.home.clone();
+    proxy.stop();
+    assert_eq!((home.serve().get("/v/x").status(), issuer.outcome()), (200, (1, true)));
+}
+
+/// Runs `countersign login`, as the browser and its user. Gives the page that it printed.
+fn log_in(home: &Home) -> Message {
+    let mut process = Process(home.program(BINARY).args(["login", "v"]).stdout(Stdio::piped()).spawn().unwrap());
+    let url = BufReader::new(process.0.stdout.take().unwrap())
+        .lines()
+        .map_while(Result::ok)
+        .find(|line| line.contains("http"))
+        .unwrap();
+    let page = Message::read_head(&mut &request(&format!("GET {}", url.trim()), "", b"")[..]).unwrap();
+    let address = address_after("", &page.parameter("redirect_uri").unwrap().replace("%3A", ":").replace("%2F", "/"));
+    let come_back = |state| {
+        Client::connect(&address)
+            .write(request(&format!("GET /callback?code=c0de&state={state}"), "", b""))
+            .reply()
+            .status()
+    };
+    assert_eq!([come_back("forged"), come_back(page.parameter("state").unwrap())], [400, 200]);
+    assert_eq!(process.exit_status(), Some(0));
+    page
+}
+
+#[test]
+fn a_running_proxy_picks_up_a_login_and_a_dead_grant_asks_for_another() {
+    let (issuer, keys) = (Issuer::start(), "authorize_url = 'https://issuer.test/auth?own=1', scope = 'a b'");
+    let proxy = Proxy::start(&issuer.route("v", keys, ""));
+    for requests_before in [0, 3] {
+        for _ in 0..2 {
+            assert!(proxy.get("/v/x").text().contains("run `countersign login v`"));
+            pause(150);
+        }
+        assert_eq!(issuer.outcome().0, requests_before);
+        let page = log_in(&proxy.home);
+        assert_eq!(
+            ["own", "client_id", "scope", "code_challenge_method"].map(|name| page.parameter(name).unwrap()),
+            ["1", "c", "a%20b", "S256"]
+        );
+        let sent = issuer.0.last();
+        let verifier =
+            sent.text().split('&').find_map(|pair| Some(Sha256::digest(pair.strip_prefix("code_verifier=")?))).unwrap();
+        assert_eq!(
+            (page.parameter("code_challenge").unwrap(), sent.header("authorization")),
+            (&*URL_SAFE_NO_PAD.encode(verifier), None)
+        );
+        assert_eq!(proxy.get("/v/x").status(), 200);
+        if requests_before == 0 {
+            issuer.expire();
+            assert_eq!(proxy.get("/v/x").status(), 200);
+            issuer.1.lock().issued += 1;
+        }
+    }
+    let (status, said) = Home::with(&issuer.route("v", keys, "[state]\nredis = 'redis://127.0.0.1:1'")).run(&["check"]);
+    assert!(status == 1 && said.contains("`state.key`"), "{said}");
+}
+
+#[test]
+fn a_client_may_prove_itself_with_a_key_and_ask_in_json() {
+    let issuer = Issuer::start();
+    let keys = format!(
+        "refresh_token = 'refresh-0', token_format = 'json', key_id = 'k1', private_key.file = '{}/tests/vectors/keys/p256.pem'",
+        env!("CARGO_MANIFEST_DIR")
+    );
+    assert_eq!(Proxy::start(&issuer.route("v", &keys, "")).get("/v/x").status(), 200);
+    let sent = issuer.0.seen()[0].json();
+    let parts: Vec<_> = sent["client_assertion"]
+        .as_str()
+        .unwrap()
+        .split('.')
+        .map(|part| URL_SAFE_NO_PAD.decode(part).unwrap())
+        .collect();
+    let [header, claims] = [0, 1].map(|index| serde_json::from_slice::<serde_json::Value>(&parts[index]).unwrap());
+    assert_eq!(
+        [&sent["grant_type"], &header["alg"], &header["kid"], &claims["sub"], &claims["aud"]],
+        ["refresh_token", "ES256", "k1", "c", &format!("{}/token", issuer.0.url)]
+    );
+}
