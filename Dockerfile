@@ -5,7 +5,7 @@ ARG RUNTIME_IMAGE=debian:bookworm-slim
 FROM ${BUILD_IMAGE} AS build
 WORKDIR /source
 COPY Cargo.toml Cargo.lock build.rs ./
-COPY benches/soak.rs benches/
+COPY benches/*.rs benches/
 COPY src src
 RUN cargo build --release --locked && mkdir -p /empty
 

@@ -9,11 +9,24 @@ use std::sync::{
 pub struct Budget {
     limit: u64,
     used: AtomicU64,
+    /// The budget that this is one holder's part of.
+    whole: Option<Arc<Budget>>,
 }
 
 impl Budget {
     pub fn new(limit: u64) -> Arc<Self> {
-        Arc::new(Self { limit, used: AtomicU64::new(0) })
+        Arc::new(Self { limit, used: AtomicU64::new(0), whole: None })
+    }
+
+    /// For one of several holders. The last eighth of the whole is only for those who hold little besides.
+    pub fn part(self: &Arc<Self>) -> Arc<Self> {
+        Arc::new(Self { limit: self.limit, used: AtomicU64::new(0), whole: Some(self.clone()) })
+    }
+
+    fn add(&self, amount: u64, limit: u64) -> bool {
+        self.used
+            .fetch_update(Relaxed, Relaxed, |used| used.checked_add(amount).filter(|total| *total <= limit))
+            .is_ok()
     }
 
     pub fn take(self: &Arc<Self>, amount: u64) -> Option<Share> {
@@ -42,8 +55,11 @@ impl Share {
     }
 
     pub fn grow(&mut self, amount: u64) -> bool {
-        let fitting = |used: u64| used.checked_add(amount).filter(|total| *total <= self.budget.limit);
-        let fits = self.budget.used.fetch_update(Relaxed, Relaxed, fitting).is_ok();
+        let (budget, reserve) = (&self.budget, self.budget.limit.div_ceil(8));
+        let fits = budget.whole.as_ref().is_none_or(|whole| {
+            let holds_little = budget.used().saturating_sub(self.amount) < reserve.div_ceil(4);
+            whole.add(amount, if holds_little || amount == 0 { whole.limit } else { whole.limit - reserve })
+        }) && budget.add(amount, budget.limit);
         if fits {
             self.amount += amount;
         }
@@ -53,6 +69,23 @@ impl Share {
 
 impl Drop for Share {
     fn drop(&mut self) {
-        self.budget.used.fetch_sub(self.amount, Relaxed);
+        for budget in self.budget.whole.iter().chain([&self.budget]) {
+            budget.used.fetch_sub(self.amount, Relaxed);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn one_holder_leaves_room_for_the_others() {
+        let whole = Budget::new(16);
+        let take_all = |part: Arc<Budget>| (0..99).map_while(|_| part.take(1)).collect::<Vec<_>>();
+        let held = [(); 4].map(|()| take_all(whole.part()));
+        assert_eq!(held.each_ref().map(Vec::len), [14, 1, 1, 0]);
+        drop(held);
+        assert!(whole.part().take(16).is_some(), "one large share may still take everything");
     }
 }

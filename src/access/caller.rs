@@ -4,7 +4,11 @@ use http::request::Parts;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::{denial::Denial, rule::Rule};
+use super::{denial::Denial, rule::Rule, token};
+use crate::{
+    message::Request,
+    throttle::{Limit, RateLimits},
+};
 use crate::{
     message::headers,
     secret::{Fingerprint, Secret},
@@ -17,33 +21,62 @@ const PATH_OVERRIDES: [&str; 2] = ["x-original-url", "x-rewrite-url"];
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct CallerSettings {
-    token: Source,
+    token: Option<Source>,
+    /// A URI or DNS name in the caller's certificate, which then needs no token.
+    certificate: Option<String>,
+    /// Limits on this caller, over all routes and replicas.
+    #[serde(default)]
+    rate_limit: List<Limit>,
     /// What the caller may call. Without this key, everything.
     allow: Option<List<Rule>>,
 }
 
 pub struct Caller {
     pub name: String,
-    pub token: Secret,
+    pub token: Option<Secret>,
+    pub certificate: Option<String>,
+    pub rate_limit: RateLimits,
     /// Digests have one length, so comparing them reveals not even the token's length.
-    pub(super) digest: Fingerprint,
+    digest: Option<Fingerprint>,
     allow: Option<Vec<Rule>>,
 }
 
 impl CallerSettings {
     pub fn build(self, name: &str, sources: &mut Sources) -> Result<Caller, Mistake> {
-        let token = Secret::new(sources.secret("token", &self.token)?.expose().trim());
-        if token.expose().is_empty() {
-            return Err(Mistake::new("the token is blank").at("token"));
+        let token = self
+            .token
+            .map(|source| sources.secret("token", &source))
+            .transpose()?
+            .map(|it| Secret::new(it.expose().trim()));
+        match (&token, &self.certificate) {
+            (Some(token), _) if token.expose().is_empty() => return Err(Mistake::new("the token is blank").at("token")),
+            (_, Some(name)) if name.is_empty() || name.contains([' ', '*']) => {
+                return Err(Mistake::new("write one URI or DNS name, with no wildcard").at("certificate"));
+            }
+            (None, None) => return Err(Mistake::missing_key("token")),
+            _ => {}
         }
-        Ok(Caller { allow: self.allow.map(|rules| rules.0), ..Caller::new(name, token) })
+        let certificate =
+            self.certificate.map(|name| if name.contains(':') { name } else { name.to_ascii_lowercase() });
+        let (rate_limit, allow) = (self.rate_limit.0.into_iter().collect(), self.allow.map(|rules| rules.0));
+        Ok(Caller { certificate, rate_limit, allow, ..Caller::new(name, token) })
     }
 }
 
 impl Caller {
     /// One who may call anything.
-    pub fn new(name: &str, token: Secret) -> Self {
-        Self { name: name.to_owned(), digest: Fingerprint::of(token.expose()), token, allow: None }
+    pub fn new(name: &str, token: Option<Secret>) -> Self {
+        let digest = token.as_ref().map(|token| Fingerprint::of(token.expose()));
+        Self { name: name.to_owned(), digest, token, certificate: None, rate_limit: RateLimits::default(), allow: None }
+    }
+
+    pub fn scrub(&self, request: &mut Request) {
+        self.token.iter().for_each(|own| token::scrub(request, own.expose()));
+    }
+
+    /// Whether a reload left its token and its certificate as they were.
+    pub(super) fn is_same_as(&self, other: &Self) -> bool {
+        self.digest == other.digest && self.certificate == other.certificate
     }
 
     pub fn has_rules(&self) -> bool {
@@ -51,7 +84,7 @@ impl Caller {
     }
 
     pub fn has_token_of(&self, other: &Self) -> bool {
-        self.digest == other.digest
+        self.digest.is_some() && self.digest == other.digest
     }
 
     /// `host` is the one that a forward proxy was asked for. `prefixed` is the path by prefix, if one leads to the same place.
@@ -86,5 +119,8 @@ impl Caller {
 
 /// Every caller is compared, so that the time does not tell which one matched.
 pub(super) fn find(callers: &[Arc<Caller>], digest: Fingerprint) -> Option<&Arc<Caller>> {
-    callers.iter().fold(None, |found, caller| if caller.digest.matches(digest) { Some(caller) } else { found })
+    callers.iter().fold(
+        None,
+        |found, caller| if caller.digest.is_some_and(|own| own.matches(digest)) { Some(caller) } else { found },
+    )
 }

@@ -4,6 +4,7 @@ mod browser;
 mod caller;
 mod denial;
 pub mod rule;
+mod tls;
 pub mod token;
 
 use std::sync::Arc;
@@ -14,6 +15,7 @@ use crate::{secret::Fingerprint, signing::Place};
 pub use browser::{Browsers, HostName, Origin, is_preflight};
 pub use caller::{Caller, CallerSettings};
 pub use denial::Denial;
+pub use tls::{ListenerTls, peer_names};
 
 const UNKNOWN: &str = "this token belongs to no caller; compare it with `[callers]`";
 
@@ -35,7 +37,8 @@ pub enum Way<'a> {
 
 impl Access {
     /// Finds out who is calling. `None` is an anonymous caller, who may call anything.
-    pub fn identify(&self, request: &Parts, way: Way) -> Result<Option<&Arc<Caller>>, Denial> {
+    /// `peer` has the names in the connection's verified certificate.
+    pub fn identify(&self, request: &Parts, way: Way, peer: &[String]) -> Result<Option<&Arc<Caller>>, Denial> {
         let is_unguarded = self.callers.is_empty() || is_preflight(request);
         match way {
             Way::Direct { upstream, .. } if is_unguarded => {
@@ -48,7 +51,17 @@ impl Access {
             }
             _ => {}
         }
-        if self.callers.is_empty() { Ok(None) } else { self.authenticate(request, way).map(Some) }
+        if self.callers.is_empty() {
+            return Ok(None);
+        }
+        self.authenticate(request, way).map(Some).or_else(|denial| {
+            let caller = peer
+                .iter()
+                .find_map(|name| self.callers.iter().find(|caller| caller.certificate.as_ref() == Some(name)));
+            let caller = caller.ok_or(denial)?;
+            // A browser shows its certificate on behalf of any page.
+            self.browsers.check_page(request).map(|()| Some(caller))
+        })
     }
 
     fn authenticate(&self, request: &Parts, way: Way) -> Result<&Arc<Caller>, Denial> {
@@ -67,7 +80,9 @@ impl Access {
                     detail: "this tunnel was opened with no token that holds now; open another",
                     offers_basic: false,
                 };
-                return opener.and_then(|opener| caller::find(&self.callers, opener.digest)).ok_or(gone);
+                return opener
+                    .and_then(|opener| self.callers.iter().find(|caller| caller.is_same_as(opener)))
+                    .ok_or(gone);
             }
         };
         let detail = if tokens.peek().is_some() { UNKNOWN } else { missing };

@@ -1,5 +1,6 @@
 //! Asks a running proxy for one of its own endpoints.
 
+use super::pinned;
 use std::{
     error::Error,
     net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
@@ -13,7 +14,7 @@ use reqwest::redirect::Policy;
 
 use crate::{
     access::token::TOKEN_HEADER,
-    config::{Listen, Loader},
+    config::{ClientConfig, Listen, Loader},
     upstream::describe,
 };
 
@@ -24,19 +25,29 @@ type Failure = Box<dyn Error + Send + Sync>;
 
 /// Finds the proxy, and a caller who may ask it, from the same configuration that it runs with.
 pub async fn get(loader: &Loader, path: &str) -> Result<Bytes, String> {
-    let (listeners, callers) = loader.load_for_client().map_err(|error| error.to_string())?;
-    let address = listeners.admin.filter(|_| loader.listen.is_none()).unwrap_or(listeners.main);
+    let ClientConfig { listeners, callers, certificate } =
+        loader.load_for_client().map_err(|error| error.to_string())?;
+    let is_admin =
+        listeners.admin.as_ref().is_some_and(|admin| loader.listen.as_ref().is_none_or(|given| given == admin));
+    let (address, certificate) = match listeners.admin.filter(|_| is_admin) {
+        Some(admin) => (admin, None),
+        None => (listeners.main, certificate),
+    };
+    let scheme = if certificate.is_some() { "https" } else { "http" };
     let asking = async {
-        let client = reqwest::Client::builder().no_proxy().redirect(Policy::none());
+        let client = reqwest::Client::builder()
+            .no_proxy()
+            .redirect(Policy::none())
+            .tls_backend_preconfigured(pinned::only(certificate)?);
         let (client, url) = match &address {
-            Listen::Tcp(address) => (client, format!("http://{}{path}", reachable(*address))),
-            Listen::Unix(socket) => (client.unix_socket(socket.as_path()), format!("http://localhost{path}")),
+            Listen::Tcp(address) => (client, format!("{scheme}://{}{path}", reachable(*address))),
+            Listen::Unix(socket) => (client.unix_socket(socket.as_path()), format!("{scheme}://localhost{path}")),
         };
         let mut request = client.build()?.get(url);
         let (head, ()) = http::Request::get(path).body(())?.into_parts();
-        if let Some(caller) = callers.iter().find(|caller| caller.authorize(&head, None, Some(head.uri.path())).is_ok())
-        {
-            request = request.header(TOKEN_HEADER, caller.token.expose().as_bytes());
+        let allowed = callers.iter().filter(|caller| caller.authorize(&head, None, Some(path)).is_ok());
+        if let Some(token) = allowed.filter_map(|caller| caller.token.as_ref()).next() {
+            request = request.header(TOKEN_HEADER, token.expose().as_bytes());
         }
         let (head, body) = http::Response::from(request.send().await?).into_parts();
         Ok::<_, Failure>((head.status, Limited::new(body, MAX_REPLY).collect().await?.to_bytes()))

@@ -45,6 +45,8 @@ This endpoint allows one request a second. The second call is refused, waits, an
 
   {curl} -i {url}/usabilla/live/apps {url}/usabilla/live/apps
 
+Each route's state is on the page {url}/-/
+
 Stop with Ctrl-C.
 
 "#

@@ -71,7 +71,10 @@ pub async fn run(Args { file, route: name }: Args) -> Outcome {
     };
     let code = field("code").ok_or_else(refusal)?;
 
-    let vendor = LoginClient::for_route(route, Turn { arrival: Instant::now(), deadline: Instant::now() });
+    let vendor = LoginClient::for_route(
+        route,
+        Turn { caller: Fingerprint::default(), arrival: Instant::now(), deadline: Instant::now() },
+    );
     let grant = [
         ("grant_type", "authorization_code"),
         ("code", &code),

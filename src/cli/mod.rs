@@ -8,6 +8,7 @@ mod demo;
 mod healthcheck;
 mod login;
 mod output;
+mod pinned;
 mod run;
 mod runtime;
 mod schema;

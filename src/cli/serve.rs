@@ -27,6 +27,7 @@ pub fn run(loader: Loader) -> Outcome {
 
 pub fn banner(server: &Server) -> String {
     let (main, admin) = server.addresses();
+    let main = main.url(server.proxy().tls.is_some());
     let admin = admin.map(|admin| format!(", and for /-/… on {admin}")).unwrap_or_default();
     let routes = output::routes(server.proxy().routes().iter().map(|route| &route.config));
     let forward = server
@@ -39,7 +40,11 @@ pub fn banner(server: &Server) -> String {
 
 fn log_banner(server: &Server) {
     let (main, admin) = server.addresses();
-    tracing::info!(address = %main, admin = admin.map(ToString::to_string), "listening");
+    tracing::info!(
+        address = main.url(server.proxy().tls.is_some()),
+        admin = admin.map(ToString::to_string),
+        "listening"
+    );
     for route in server.proxy().routes().iter().map(|route| &route.config) {
         let (name, prefix, scheme) = (&route.name, route.shown_prefix(), route.scheme_name);
         tracing::info!(name, prefix, scheme, upstream = %route.client.address, "serving");

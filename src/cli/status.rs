@@ -15,7 +15,7 @@ pub async fn run(loader: &Loader) -> Outcome {
     output::print(match status.redis_connected {
         None => "",
         Some(true) => "\nRedis is connected.\n",
-        Some(false) => "\nRedis is unavailable, so this replica keeps its own limits.\n",
+        Some(false) => "\nRedis is unavailable, so this replica keeps to its share of the limits.\n",
     })
 }
 

@@ -24,6 +24,10 @@ impl Listen {
         }
     }
 
+    pub fn url(&self, has_tls: bool) -> String {
+        self.to_string().replacen("http", if has_tls && matches!(self, Self::Tcp(_)) { "https" } else { "http" }, 1)
+    }
+
     pub(super) fn clashes_with(&self, other: &Self) -> bool {
         self == other && !matches!(self, Self::Tcp(address) if address.port() == 0)
     }

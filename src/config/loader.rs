@@ -8,20 +8,16 @@ use super::{
     listen::Listen,
     mistakes,
     purpose::{self, Purpose},
-    root::{Config, Listeners, Settings},
+    root::{ClientConfig, Config, Listeners, Settings},
     route::{RouteConfig, RouteSettings},
 };
-use crate::settings::Commands;
 use crate::{
     access::{Access, Browsers, Caller, CallerSettings},
-    settings::{At, Environment, Mistake, Sources, Table, Watched, extract},
-    throttle::RateLimits,
-    upstream::{Clients, Pools},
-};
-use crate::{
     forward_proxy::{Destinations, ForwardProxy, ForwardProxySettings, OtherHosts},
-    state::{Sealing, State},
-    upstream::Outbound,
+    settings::{At, Commands, Environment, Mistake, Sources, Table, Watched, extract},
+    state::Sealing,
+    throttle::RateLimits,
+    upstream::{Clients, Outbound, Pools},
 };
 
 /// Where the configuration comes from, so that it can be read again.
@@ -68,15 +64,20 @@ impl Loader {
         (config, sources.watched)
     }
 
-    /// What it takes to reach a running proxy. It needs no vendor's key, runs no command, and leaves out callers it cannot read.
-    pub fn load_for_client(&self) -> Result<(Listeners, Vec<Caller>), ConfigError> {
+    /// It needs no vendor's key, runs no command, and leaves out callers it cannot read.
+    pub fn load_for_client(&self) -> Result<ClientConfig, ConfigError> {
         let mut sources = Sources::new(&self.environment);
         let mut document = Document::read(self.file.as_deref(), self.built_in.as_ref(), &mut sources)?;
         document.table.remove("routes");
         let settings: Settings = extract(&document.table).map_err(|mistake| document.blame(&mistake))?;
         let listeners = self.listeners(&settings, &sources);
+        let chain = settings
+            .tls
+            .map(|tls| tls.chain(&mut sources))
+            .transpose()
+            .map_err(|mistake| document.blame(&mistake.at("tls")))?;
         let callers = settings.callers.into_iter().filter_map(|(name, caller)| caller.build(&name, &mut sources).ok());
-        Ok((listeners, callers.collect()))
+        Ok(ClientConfig { listeners, callers: callers.collect(), certificate: chain.into_iter().flatten().next() })
     }
 
     fn listeners(&self, settings: &Settings, sources: &Sources) -> Listeners {
@@ -106,7 +107,7 @@ impl Loader {
             build_routes(settings.routes, sources, &sealing, Clients::new(self.pools.clone(), outbound.clone()))
                 .at("routes")?;
         let callers = match &self.purpose {
-            Purpose::Run(private) => vec![Arc::new(Caller::new("run", private.token.clone()))],
+            Purpose::Run(private) => vec![Arc::new(Caller::new("run", Some(private.token.clone())))],
             _ => build_callers(settings.callers, sources).at("callers")?,
         };
         if !listeners.main.is_local() && callers.is_empty() && !settings.allow_anonymous && !routes.is_empty() {
@@ -118,8 +119,18 @@ impl Loader {
             .at("listen");
         }
 
-        let redis = if let State::Redis(link) = &state { link.address() } else { None };
-        let destinations = Destinations { outbound, redis, listens_locally: listeners.main.is_local() };
+        if let Some(caller) = callers.iter().find(|caller| caller.certificate.is_some())
+            && settings.tls.as_ref().is_none_or(|tls| tls.client_ca.is_none())
+        {
+            return Err("this needs `tls.client_ca` at the top level").at("certificate").at(&caller.name).at("callers");
+        }
+        let tls = settings
+            .tls
+            .filter(|_| !matches!(self.purpose, Purpose::Run(_)))
+            .map(|tls| tls.build(sources))
+            .transpose()
+            .at("tls")?;
+        let destinations = Destinations { outbound, listens_locally: listeners.main.is_local() };
         let forward_proxy =
             self.forward_proxy(settings.forward_proxy, destinations, &callers, sources).at("forward_proxy")?;
         if forward_proxy.is_some() {
@@ -130,6 +141,7 @@ impl Loader {
             listeners,
             log: settings.log,
             state,
+            tls,
             forward_proxy,
             credential_variables: Vec::new(),
             warnings: Vec::new(),
@@ -204,6 +216,13 @@ fn build_callers(
         if let Some(other) = callers.iter().find(|other| other.has_token_of(&caller)) {
             return Err(format!("the caller `{}` has the same token; give each its own", other.name))
                 .at("token")
+                .at(&name);
+        }
+        if let Some(other) =
+            callers.iter().find(|other| other.certificate.is_some() && other.certificate == caller.certificate)
+        {
+            return Err(format!("the caller `{}` has the same name; give each its own", other.name))
+                .at("certificate")
                 .at(&name);
         }
         callers.push(Arc::new(caller));

@@ -88,6 +88,7 @@ fn say_where_it_belongs(mistake: &mut Mistake) {
         (caller, "/$defs/CallerSettings"),
         ("limits".into(), "/$defs/Limits"),
         ("log".into(), "/$defs/LogSettings"),
+        ("tls".into(), "/$defs/ListenerTls"),
         ("state".into(), "/$defs/StateSettings"),
         ("forward_proxy".into(), "/$defs/ForwardProxySettings"),
     ];

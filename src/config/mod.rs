@@ -17,5 +17,5 @@ pub use limits::Limits;
 pub use listen::Listen;
 pub use loader::Loader;
 pub use purpose::{Private, Purpose};
-pub use root::{Config, Listeners, schema};
+pub use root::{ClientConfig, Config, Listeners, schema};
 pub use route::{Cookies, Redact, RouteConfig};

@@ -1,6 +1,8 @@
 //! The top level of the configuration.
 
+use rustls::{ServerConfig, pki_types::CertificateDer};
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use schemars::JsonSchema;
 use serde::Deserialize;
@@ -12,7 +14,7 @@ use super::{
 };
 use crate::forward_proxy::{ForwardProxy, ForwardProxySettings};
 use crate::{
-    access::{Access, CallerSettings, HostName, Origin},
+    access::{Access, Caller, CallerSettings, HostName, ListenerTls, Origin},
     logging::LogSettings,
     settings::List,
     state::{State, StateSettings},
@@ -36,6 +38,8 @@ pub struct Settings {
     pub log: LogSettings,
     pub state: StateSettings,
     pub limits: Limits,
+    /// With this table, `listen` speaks TLS.
+    pub tls: Option<ListenerTls>,
     /// With this table, `listen` also serves as HTTPS_PROXY.
     pub forward_proxy: Option<ForwardProxySettings>,
     /// Once there is a caller, every request needs a token.
@@ -49,6 +53,7 @@ pub struct Config {
     pub state: State,
     pub limits: Limits,
     pub access: Access,
+    pub tls: Option<Arc<ServerConfig>>,
     pub forward_proxy: Option<ForwardProxy>,
     /// The variables that credentials are read from.
     pub credential_variables: Vec<String>,
@@ -62,6 +67,14 @@ pub struct Listeners {
     /// `listen`, which `--listen` may have overridden.
     pub written: Listen,
     pub admin: Option<Listen>,
+}
+
+/// What it takes to reach a running proxy.
+pub struct ClientConfig {
+    pub listeners: Listeners,
+    pub callers: Vec<Caller>,
+    /// The main port's, if it speaks TLS.
+    pub certificate: Option<CertificateDer<'static>>,
 }
 
 pub fn schema() -> schemars::Schema {

@@ -11,6 +11,7 @@ use tokio::{
 };
 
 use super::give_way;
+use crate::telemetry::Refuser;
 use crate::{
     config::RouteConfig,
     credentials::{Lease, LoginError},
@@ -180,6 +181,7 @@ impl<'a> Call<'a> {
         let (now, longest) = (&|| self.route.learned.clock.read().time, self.signer.profile().max_pause);
         let hints = Hints { headers: &reply.head.headers, now, longest };
         if let Verdict::RateLimited | Verdict::PartlyDone = verdict {
+            self.route.count_refusal(Refuser::Vendor);
             let asked = hints.after_refusal();
             return (asked, Feedback::Refused { asked });
         }

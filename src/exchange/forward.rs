@@ -11,19 +11,36 @@ use super::{
     problem::Problem,
 };
 use crate::upstream::Client;
-use crate::{message::Request, routes::Route, secret::REDACTED, telemetry::Effort, throttle::Turn};
+use crate::{
+    message::Request,
+    routes::{Allowance, Route},
+    secret::REDACTED,
+    telemetry::Effort,
+    throttle::{Permit, Turn},
+};
 
 /// Sends a request that has been read whole, as often as is safe and useful within the route's `max_wait`.
 pub async fn forward(
     route: &Arc<Route>,
     client: &Client,
     request: &Request,
+    caller: Option<&Allowance>,
     effort: &mut Effort,
 ) -> Result<Box<Answer>, Problem> {
-    let turn = Turn { arrival: effort.arrival, deadline: Instant::now() + route.config.retry.max_wait.0 };
+    let deadline = Instant::now() + route.config.retry.max_wait.0;
+    let turn = Turn { caller: caller.map(|it| it.id).unwrap_or_default(), arrival: effort.arrival, deadline };
+    let counted = match caller.filter(|caller| !caller.limits.is_empty()) {
+        Some(caller) => Some((Box::pin(count_for(caller, route, turn, effort)).await?, Instant::now())),
+        None => None,
+    };
     let credentials = route.cache.as_ref().map(|cache| Credentials { cache, vendor: LoginClient::for_route });
     let outcome =
         Exchange::new(Call { client, ..Call::new(route, request) }, turn, effort).using(credentials).run().await;
+    match counted {
+        Some((permit, _)) if effort.attempts == 0 => permit.refund(),
+        Some((permit, at)) => permit.answered(at),
+        None => {}
+    }
     if !route.config.commands.is_empty() && is_refusal(&outcome) {
         route.config.commands.iter().for_each(|command| command.note_refusal());
     }
@@ -32,6 +49,20 @@ pub async fn forward(
         problem.detail = route.secrets(&[]).replace_in_text(&problem.detail, REDACTED);
         problem
     })
+}
+
+/// A request counts once against its caller's own limit, however often it is then tried.
+async fn count_for(caller: &Allowance, route: &Route, turn: Turn, effort: &mut Effort) -> Result<Permit, Problem> {
+    let (began, _queued) = (Instant::now(), route.metrics.count_queued());
+    loop {
+        let reserved = Permit::reserve(&caller.throttle, &caller.limits, turn).await;
+        effort.waited = began.elapsed();
+        let mut permit = reserved.map_err(Problem::over_callers_limit)?;
+        if permit.confirm().await {
+            permit.send();
+            return Ok(permit);
+        }
+    }
 }
 
 fn is_refusal(outcome: &Result<Box<Answer>, Failure>) -> bool {

@@ -33,7 +33,7 @@ pub enum Credentials {
 pub async fn probe(route: &Arc<Route>) -> Result<Findings, Problem> {
     let profile = route.config.scheme.profile();
     let request = route.under_upstream(Request::own(profile.harmless_call.unwrap_or("/")));
-    let mut answer = forward(route, &route.config.client, &request, &mut Effort::since(Instant::now())).await?;
+    let mut answer = forward(route, &route.config.client, &request, None, &mut Effort::since(Instant::now())).await?;
     answer.reply.read_ahead().await;
 
     let (reply, status) = (&answer.reply, answer.reply.head.status);

@@ -100,6 +100,13 @@ impl Problem {
         Self::new(Code::Overloaded, "too many requests are in flight; try again shortly, or raise `limits.requests`")
     }
 
+    pub(super) fn over_callers_limit(denied: Denied) -> Self {
+        Self {
+            detail: "this caller's own `rate_limit` leaves no room for now; `Retry-After` says when it will".into(),
+            ..denied.into()
+        }
+    }
+
     pub fn unknown_route(routes: &[Arc<Route>]) -> Self {
         let prefixes: Vec<&str> = routes.iter().take(MAX_LISTED_ROUTES).map(|it| it.config.shown_prefix()).collect();
         let more = if routes.len() > prefixes.len() { ", …" } else { "" };

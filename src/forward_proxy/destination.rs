@@ -1,5 +1,6 @@
 //! Where a request that no route covers may go. It is the resolved address that is judged, and then dialled.
 
+use std::sync::Arc;
 use std::{
     net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket},
     time::Duration,
@@ -23,9 +24,14 @@ const METADATA: [IpAddr; 5] = [
 
 pub struct Destinations {
     pub outbound: Outbound,
-    pub redis: Option<HostPort>,
     /// Whether only this machine can reach the proxy.
     pub listens_locally: bool,
+}
+
+/// What the running proxy knows of itself.
+pub struct OffLimits {
+    pub own_ports: Arc<[u16]>,
+    pub redis: Vec<HostPort>,
 }
 
 pub enum Refusal {
@@ -43,30 +49,36 @@ struct Surroundings<'a> {
 
 impl Destinations {
     /// Through the outbound proxy, if there is one for this host.
-    pub async fn dial(&self, host: &HostPort, own_ports: &[u16]) -> Result<TcpStream, Refusal> {
+    pub async fn dial(&self, host: &HostPort, off_limits: &OffLimits) -> Result<TcpStream, Refusal> {
         let Some(via) = self.outbound.via(host).map_err(|cause| Refusal::Unreachable(cause.into()))? else {
-            return tcp::race(self.resolve(host, own_ports).await?)
+            return tcp::race(self.resolve(host, off_limits).await?)
                 .await
                 .map_err(|error| Refusal::Unreachable(describe(&error)));
         };
-        match timeout(MAX_LOOKUP_BEHIND_PROXY, self.resolve(host, own_ports)).await {
+        match timeout(MAX_LOOKUP_BEHIND_PROXY, self.resolve(host, off_limits)).await {
             Ok(Err(refusal @ Refusal::Forbidden(_))) => Err(refusal),
             _ => via.tunnel(host).await.map_err(Refusal::Unreachable),
         }
     }
 
     /// One address that is refused refuses the name.
-    pub async fn resolve(&self, host: &HostPort, own_ports: &[u16]) -> Result<Vec<SocketAddr>, Refusal> {
-        let redis = match self.redis.as_ref().filter(|redis| redis.port == host.port) {
-            Some(redis) if redis == host => return Err(Refusal::Forbidden(REDIS)),
-            Some(redis) => dns::resolve(&redis.host, redis.port).await.map_err(Refusal::Unreachable)?,
-            None => Vec::new(),
-        };
+    pub async fn resolve(&self, host: &HostPort, off_limits: &OffLimits) -> Result<Vec<SocketAddr>, Refusal> {
+        let mut redis = Vec::new();
+        for node in off_limits.redis.iter().filter(|node| node.port == host.port) {
+            if node == host {
+                return Err(Refusal::Forbidden(REDIS));
+            }
+            redis.extend(dns::resolve(&node.host, node.port).await.map_err(Refusal::Unreachable)?);
+        }
         let addresses = dns::resolve(&host.host, host.port).await.map_err(Refusal::Unreachable)?;
         // Only an address of this machine can be bound, and binding sends nothing.
         let is_this_machine = |ip| UdpSocket::bind((ip, 0)).is_ok();
-        let surroundings =
-            Surroundings { listens_locally: self.listens_locally, own_ports, redis: &redis, is_this_machine };
+        let surroundings = Surroundings {
+            listens_locally: self.listens_locally,
+            own_ports: &off_limits.own_ports,
+            redis: &redis,
+            is_this_machine,
+        };
         addresses.iter().try_for_each(|address| judge(*address, &surroundings)).map_err(Refusal::Forbidden)?;
         Ok(addresses)
     }

@@ -6,5 +6,5 @@ mod destination;
 mod settings;
 
 pub use authority::Authority;
-pub use destination::{Destinations, Refusal};
+pub use destination::{Destinations, OffLimits, Refusal};
 pub use settings::{ForwardProxy, ForwardProxySettings, OtherHosts};

@@ -23,6 +23,7 @@ pub enum SpoolError {
 }
 
 /// The room that all uploads have together.
+#[derive(Clone)]
 pub struct Room {
     pub memory: Arc<Budget>,
     pub disk: Arc<Budget>,

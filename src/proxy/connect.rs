@@ -31,7 +31,7 @@ impl Proxy {
         if entrance.tunnel.is_some() || head.version >= Version::HTTP_2 {
             return Err(Problem::new(Code::Unsupported, "send CONNECT in HTTP/1.1, and not inside a tunnel"));
         }
-        record.caller = self.access.identify(head, Way::Proxied)?.cloned();
+        record.caller = self.access.identify(head, Way::Proxied, entrance.peer_names())?.cloned();
         let invalid = |cause| Problem::new(Code::InvalidRequest, cause);
         let host = head
             .uri
@@ -53,9 +53,11 @@ impl Proxy {
                 Handover::Intercept(Tunnel { origin, opener: record.caller.clone() }, tls)
             }
             None => {
-                let dialled =
-                    timeout(CONNECT_TIMEOUT, self.others(&host.to_string(), record)?.dial(&host, &entrance.own_ports))
-                        .await;
+                let dialled = timeout(
+                    CONNECT_TIMEOUT,
+                    self.others(&host.to_string(), record)?.dial(&host, &self.off_limits(entrance)),
+                )
+                .await;
                 Handover::Untouched(explain(dialled, &host)?)
             }
         };

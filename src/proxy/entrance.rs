@@ -16,6 +16,8 @@ pub struct Entrance {
     pub local: Option<SocketAddr>,
     /// The main port and the admin port.
     pub own_ports: Arc<[u16]>,
+    /// The names in the caller's certificate, if any. `None` without TLS.
+    pub peer: Option<Arc<[String]>>,
     pub tunnel: Option<Tunnel>,
     pub handover: Mutex<Option<(OnUpgrade, Box<Handover>)>>,
 }
@@ -36,6 +38,10 @@ pub enum Handover {
 }
 
 impl Entrance {
+    pub(super) fn peer_names(&self) -> &[String] {
+        self.peer.as_deref().unwrap_or_default()
+    }
+
     pub(super) fn hand_over(&self, head: &mut Parts, handover: Handover) {
         *self.handover.lock() = head.extensions.remove::<OnUpgrade>().map(|caller| (caller, Box::new(handover)));
     }

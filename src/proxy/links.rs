@@ -25,6 +25,7 @@ pub struct Mount<'a> {
     /// The caller's `Host`, and the address that it connected to.
     pub host: Option<&'a [u8]>,
     pub local: Option<SocketAddr>,
+    pub is_secure: bool,
 }
 
 impl Mount<'_> {
@@ -33,7 +34,7 @@ impl Mount<'_> {
         let moved = under_prefix(url, self.upstream, self.prefix, self.requested)?;
         let was_absolute = url.starts_with("//") || url.split('/').next().is_some_and(|start| start.ends_with(':'));
         Some(if was_absolute && moved.starts_with('/') {
-            format!("http://{}{moved}", self.own_address())
+            format!("{}://{}{moved}", if self.is_secure { "https" } else { "http" }, self.own_address())
         } else {
             moved
         })
@@ -186,6 +187,7 @@ mod tests {
                 prefix: "/v",
                 requested: "/base/x",
                 host: Some(host.as_bytes()),
+                is_secure: false,
                 local: "127.0.0.1:9".parse().ok(),
             };
             let wanted = format!(

@@ -55,7 +55,8 @@ impl Proxy {
         let route = found.map(|(route, _)| &route.config);
         let upstream = route.map(|route| route.client.address.hostname());
         let key_places = route.map(|route| &route.key_places[..]).unwrap_or_default();
-        record.caller = self.access.identify(head, Way::Direct { upstream, key_places })?.cloned();
+        record.caller =
+            self.access.identify(head, Way::Direct { upstream, key_places }, entrance.peer_names())?.cloned();
         if head.version < Version::HTTP_2 && head.uri.authority().is_some() {
             let is_meant = |origin: Address| {
                 upstream == Some(origin.hostname())
@@ -82,7 +83,7 @@ impl Proxy {
         record: &mut Record,
     ) -> Result<Option<Matched<'_>>, Problem> {
         let way = entrance.tunnel.as_ref().map_or(Way::Proxied, |tunnel| Way::Tunnel(tunnel.opener.as_deref()));
-        record.caller = self.access.identify(head, way)?.cloned();
+        record.caller = self.access.identify(head, way, entrance.peer_names())?.cloned();
         inbound::check(head)?;
         if entrance.tunnel.is_some() && !names_only(head, origin) {
             return Err(Problem::new(
@@ -114,9 +115,9 @@ impl Proxy {
     }
 
     /// Applies the caller rules to one of Countersign's own endpoints.
-    pub fn admit(&self, head: &Parts) -> Result<(), Problem> {
-        let caller = self.access.identify(head, Way::Direct { upstream: None, key_places: &[] })?;
-        Ok(caller.map_or(Ok(()), |caller| caller.authorize(head, None, Some(head.uri.path())))?)
+    pub fn admit(&self, head: &Parts, peer: &[String], path: &str) -> Result<(), Problem> {
+        let caller = self.access.identify(head, Way::Direct { upstream: None, key_places: &[] }, peer)?;
+        Ok(caller.map_or(Ok(()), |caller| caller.authorize(head, None, Some(path)))?)
     }
 
     fn matched<'a>(&self, head: &Parts, found: Option<(&'a Arc<Route>, usize)>) -> Result<Matched<'a>, Problem> {

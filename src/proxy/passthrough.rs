@@ -14,10 +14,10 @@ use super::{
     upload::{Incoming, Upload},
 };
 use crate::{
-    access::token,
     exchange::{Code, Problem},
-    forward_proxy::{Destinations, Refusal},
+    forward_proxy::{Destinations, OffLimits, Refusal},
     message::Request,
+    state::State,
     upstream::{Address, Client, HostPort},
 };
 
@@ -27,6 +27,11 @@ pub const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 const TIMEOUT: Duration = Duration::from_mins(10);
 
 impl Proxy {
+    pub(super) fn off_limits(&self, entrance: &Entrance) -> OffLimits {
+        let redis = if let State::Redis(link) = &self.state { link.addresses() } else { Vec::new() };
+        OffLimits { own_ports: entrance.own_ports.clone(), redis }
+    }
+
     /// Refuses, unless this caller may reach what no route covers.
     pub(super) fn others(&self, place: &str, record: &Record) -> Result<&Destinations, Problem> {
         let remedy = match self.forward_proxy.as_ref().and_then(|proxy| proxy.others.as_ref()) {
@@ -46,7 +51,8 @@ impl Proxy {
         record: &mut Record,
     ) -> Result<Response<Outgoing>, Problem> {
         let others = self.others(&format!("this path at {}", origin.origin()), record)?;
-        record.room = Some(self.capacity.requests.take(1).ok_or_else(Problem::too_many_requests)?);
+        record.room =
+            Some(self.allowances.of(record.caller.as_deref()).requests.take(1).ok_or_else(Problem::too_many_requests)?);
         let client = self.unsigned_client(origin, others, entrance).await?;
         let mut request = Request {
             method: head.method.clone(),
@@ -54,7 +60,7 @@ impl Proxy {
             body: upload.stream(u64::MAX),
             ..Request::get(head.uri.path_and_query().map_or("/", |target| target.as_str()))
         };
-        record.caller.iter().for_each(|caller| token::scrub(&mut request, caller.token.expose()));
+        record.caller.iter().for_each(|caller| caller.scrub(&mut request));
         let client = client.speaking(record.protocol);
         let sent = async { client.send(client.connect().await?, request).await };
         let response = reply::untouched(sent.await.map_err(|error| Problem::upstream(&error, origin))?);
@@ -79,7 +85,7 @@ impl Proxy {
             None if origin.is_https() => Err("ask for an https:// host with CONNECT"),
             None => {
                 let addresses =
-                    explain(timeout(CONNECT_TIMEOUT, others.resolve(&host, &entrance.own_ports)).await, &host)?;
+                    explain(timeout(CONNECT_TIMEOUT, others.resolve(&host, &self.off_limits(entrance))).await, &host)?;
                 Client::to_resolved(origin.clone(), addresses, CONNECT_TIMEOUT, TIMEOUT)
             }
         };

@@ -20,7 +20,7 @@ use super::{
     upload::{self, Incoming, Upload},
 };
 use crate::{
-    access::{self, token},
+    access,
     config::Redact,
     exchange::{self, Problem},
     upstream::Protocol,
@@ -68,13 +68,16 @@ impl Proxy {
         };
         let (route, host) = (matched.route, head.headers.get(header::HOST).cloned());
         let mut request = matched.prepare(head, protocol)?;
-        record.caller.iter().for_each(|caller| token::scrub(&mut request, caller.token.expose()));
+        record.caller.iter().for_each(|caller| caller.scrub(&mut request));
         inbound::add_route_headers(&route.config, &mut request);
-        record.room = Some(self.capacity.requests.take(1).ok_or_else(Problem::too_many_requests)?);
-        request.body = upload.read(&route.config, protocol, &self.capacity.uploads).await?;
+        let allowance = self.allowances.of(record.caller.as_deref());
+        record.room = Some(allowance.requests.take(1).ok_or_else(Problem::too_many_requests)?);
+        request.body = upload.read(&route.config, protocol, &allowance.uploads).await?;
         inbound::guard_credentials(&route.config, &request)?;
 
-        let outcome = exchange::forward(route, &matched.client.speaking(protocol), &request, &mut record.effort).await;
+        let outcome =
+            exchange::forward(route, &matched.client.speaking(protocol), &request, Some(allowance), &mut record.effort)
+                .await;
         let answer = outcome.map_err(|problem| upload::blame(problem, &request.body, &route.config, protocol))?;
         let is_switched =
             protocol == Protocol::WebSocket && answer.reply.head.status == StatusCode::SWITCHING_PROTOCOLS;
@@ -86,6 +89,7 @@ impl Proxy {
             requested: &request.path,
             host,
             local: entrance.local,
+            is_secure: entrance.peer.is_some(),
         };
         let response = reply::forwarded(answer, route, named_host.is_none().then_some(&mount), protocol).await;
         Ok(if is_switched { reply::switched(response, masked, head, entrance) } else { response })

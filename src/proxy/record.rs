@@ -24,7 +24,7 @@ use crate::{
     budget::Share,
     exchange::{Code, Problem},
     routes::Route,
-    telemetry::{AccessLine, Effort, Metrics},
+    telemetry::{self, AccessLine, Effort, Metrics, Refuser},
 };
 
 /// By nginx's convention, the status of a request whose caller hung up before the reply.
@@ -41,6 +41,7 @@ pub struct Record {
     error: Option<Code>,
     /// `None` if there is no access log.
     request_line: Option<(Method, Uri)>,
+    trace_id: Option<u128>,
     metrics: Metrics,
 }
 
@@ -56,12 +57,16 @@ impl Record {
             room: None,
             error: None,
             request_line: is_logged.then(|| (head.method.clone(), head.uri.clone())),
+            trace_id: is_logged.then(|| telemetry::trace_id(&head.headers)).flatten(),
             metrics: metrics.clone(),
         }
     }
 
     pub(super) fn fail(&mut self, problem: &Problem) {
         (self.status, self.error) = (Some(problem.code.status()), Some(problem.code));
+        if let (Some(route), Code::RateLimited | Code::Overloaded) = (&self.route, problem.code) {
+            route.count_refusal(Refuser::Proxy);
+        }
         tracing::debug!(code = problem.code.name(), detail = problem.detail, "answered with an error");
     }
 
@@ -83,6 +88,9 @@ impl Drop for Record {
             Some(route) => route.metrics.count_request(status, duration, &self.effort),
             None => self.metrics.count_unrouted(status),
         }
+        if let (Some(route), Some(caller), 1..) = (&self.route, &self.caller, self.effort.attempts) {
+            route.metrics.count_caller(&caller.name);
+        }
         let Some((method, uri)) = &self.request_line else { return };
         AccessLine {
             caller: self.caller.as_ref().map(|caller| caller.name.as_str()),
@@ -96,6 +104,7 @@ impl Drop for Record {
             effort: &self.effort,
             duration,
             error: self.error.map(Code::name),
+            trace_id: self.trace_id,
         }
         .write();
     }

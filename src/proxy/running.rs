@@ -1,3 +1,4 @@
+use rustls::ServerConfig;
 use std::sync::Arc;
 
 use crate::{
@@ -5,7 +6,7 @@ use crate::{
     config::Config,
     forward_proxy::{Authority, ForwardProxy},
     routes::{
-        self, Capacity, Route, Table,
+        self, Allowances, Capacity, Route, Table,
         reload::{self, Previous},
     },
     state::State,
@@ -17,7 +18,9 @@ pub struct Proxy {
     pub(super) access: Access,
     pub(super) routes: Table,
     pub(super) forward_proxy: Option<ForwardProxy>,
-    state: State,
+    pub(super) state: State,
+    pub(super) allowances: Allowances,
+    pub tls: Option<Arc<ServerConfig>>,
     pub(super) logs_access: bool,
     /// These two last through reloads.
     pub(super) metrics: Metrics,
@@ -27,7 +30,7 @@ pub struct Proxy {
 impl Proxy {
     /// Takes over from `previous` whatever the new configuration leaves valid.
     pub async fn start(config: Config, previous: Option<&Self>) -> Result<Self, prometheus::Error> {
-        let Config { access, forward_proxy, warnings, routes, state, log, limits, .. } = config;
+        let Config { access, tls, forward_proxy, warnings, routes, state, log, limits, .. } = config;
         for warning in warnings.iter().chain(forward_proxy.iter().flat_map(|proxy| &proxy.uncovered)) {
             tracing::warn!("{warning}");
         }
@@ -40,10 +43,11 @@ impl Proxy {
             link.open().await;
         }
         let state = same_state.cloned().unwrap_or(state);
+        let allowances = Allowances::new(&access.callers, previous.map(|it| &it.allowances), &capacity, &state);
         let previous =
             Previous { routes: previous.map(Self::routes).unwrap_or_default(), has_same_state: same_state.is_some() };
         let routes = Table::new(reload::build(routes, previous, &state, &metrics, &capacity).await);
-        Ok(Self { access, forward_proxy, routes, state, logs_access: log.access, metrics, capacity })
+        Ok(Self { access, allowances, tls, forward_proxy, routes, state, logs_access: log.access, metrics, capacity })
     }
 
     pub fn authority(&self) -> Option<&Arc<Authority>> {
@@ -54,13 +58,13 @@ impl Proxy {
         self.routes.all()
     }
 
-    pub fn status(&self) -> Status {
-        routes::status(self.routes(), &self.state)
+    pub async fn status(&self) -> Status {
+        routes::status(self.routes(), &self.state, &self.metrics).await
     }
 
     /// In Prometheus's text format.
-    pub fn metrics(&self) -> String {
-        self.metrics.render(&self.status(), self.capacity.requests.used())
+    pub fn metrics(&self, status: &Status) -> String {
+        self.metrics.render(status, self.capacity.requests.used())
     }
 
     pub fn count_reload(&self, succeeded: bool) {

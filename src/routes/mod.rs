@@ -1,5 +1,6 @@
 //! The routes at run time: finding one, what each has learned, and what survives a reload.
 
+mod allowance;
 mod capacity;
 pub mod clock;
 mod quota;
@@ -9,6 +10,7 @@ mod single_flight;
 mod status;
 mod table;
 
+pub use allowance::{Allowance, Allowances};
 pub use capacity::Capacity;
 pub use quota::{Permits, Quota};
 pub use route::Route;

@@ -14,7 +14,7 @@ use crate::{
     message::Request,
     redact::Secrets,
     signing::{Addition, Exposure, Place},
-    telemetry::RouteMetrics,
+    telemetry::{RecentRefusals, Refuser, RouteMetrics},
 };
 
 /// A route keeps connections to this many of its `hosts`, those used last.
@@ -35,11 +35,17 @@ pub struct Route {
 #[derive(Default)]
 pub struct Learned {
     pub clock: Clock,
+    pub refusals: RecentRefusals,
     pub time_check: SingleFlight,
     pub credential_check: SingleFlight,
 }
 
 impl Route {
+    pub fn count_refusal(&self, by: Refuser) {
+        self.metrics.count_refusal(by);
+        self.learned.refusals.add(by);
+    }
+
     /// For the upstream's host, or one of `hosts`.
     pub fn client_for(&self, origin: &Address) -> Result<Cow<'_, Client>, &'static str> {
         let own = &self.config.client;

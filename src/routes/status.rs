@@ -7,18 +7,32 @@ use jiff::Timestamp;
 use super::route::Route;
 use crate::{
     state::State,
-    telemetry::{Condition, RouteStatus, Status},
+    telemetry::{Condition, LimitUse, Metrics, RouteStatus, Status},
 };
 
-pub fn status(routes: &[Arc<Route>], state: &State) -> Status {
+pub async fn status(routes: &[Arc<Route>], state: &State, metrics: &Metrics) -> Status {
+    let link = if let State::Redis(link) = state { Some(link) } else { None };
+    // All at once, since each may cost a round trip to Redis.
+    let asked: Vec<_> = routes.iter().map(|route| tokio::spawn(route_status(route.clone()))).collect();
+    let (mut all, mut callers) = (Vec::new(), metrics.use_by_caller());
+    for status in asked {
+        all.extend(
+            status
+                .await
+                .map(|status| RouteStatus { callers: callers.remove(&status.name).unwrap_or_default(), ..status }),
+        );
+    }
     Status {
         version: env!("CARGO_PKG_VERSION").into(),
-        redis_connected: if let State::Redis(link) = state { Some(link.is_up()) } else { None },
-        routes: routes.iter().map(|route| route_status(route)).collect(),
+        redis_connected: link.map(|it| it.is_up()),
+        replicas: link.map(|it| it.replicas()),
+        routes: all,
     }
 }
 
-fn route_status(Route { config, quota, learned, cache, metrics, .. }: &Route) -> RouteStatus {
+async fn route_status(route: Arc<Route>) -> RouteStatus {
+    let Route { config, quota, learned, cache, metrics, .. } = &*route;
+    let used = config.rate_limit.iter().zip(quota.account.used(&config.rate_limit).await);
     let throttle = quota.account.snapshot();
     let state = if !throttle.pause_left.is_zero() {
         Condition::Paused
@@ -41,6 +55,9 @@ fn route_status(Route { config, quota, learned, cache, metrics, .. }: &Route) ->
         pace_per_second: throttle.pace,
         queue_depth: metrics.queue_depth(),
         session_age_seconds: lease.map(|lease| Timestamp::now().duration_since(lease.obtained_at).as_secs().max(0)),
+        limits: used.map(|(limit, used)| LimitUse { limit: limit.to_string(), allowed: limit.count, used }).collect(),
+        recent_refusals: learned.refusals.sum(),
+        callers: Vec::new(),
         clock_offset_seconds: learned.clock.offset_seconds(),
     }
 }

@@ -52,6 +52,7 @@ impl Acceptor {
                 endpoints: self.endpoints.clone(),
                 draining,
                 local,
+                peer: None,
             };
             tokio::spawn(serve(stream, connection, room));
         } else if let Some(room) = self.refusals.take(1) {
@@ -60,8 +61,12 @@ impl Acceptor {
     }
 }
 
-async fn serve<Room>(stream: impl Stream, connection: Connection, _room: Room) {
-    let mut next = connection.serve(stream, None).await;
+async fn serve<Room>(stream: impl Stream, mut connection: Connection, _room: Room) {
+    let tls = connection.app.proxy.load().tls.clone().filter(|_| connection.port == Port::Main);
+    let mut next = match tls {
+        Some(tls) => Box::pin(handover::secure(&mut connection, stream, tls)).await,
+        None => connection.serve(stream, None).await,
+    };
     while let Some((caller, handover)) = next {
         next = Box::pin(handover::carry_on(&connection, caller, *handover)).await;
     }

@@ -41,14 +41,20 @@ pub struct Connection {
     pub endpoints: Router,
     pub draining: Option<watch::Receiver<bool>>,
     pub local: Option<SocketAddr>,
+    pub peer: Option<Arc<[String]>>,
 }
 
 impl Connection {
     /// Ends with the connection, or when a request has taken it over.
     pub async fn serve(&self, stream: impl Stream, tunnel: Option<Tunnel>) -> Option<(OnUpgrade, Box<Handover>)> {
-        let Self { app, port, endpoints, draining, local } = self;
-        let entrance =
-            Arc::new(Entrance { local: *local, own_ports: app.own_ports.clone(), tunnel, ..Entrance::default() });
+        let Self { app, port, endpoints, draining, local, peer } = self;
+        let entrance = Arc::new(Entrance {
+            local: *local,
+            peer: peer.clone(),
+            own_ports: app.own_ports.clone(),
+            tunnel,
+            ..Entrance::default()
+        });
         let activity = Activity::new(app.limits.header_timeout.0);
         let service = service_fn(|request: Request<Incoming>| {
             let (busy, proxy, entrance) = (activity.begin_request(), app.proxy.load_full(), entrance.clone());
@@ -64,6 +70,8 @@ impl Connection {
             async move {
                 let response = match own {
                     Some(endpoints) => {
+                        let mut head = head;
+                        head.extensions.insert(entrance.peer.clone().unwrap_or_default());
                         Box::pin(endpoints.oneshot(Request::from_parts(*head, body))).await?.map(Either::Left)
                     }
                     None => proxy.handle(head, body, &entrance).await.map(Either::Right),

@@ -11,6 +11,7 @@ use axum::{
 use http::{header, request::Parts};
 
 use super::app::{App, Port};
+use crate::telemetry::{self, Status};
 use crate::{
     exchange::{Code, Problem},
     proxy::{ErrorForm, Proxy},
@@ -18,14 +19,23 @@ use crate::{
 
 const PROMETHEUS: &str = "text/plain; version=0.0.4; charset=utf-8";
 
+const STATUS: &str = "/-/status";
+const NO_OUTSIDE_ASSETS: &str = "default-src 'none'; style-src 'unsafe-inline'; frame-ancestors 'none'";
+
 type Served = (Arc<App>, Port);
 
 pub fn router(app: Arc<App>, port: Port) -> Router {
     Router::new()
         .route("/-/health", get("ok\n"))
         .route("/-/ready", get(ready))
-        .route("/-/metrics", get(|State(served), head| report(served, head, PROMETHEUS, Proxy::metrics)))
-        .route("/-/status", get(|State(served), head| report(served, head, "application/json", status)))
+        .route("/-/metrics", get(|State(served), head| report(served, head, "/-/metrics", PROMETHEUS, Proxy::metrics)))
+        .route(STATUS, get(|State(served), head| report(served, head, STATUS, "application/json", json)))
+        .route(
+            "/-/",
+            get(|State(served), head| {
+                report(served, head, STATUS, "text/html; charset=utf-8", |_, status| telemetry::page(status))
+            }),
+        )
         .route("/-/ca.pem", get(certificate))
         .fallback(unknown)
         .method_not_allowed_fallback(unknown)
@@ -46,20 +56,23 @@ async fn ready(State((app, _)): State<Served>) -> Result<&'static str, Problem> 
     }
 }
 
+/// It is for callers whose rules allow `ruled_as`.
 async fn report(
     (app, port): Served,
     head: Parts,
+    ruled_as: &str,
     content_type: &'static str,
-    write: fn(&Proxy) -> String,
+    write: fn(&Proxy, &Status) -> String,
 ) -> Result<impl IntoResponse, Problem> {
     let proxy = app.proxy.load_full();
     if port == Port::Main {
-        proxy.admit(&head)?;
+        proxy.admit(&head, head.extensions.get::<Arc<[String]>>().map_or(&[], |peer| peer), ruled_as)?;
     }
+    let status = proxy.status().await;
     // With a thousand routes, a report takes long enough to hold up requests.
-    let body = tokio::task::spawn_blocking(move || write(&proxy)).await;
+    let body = tokio::task::spawn_blocking(move || write(&proxy, &status)).await;
     Ok((
-        [(header::CONTENT_TYPE, content_type)],
+        [(header::CONTENT_TYPE, content_type), (header::CONTENT_SECURITY_POLICY, NO_OUTSIDE_ASSETS)],
         body.map_err(|error| Problem::new(Code::Overloaded, error.to_string()))?,
     ))
 }
@@ -71,13 +84,13 @@ async fn certificate(State((app, _)): State<Served>) -> Result<impl IntoResponse
     Ok(([(header::CONTENT_TYPE, "application/x-pem-file")], pem))
 }
 
-fn status(proxy: &Proxy) -> String {
-    serde_json::to_string_pretty(&proxy.status()).unwrap_or_default() + "\n"
+fn json(_: &Proxy, status: &Status) -> String {
+    serde_json::to_string_pretty(status).unwrap_or_default() + "\n"
 }
 
 async fn unknown() -> Problem {
     Problem::new(
         Code::UnknownRoute,
-        "here there is only GET of /-/health, /-/ready, /-/metrics, /-/status and /-/ca.pem",
+        "here there is only GET of /-/, /-/health, /-/ready, /-/metrics, /-/status and /-/ca.pem",
     )
 }

@@ -1,12 +1,42 @@
-//! A connection after CONNECT or a WebSocket handshake.
+//! A connection after a handshake: that of TLS, of CONNECT or of a WebSocket.
 
 use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
+use rustls::ServerConfig;
+use std::{io, sync::Arc};
 use tokio::time::timeout;
-use tokio_rustls::TlsAcceptor;
+use tokio_rustls::{TlsAcceptor, server::TlsStream};
 
 use super::connection::{Connection, Stream};
+use crate::access;
 use crate::proxy::{Handover, relay};
+
+pub async fn secure(
+    connection: &mut Connection,
+    stream: impl Stream,
+    tls: Arc<ServerConfig>,
+) -> Option<(OnUpgrade, Box<Handover>)> {
+    let stream = handshake(connection, stream, tls)
+        .await?
+        .inspect_err(|error| tracing::debug!(%error, "a TLS handshake failed"))
+        .ok()?;
+    connection.peer = Some(access::peer_names(stream.get_ref().1));
+    connection.serve(boxed(stream), None).await
+}
+
+/// `None` if it takes too long.
+async fn handshake(
+    connection: &Connection,
+    stream: impl Stream,
+    tls: Arc<ServerConfig>,
+) -> Option<io::Result<TlsStream<Box<dyn Stream>>>> {
+    until_shutdown(
+        connection,
+        timeout(connection.app.limits.header_timeout.0, TlsAcceptor::from(tls).accept(boxed(stream))),
+    )
+    .await?
+    .ok()
+}
 
 /// A request inside a tunnel may take the connection over once more.
 pub async fn carry_on(
@@ -22,20 +52,17 @@ pub async fn carry_on(
         }
         Handover::Untouched(host) => drop(until_shutdown(connection, relay(caller, host, None)).await),
         Handover::Intercept(tunnel, None) => return connection.serve(boxed(caller), Some(tunnel)).await,
-        Handover::Intercept(tunnel, Some(tls)) => {
-            let handshake = timeout(connection.app.limits.header_timeout.0, TlsAcceptor::from(tls).accept(caller));
-            match until_shutdown(connection, handshake).await?.ok()? {
-                Ok(caller) => return connection.serve(boxed(caller), Some(tunnel)).await,
-                Err(error) => {
-                    tracing::warn!(host = tunnel.origin.host(), %error, "a caller gave up the TLS handshake; does it trust the CA?")
-                }
+        Handover::Intercept(tunnel, Some(tls)) => match handshake(connection, caller, tls).await? {
+            Ok(caller) => return connection.serve(boxed(caller), Some(tunnel)).await,
+            Err(error) => {
+                tracing::warn!(host = tunnel.origin.host(), %error, "a caller gave up the TLS handshake; does it trust the CA?")
             }
-        }
+        },
     }
     None
 }
 
-/// So that the HTTP server is compiled once for tunnels.
+/// So that the HTTP server is compiled once for all of these.
 fn boxed(stream: impl Stream) -> Box<dyn Stream> {
     Box::new(stream)
 }

@@ -8,16 +8,14 @@ use std::{
 
 use redis::Script;
 
-use super::link::Link;
+use super::link::{Link, PAGE};
 use crate::secret::Fingerprint;
 
 static TAKE: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("scripts/take.lua")));
 static SETTLE: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("scripts/settle.lua")));
 static HANDOVER: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("scripts/handover.lua")));
+static USED: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("scripts/used.lua")));
 static PAUSE: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("scripts/pause.lua")));
-
-/// Requests copied in one call, so that Redis is not held up for long.
-const PAGE: isize = 2000;
 
 pub struct Ledger {
     link: Arc<Link>,
@@ -51,17 +49,30 @@ impl Ledger {
         let mut entry = Entry { link: self.link.clone(), keys, id };
         let mut call = TAKE.key(&self.pause_key);
         call.key(&entry.keys).arg(id).arg(millis(margin));
-        for (count, period) in limits {
+        for &(count, period) in &limits {
             call.arg(count).arg(millis(period));
         }
         let grant = match self.link.run::<(u64, u64)>(&call).await {
-            Some((0, 0)) if !entry.keys.is_empty() => return Grant::Go(Some(entry)),
+            None | Some((0, 0)) if !entry.keys.is_empty() => {
+                let mut sent = self.link.sent.lock();
+                entry.keys.iter().zip(limits).for_each(|(key, (_, period))| sent.add(key, period, id));
+                return Grant::Go(Some(entry));
+            }
             None | Some((0, 0)) => Grant::Go(None),
             Some((0, wait)) => Grant::Full(from_millis(wait)),
             Some((pause, _)) => Grant::Paused(from_millis(pause)),
         };
         entry.keys.clear();
         grant
+    }
+
+    /// What each limit is divided by for this replica.
+    pub fn divisor(&self) -> usize {
+        self.link.divisor()
+    }
+
+    pub async fn used(&self, period: Duration) -> Option<usize> {
+        self.link.run(USED.key(self.window_key(period)).arg(millis(period))).await?
     }
 
     /// A pause is only ever lengthened.
@@ -84,7 +95,7 @@ impl Ledger {
             self.pause(from_millis(left)).await;
         }
         for period in periods {
-            for start in (0..).step_by(PAGE as usize) {
+            for start in (0..).step_by(PAGE) {
                 let mut read = redis::cmd("ZRANGE");
                 read.arg(old.window_key(period)).arg(start).arg(start + PAGE - 1).arg("WITHSCORES");
                 let page: Vec<(String, f64)> = self.link.ask(&read).await?;
@@ -115,6 +126,9 @@ impl Entry {
 
     fn settle(&mut self, ago: Option<Duration>) {
         let (link, keys, id) = (self.link.clone(), mem::take(&mut self.keys), self.id);
+        if ago.is_none() {
+            keys.iter().for_each(|key| link.sent.lock().remove(key, id));
+        }
         if !keys.is_empty()
             && let Ok(runtime) = tokio::runtime::Handle::try_current()
         {

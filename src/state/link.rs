@@ -1,82 +1,116 @@
 //! The connection to Redis. Nothing waits for a Redis that is down: calls give `None`, and callers go on alone.
 
 use std::{
-    io,
-    net::SocketAddr,
-    sync::{
-        Arc, Weak,
-        atomic::{AtomicU64, Ordering::Relaxed},
-    },
+    mem,
+    sync::{Arc, LazyLock},
     time::Duration,
 };
 
 use parking_lot::Mutex;
-use redis::{AsyncConnectionConfig, FromRedisValue, RedisResult, ScriptInvocation, aio::MultiplexedConnection};
-use tokio::time::{sleep, timeout};
+use redis::{ConnectionInfo, FromRedisValue, RedisResult, Script, ScriptInvocation, sentinel::Sentinel};
+use tokio::time::{Instant, sleep, timeout};
 
-use crate::upstream::HostPort;
-use crate::{
-    secret::{Fingerprint, Secret},
-    upstream::dns,
+use super::{
+    sent::Sent,
+    topology::{CALL_TIMEOUT, CONNECT_TIMEOUT, Connection, Topology, address_of, within},
 };
+use crate::{secret::Fingerprint, upstream::HostPort};
 
-/// The longest that one call, or the start of the process, waits for Redis.
-const CALL_TIMEOUT: Duration = Duration::from_millis(400);
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
-const CHECK_EVERY: Duration = Duration::from_secs(1);
+static PROBE: &str = include_str!("scripts/probe.lua");
+static HEARTBEAT: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("scripts/heartbeat.lua")));
+static RECOUNT: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("scripts/recount.lua")));
+
+/// Together these let a replica know within two seconds how many there are.
+const CHECK_EVERY: Duration = Duration::from_millis(400);
+const MAX_SILENCE: Duration = Duration::from_millis(1500);
+
+/// After Redis's return, the others get this long to come back and add what they sent.
+const REGROUP: Duration = Duration::from_secs(2);
+
+/// How long after it was counted a request may have arrived.
+const MARGIN: Duration = Duration::from_millis(250);
+
+/// Requests copied in one call, so that Redis is not held up for long.
+pub const PAGE: usize = 2000;
 
 pub struct Link {
     pub(super) identity: Fingerprint,
-    client: redis::Client,
+    pub(super) sent: Mutex<Sent>,
+    topology: Topology,
     health: Mutex<Health>,
-    connections_made: AtomicU64,
 }
 
-enum Health {
-    Untried,
-    Up(MultiplexedConnection),
-    Down,
+#[derive(Default)]
+struct Health {
+    /// `None` while Redis is down.
+    connection: Option<Connection>,
+    /// `None` until Redis has been told what was sent without it.
+    sharing_since: Option<Instant>,
+    connections_made: u64,
+    replicas: usize,
+    discovered: Vec<HostPort>,
+    /// Whether this outage has had its warning, and one about a refused command.
+    warned: [bool; 2],
+}
+
+impl Health {
+    fn has_regrouped(&self) -> bool {
+        self.sharing_since.is_some_and(|since| self.connections_made == 1 || since.elapsed() > REGROUP)
+    }
+}
+
+/// What the task that watches over the link keeps.
+#[derive(Default)]
+struct Watch {
+    replica: u64,
+    sentinels: Option<Sentinel>,
+    server: Option<HostPort>,
+    /// It knows the other nodes, and so outlives the one in the URL.
+    cluster: Option<Connection>,
 }
 
 impl Link {
-    /// `None` for a Unix socket.
-    pub fn address(&self) -> Option<HostPort> {
-        match self.client.get_connection_info().addr() {
-            redis::ConnectionAddr::Tcp(host, port) | redis::ConnectionAddr::TcpTls { host, port, .. } => {
-                Some(HostPort { host: host.to_ascii_lowercase(), port: *port })
-            }
-            _ => None,
-        }
-    }
-
-    pub(super) fn new(url: &Secret) -> Result<Arc<Self>, &'static str> {
-        let client = redis::Client::open(url.expose()).map_err(|_| "write a redis:// or rediss:// URL")?;
-        let (identity, health) = (Fingerprint::of(url.expose()), Mutex::new(Health::Untried));
-        Ok(Arc::new(Self { identity, client, health, connections_made: AtomicU64::new(0) }))
+    pub(super) fn new(topology: Topology, identity: Fingerprint) -> Arc<Self> {
+        Arc::new(Self { identity, sent: Mutex::default(), topology, health: Mutex::default() })
     }
 
     /// Connects, and stays connected for as long as the link is in use.
     pub async fn open(self: &Arc<Self>) {
-        let (tried, first_try) = tokio::sync::oneshot::channel::<()>();
-        let link = Arc::downgrade(self);
+        let ((tried, first_try), link) = (tokio::sync::oneshot::channel::<()>(), Arc::downgrade(self));
         tokio::spawn(async move {
-            check(&link).await;
-            drop(tried);
-            while link.strong_count() > 0 {
+            let (mut watch, mut tried) = (Watch { replica: fastrand::u64(..), ..Watch::default() }, Some(tried));
+            while let Some(link) = link.upgrade() {
+                link.check(&mut watch).await;
+                drop((link, tried.take()));
                 sleep(CHECK_EVERY).await;
-                check(&link).await;
             }
         });
         let _ = timeout(CALL_TIMEOUT, first_try).await;
     }
 
     pub fn is_up(&self) -> bool {
-        self.connection().is_some()
+        self.health.lock().sharing_since.is_some()
+    }
+
+    /// As last heard.
+    pub fn replicas(&self) -> usize {
+        self.health.lock().replicas.max(1)
+    }
+
+    /// The number of replicas while Redis's counts cannot be relied on, and otherwise one.
+    pub(super) fn divisor(&self) -> usize {
+        let health = self.health.lock();
+        if health.has_regrouped() { 1 } else { health.replicas.max(1) }
+    }
+
+    /// Every server that is known to be part of it.
+    pub fn addresses(&self) -> Vec<HostPort> {
+        self.topology.configured().iter().filter_map(address_of).chain(self.health.lock().discovered.clone()).collect()
     }
 
     /// Changes whenever Redis may have lost what it held.
     pub(super) fn epoch(&self) -> u64 {
-        self.connections_made.load(Relaxed)
+        self.health.lock().connections_made
     }
 
     /// The braces keep an account's keys in one hash slot.
@@ -85,63 +119,100 @@ impl Link {
     }
 
     pub(super) async fn run<T: FromRedisValue>(&self, script: &ScriptInvocation<'_>) -> Option<T> {
-        self.outcome(script.invoke_async(&mut self.connection()?).await)
+        self.outcome(self.connection()?.run(script).await)
     }
 
     pub(super) async fn ask<T: FromRedisValue>(&self, command: &redis::Cmd) -> Option<T> {
-        self.outcome(command.query_async(&mut self.connection()?).await)
+        self.outcome(self.connection()?.ask(command).await)
     }
 
-    fn connection(&self) -> Option<MultiplexedConnection> {
-        match &*self.health.lock() {
-            Health::Up(connection) => Some(connection.clone()),
-            Health::Untried | Health::Down => None,
-        }
+    fn connection(&self) -> Option<Connection> {
+        self.health.lock().connection.clone()
     }
 
     fn outcome<T>(&self, result: RedisResult<T>) -> Option<T> {
-        if let Err(error) = &result
-            && !matches!(std::mem::replace(&mut *self.health.lock(), Health::Down), Health::Down)
-        {
-            tracing::warn!(%error, "Redis is unavailable; this replica keeps its own limits and session meanwhile");
+        if let Err(error) = &result {
+            let mut health = self.health.lock();
+            (health.connection, health.sharing_since) = (None, None);
+            let [of_outage, of_command] = &mut health.warned;
+            let names_a_command =
+                matches!(error.code(), Some("REFUSED" | "NOPERM")) && !error.to_string().contains("READONLY");
+            let is_new = [!mem::replace(of_outage, true), names_a_command && !mem::replace(of_command, true)];
+            // A command that was just taken away fails inside a script, unnamed. The probe then names it.
+            if error.to_string().contains("user executing the script") && !names_a_command {
+                *of_outage = !is_new[0];
+            } else if is_new.contains(&true) {
+                tracing::warn!(%error, "Redis is unavailable; this replica keeps its own share of the limits meanwhile");
+            }
         }
         result.ok()
     }
 
-    async fn connect(&self) -> RedisResult<MultiplexedConnection> {
-        let config = AsyncConnectionConfig::new()
-            .set_dns_resolver(Resolver)
-            .set_connection_timeout(Some(CONNECT_TIMEOUT))
-            .set_response_timeout(Some(CALL_TIMEOUT));
-        let mut connection = self.client.get_multiplexed_async_connection_with_config(&config).await?;
-        // A server that is read-only, full or closed to scripts would answer a PING.
-        let write = redis::Script::new("redis.call('SET', KEYS[1], '', 'PX', 1)");
-        write.key("countersign:v1:probe").invoke_async::<()>(&mut connection).await?;
-        Ok(connection)
+    async fn check(&self, watch: &mut Watch) {
+        self.sent.lock().forget_old(MARGIN);
+        let limit = if self.is_up() { CALL_TIMEOUT } else { CONNECT_TIMEOUT };
+        let server = within(limit, self.topology.server(&mut watch.sentinels)).await;
+        // An old master may take writes for some seconds after a failover.
+        let has_moved = server.as_ref().is_ok_and(|server| address_of(server) != watch.server);
+        if has_moved || self.beat(watch).await.is_none() {
+            self.reconnect(server, watch).await;
+        }
     }
-}
 
-struct Resolver;
-
-impl redis::io::AsyncDNSResolver for Resolver {
-    fn resolve<'a, 'b: 'a>(
-        &'a self,
-        host: &'b str,
-        port: u16,
-    ) -> redis::RedisFuture<'a, Box<dyn Iterator<Item = SocketAddr> + Send + 'a>> {
-        Box::pin(
-            async move { Ok(Box::new(dns::resolve(host, port).await.map_err(io::Error::other)?.into_iter()) as _) },
-        )
+    /// In a cluster the PING goes to every master.
+    async fn beat(&self, watch: &Watch) -> Option<()> {
+        let mut call = HEARTBEAT.key("countersign:v1:replicas");
+        let (ping, call) = (redis::cmd("PING"), call.arg(watch.replica).arg(MAX_SILENCE.as_millis() as u64));
+        let (pong, replicas) = tokio::join!(self.ask::<()>(&ping), self.run::<usize>(call));
+        let (mut health, replicas) = (self.health.lock(), pong.and(replicas)?);
+        health.replicas = if health.has_regrouped() { replicas } else { replicas.max(health.replicas) };
+        Some(())
     }
-}
 
-async fn check(link: &Weak<Link>) {
-    let Some(link) = link.upgrade() else { return };
-    if link.ask::<()>(&redis::cmd("PING")).await.is_none()
-        && let Some(connection) = link.outcome(link.connect().await)
-    {
-        *link.health.lock() = Health::Up(connection);
-        link.connections_made.fetch_add(1, Relaxed);
+    async fn reconnect(&self, server: RedisResult<ConnectionInfo>, watch: &mut Watch) -> Option<()> {
+        let server = self.outcome(server)?;
+        watch.server = address_of(&server);
+        let known = match watch.cluster.clone() {
+            Some(cluster) => probed(cluster).await.ok(),
+            None => None,
+        };
+        let mut connection = match known {
+            Some(cluster) => cluster,
+            None => {
+                self.outcome(within(CONNECT_TIMEOUT, async { probed(Connection::open(server).await?).await }).await)?
+            }
+        };
+        watch.cluster = Some(connection.clone()).filter(|it| matches!(it, Connection::Cluster(_)));
+        let discovered = connection.cluster_nodes().await.into_iter().chain(watch.server.clone()).collect();
+        {
+            let mut health = self.health.lock();
+            (health.connection, health.sharing_since, health.discovered) = (Some(connection), None, discovered);
+            health.connections_made += 1;
+        }
+        self.recount().await?;
+        self.beat(watch).await?;
+        let mut health = self.health.lock();
+        (health.sharing_since, health.warned) = (health.connection.as_ref().map(|_| Instant::now()), [false; 2]);
         tracing::info!("sharing limits and sessions through Redis");
+        Some(())
     }
+
+    async fn recount(&self) -> Option<()> {
+        let all = self.sent.lock().all();
+        for (key, mut log) in all {
+            for page in log.requests.make_contiguous().chunks(PAGE) {
+                let ages: Vec<_> =
+                    page.iter().map(|(id, at)| (*id, at.elapsed().saturating_sub(MARGIN).as_millis() as u64)).collect();
+                self.run::<()>(RECOUNT.key(&key).arg(log.period.as_millis() as u64).arg(ages)).await?;
+            }
+        }
+        Some(())
+    }
+}
+
+async fn probed(mut connection: Connection) -> RedisResult<Connection> {
+    connection.ask::<()>(&redis::cmd("PING")).await?;
+    connection.ask::<()>(redis::cmd("SCRIPT").arg("LOAD").arg(PROBE)).await?;
+    connection.run::<()>(&Script::new(PROBE).key("countersign:v1:probe")).await?;
+    Ok(connection)
 }

@@ -6,7 +6,9 @@ mod ledger;
 mod link;
 mod place;
 mod sealing;
+mod sent;
 mod session;
+mod topology;
 
 pub use grant::{GrantStore, Record};
 pub use ledger::{Entry, Grant, Ledger};

@@ -5,7 +5,13 @@ use std::{path::PathBuf, sync::Arc};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::{ledger::Ledger, link::Link, sealing::Sealing, session::SessionStore};
+use super::{
+    ledger::Ledger,
+    link::Link,
+    sealing::Sealing,
+    session::SessionStore,
+    topology::{SentinelSettings, Topology},
+};
 use crate::{
     secret::Fingerprint,
     settings::{At, Mistake, Source, Sources},
@@ -18,6 +24,8 @@ pub struct StateSettings {
     dir: Option<PathBuf>,
     /// A redis:// or rediss:// URL, through which replicas share sessions, limits and pauses. It overrides `dir`.
     redis: Option<Source>,
+    /// In place of `redis`, the master that these sentinels name.
+    redis_sentinel: Option<SentinelSettings>,
     /// Encrypts the refresh tokens that `countersign login` gets.
     key: Option<Source>,
 }
@@ -32,12 +40,21 @@ pub enum State {
 impl StateSettings {
     pub fn build(&self, sources: &mut Sources) -> Result<(State, Sealing), Mistake> {
         let key = self.key.as_ref().map(|key| sources.secret("key", key)).transpose()?;
-        Ok((self.place(sources)?, Sealing { key, is_required: self.redis.is_some() }))
+        let place = self.place(sources)?;
+        let is_required = matches!(place, State::Redis(_));
+        Ok((place, Sealing { key, is_required }))
     }
 
     fn place(&self, sources: &mut Sources) -> Result<State, Mistake> {
-        if let Some(url) = &self.redis {
-            return Link::new(&sources.secret("redis", url)?).map(State::Redis).at("redis");
+        sources.fingerprint = Fingerprint::default();
+        let topology = match (&self.redis, &self.redis_sentinel) {
+            (Some(_), Some(_)) => return Err("give this or `redis`, and not both").at("redis_sentinel"),
+            (Some(url), None) => Some(Topology::of_url(sources.secret("redis", url)?.expose()).at("redis")?),
+            (None, Some(settings)) => Some(Topology::of_sentinels(settings, sources).at("redis_sentinel")?),
+            (None, None) => None,
+        };
+        if let Some(topology) = topology {
+            return Ok(State::Redis(Link::new(topology, sources.fingerprint)));
         }
         let under = |variable, rest| sources.any_variable(&[variable]).map(|folder| PathBuf::from(folder).join(rest));
         let folder = (self.dir.as_ref().map(|dir| sources.path(dir)))

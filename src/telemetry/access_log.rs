@@ -21,6 +21,7 @@ pub struct AccessLine<'a> {
     pub duration: Duration,
     /// The code of Countersign's own error.
     pub error: Option<&'static str>,
+    pub trace_id: Option<u128>,
 }
 
 impl AccessLine<'_> {
@@ -37,6 +38,19 @@ impl AccessLine<'_> {
         if let Some(code) = self.error {
             line.text("error", code);
         }
+        if let Some(id) = self.trace_id {
+            line.text("trace_id", &format!("{id:032x}"));
+        }
         line.write();
     }
+}
+
+/// From a valid `traceparent` of W3C Trace Context.
+pub fn trace_id(headers: &http::HeaderMap) -> Option<u128> {
+    let fields: Vec<&str> = headers.get("traceparent")?.to_str().ok()?.split('-').take(4).collect();
+    let is_hex = |field: &&str| field.bytes().all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f'));
+    let is_valid = fields.iter().map(|field| field.len()).eq([2, 32, 16, 2])
+        && fields.iter().all(is_hex)
+        && fields.first() != Some(&"ff");
+    u128::from_str_radix(fields.get(1)?, 16).ok().filter(|id| is_valid && *id != 0)
 }

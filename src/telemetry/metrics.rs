@@ -1,6 +1,7 @@
-//! Prometheus metrics. Label values are route names and statuses, never a caller's text.
+//! Prometheus metrics. Label values are names from the configuration and statuses, never a caller's text.
 
 use prometheus::{IntGauge, IntGaugeVec};
+use std::collections::HashMap;
 use std::{
     sync::{Arc, OnceLock},
     time::Duration,
@@ -11,7 +12,11 @@ use prometheus::{
     Registry, Result, TextEncoder, core::Collector,
 };
 
-use super::{effort::Effort, status::Status};
+use super::{
+    effort::Effort,
+    refusals::Refuser,
+    status::{CallerUse, LimitUse, Status},
+};
 
 const BUCKETS: [f64; 12] = [0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 5.0, 15.0, 60.0];
 
@@ -26,6 +31,8 @@ struct Families {
     throttled: CounterVec,
     logins: IntCounterVec,
     reloads: IntCounterVec,
+    refusals: IntCounterVec,
+    by_caller: IntCounterVec,
     queued: IntGaugeVec,
     /// These are filled in when they are asked for, by one scrape at a time.
     sampled: parking_lot::Mutex<Sampled>,
@@ -33,6 +40,12 @@ struct Families {
 
 struct Sampled {
     clock_offset: GaugeVec,
+    paused: GaugeVec,
+    limit_allowed: GaugeVec,
+    limit_used: GaugeVec,
+    /// With no label, and absent without Redis.
+    redis_connected: GaugeVec,
+    replicas: GaugeVec,
     in_flight: Gauge,
     dropped_lines: IntCounter,
 }
@@ -57,23 +70,37 @@ impl Metrics {
         }
         let registry = Registry::new_custom(Some("countersign".into()), None)?;
         let counter = |name, help, labels: &[&str]| add(&registry, IntCounterVec::new(Opts::new(name, help), labels));
-        let gauge = |name, help| add(&registry, GaugeVec::new(Opts::new(name, help), &["route"]));
+        let gauge = |name, help, labels: &[&str]| add(&registry, GaugeVec::new(Opts::new(name, help), labels));
         let duration = HistogramOpts::new("request_duration_seconds", "Time from a request's head to its reply's end.");
         let throttled =
             Opts::new("throttled_seconds_total", "Time that requests spent queued, backing off or awaiting a login.");
         let dropped_lines = IntCounter::new("log_lines_dropped_total", "Log lines that the reader was too slow for.");
         let sampled = Sampled {
-            clock_offset: gauge("clock_offset_seconds", "What is added to the local clock for signing.")?,
+            clock_offset: gauge("clock_offset_seconds", "What is added to the local clock for signing.", &["route"])?,
+            paused: gauge("paused_seconds", "What is left of the vendor's pause.", &["route"])?,
+            limit_allowed: gauge("limit_allowed", "Requests that a limit allows in its period.", &["route", "limit"])?,
+            limit_used: gauge("limit_used", "Requests that a limit has counted in its period.", &["route", "limit"])?,
+            redis_connected: gauge("redis_connected", "Whether sharing through Redis works.", &[])?,
+            replicas: gauge("replicas", "Replicas that share through Redis, as last heard.", &[])?,
             in_flight: add(&registry, Gauge::new("requests_in_flight", "Requests admitted and not yet finished."))?,
             dropped_lines: add(&registry, dropped_lines)?,
         };
+        let reloads = counter("reloads_total", "Reloads of the configuration.", &["outcome"])?;
+        // From zero, so that the first failure is an increase.
+        reloads.with_label_values(&[outcome(false)]);
         Ok(Self(Arc::new(Families {
             requests: counter("requests_total", "Requests answered.", &["route", "status"])?,
             duration: add(&registry, HistogramVec::new(duration.buckets(BUCKETS.into()), &["route"]))?,
             attempts: counter("attempts_total", "Times that callers' requests were tried upstream.", &["route"])?,
             throttled: add(&registry, CounterVec::new(throttled, &["route"]))?,
             logins: counter("logins_total", "Logins and token requests.", &["route", "outcome"])?,
-            reloads: counter("reloads_total", "Reloads of the configuration.", &["outcome"])?,
+            refusals: counter("refusals_total", "Refusals for want of room under a limit.", &["route", "by"])?,
+            by_caller: counter(
+                "caller_requests_total",
+                "Requests of a caller that were tried upstream.",
+                &["route", "caller"],
+            )?,
+            reloads,
             queued: add(
                 &registry,
                 IntGaugeVec::new(Opts::new("queue_depth", "Requests waiting for a slot."), &["route"]),
@@ -104,11 +131,46 @@ impl Metrics {
         self.0.reloads.with_label_values(&[outcome(succeeded)]).inc();
     }
 
+    /// For each route, the busiest caller first.
+    pub fn use_by_caller(&self) -> HashMap<String, Vec<CallerUse>> {
+        let mut routes = HashMap::<_, Vec<_>>::new();
+        for series in self.0.by_caller.collect().iter().flat_map(|family| family.get_metric()) {
+            let label = |name| {
+                series
+                    .get_label()
+                    .iter()
+                    .find(|it| it.name() == name)
+                    .map(|it| it.value().to_owned())
+                    .unwrap_or_default()
+            };
+            routes
+                .entry(label("route"))
+                .or_default()
+                .push(CallerUse { name: label("caller"), requests: series.get_counter().get_value() as u64 });
+        }
+        routes.values_mut().for_each(|callers| {
+            callers.sort_by(|one, other| other.requests.cmp(&one.requests).then(one.name.cmp(&other.name)))
+        });
+        routes
+    }
+
     pub fn render(&self, status: &Status, in_flight: u64) -> String {
         let sampled = self.0.sampled.lock();
-        sampled.clock_offset.reset();
+        let Sampled { clock_offset, paused, limit_allowed, limit_used, redis_connected, replicas, .. } = &*sampled;
+        [clock_offset, paused, limit_allowed, limit_used, redis_connected, replicas]
+            .into_iter()
+            .for_each(GaugeVec::reset);
+        if let Some((is_up, count)) = status.redis_connected.zip(status.replicas) {
+            redis_connected.with_label_values::<&str>(&[]).set(is_up.into());
+            replicas.with_label_values::<&str>(&[]).set(count as f64);
+        }
         for route in &status.routes {
-            sampled.clock_offset.with_label_values(&[&route.name]).set(route.clock_offset_seconds);
+            clock_offset.with_label_values(&[&route.name]).set(route.clock_offset_seconds);
+            paused.with_label_values(&[&route.name]).set(route.paused_seconds);
+            for LimitUse { limit, allowed, used } in &route.limits {
+                limit_allowed.with_label_values(&[&route.name, limit]).set(*allowed as f64);
+                limit_used.with_label_values(&[&route.name, limit]).set(*used as f64);
+            }
         }
         sampled.in_flight.set(in_flight as f64);
         sampled.dropped_lines.inc_by(crate::logging::dropped_lines().saturating_sub(sampled.dropped_lines.get()));
@@ -128,6 +190,18 @@ impl RouteMetrics {
         if !effort.waited.is_zero() {
             self.throttled.inc_by(effort.waited.as_secs_f64());
         }
+    }
+
+    pub fn count_caller(&self, caller: &str) {
+        self.families.by_caller.with_label_values(&[&self.route, caller]).inc();
+    }
+
+    pub fn count_refusal(&self, by: Refuser) {
+        let by = match by {
+            Refuser::Vendor => "vendor",
+            Refuser::Proxy => "proxy",
+        };
+        self.families.refusals.with_label_values(&[&self.route, by]).inc();
     }
 
     pub fn queue_depth(&self) -> usize {

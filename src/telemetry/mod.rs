@@ -3,9 +3,13 @@
 mod access_log;
 mod effort;
 mod metrics;
+mod page;
+mod refusals;
 mod status;
 
-pub use access_log::AccessLine;
+pub use access_log::{AccessLine, trace_id};
 pub use effort::Effort;
 pub use metrics::{Metrics, RouteMetrics};
-pub use status::{Condition, RouteStatus, Status};
+pub use page::page;
+pub use refusals::{RecentRefusals, Refuser};
+pub use status::{Condition, LimitUse, RouteStatus, Status};

@@ -8,6 +8,8 @@ pub struct Status {
     /// Absent unless Redis is configured.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub redis_connected: Option<bool>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub replicas: Option<usize>,
     pub routes: Vec<RouteStatus>,
 }
 
@@ -25,6 +27,35 @@ pub struct RouteStatus {
     pub queue_depth: usize,
     pub session_age_seconds: Option<i64>,
     pub clock_offset_seconds: f64,
+    /// An older proxy sends none of the rest.
+    #[serde(default)]
+    pub limits: Vec<LimitUse>,
+    #[serde(default)]
+    pub recent_refusals: Refusals,
+    #[serde(default)]
+    pub callers: Vec<CallerUse>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct LimitUse {
+    pub limit: String,
+    pub allowed: usize,
+    /// By all replicas, while they share.
+    pub used: usize,
+}
+
+/// For want of room under a limit or in a queue.
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+pub struct Refusals {
+    pub by_vendor: u64,
+    pub by_proxy: u64,
+}
+
+/// At this replica, since it started.
+#[derive(Serialize, Deserialize)]
+pub struct CallerUse {
+    pub name: String,
+    pub requests: u64,
 }
 
 #[derive(Clone, Copy, Serialize, Deserialize)]

@@ -1,4 +1,4 @@
-//! Lets callers go in order of arrival, and learns from replies.
+//! Lets requests go in turn, and learns from replies.
 
 use std::{
     sync::{
@@ -18,7 +18,7 @@ use super::{
     queue::Ticket,
     schedule::{Forecast, Schedule, TRANSIT},
 };
-use crate::state::Ledger;
+use crate::{secret::Fingerprint, state::Ledger};
 
 /// How long past its deadline a caller whose turn has come may wait for those before it to get under way.
 const GRACE: Duration = TRANSIT;
@@ -37,6 +37,8 @@ pub struct Throttle {
 /// A request's place in the queue, and the time by which it must have left it.
 #[derive(Clone, Copy)]
 pub struct Turn {
+    /// All anonymous callers are one.
+    pub caller: Fingerprint,
     pub arrival: Instant,
     pub deadline: Instant,
 }
@@ -109,15 +111,14 @@ impl Throttle {
     }
 
     /// Waits for the caller's turn, and reserves it. One that cannot come by the deadline is denied as soon as that is known.
+    /// Gives the divisor of the limits that it was reserved under.
     pub(super) async fn wait_and_reserve(
         &self,
         limits: &RateLimits,
-        Turn { arrival, deadline }: Turn,
-    ) -> Result<(), Denied> {
+        Turn { caller, arrival, deadline }: Turn,
+    ) -> Result<usize, Denied> {
         let (ticket, wakeup, grace) = self.update(|schedule| {
-            schedule.tickets_issued += 1;
-            let ticket = Ticket { arrival, number: schedule.tickets_issued };
-            let wakeup = schedule.lane(limits).queue.join(ticket).ok_or(Denied::QueueFull)?;
+            let (ticket, wakeup) = schedule.lane(limits).queue.join(caller, arrival).ok_or(Denied::QueueFull)?;
             Ok((ticket, wakeup, if schedule.ledger.is_some() { GRACE_WITH_REDIS } else { GRACE }))
         })?;
         let (_waiting, give_up_at) = (Waiting { throttle: self, limits, ticket }, deadline.max(Instant::now() + grace));
@@ -125,12 +126,16 @@ impl Throttle {
             let now = Instant::now();
             let check_again = {
                 let mut schedule = self.schedule.lock();
-                let (Forecast { earliest, expected }, may_go) = schedule.check(limits, ticket, now);
+                let divisor = schedule.divisor();
+                let (Forecast { earliest, expected }, may_go) =
+                    schedule.check(limits, ticket, now).ok_or(Denied::QueueFull)?;
                 if may_go {
                     schedule.each_window(limits, |window, _| window.reserved += 1);
                     schedule.lane(limits).unconfirmed += 1;
                     schedule.connecting += 1;
-                    return Ok(());
+                    schedule.lane(limits).queue.note_served(ticket);
+                    schedule.last_served = caller;
+                    return Ok(divisor);
                 } else if earliest > deadline.max(now) || now >= give_up_at {
                     return Err(Denied::TooLong(expected - now));
                 } else if expected > deadline.max(now) {
@@ -168,6 +173,22 @@ impl Throttle {
         if let Some((ledger, length)) = shared_pause {
             Box::pin(ledger.pause(length)).await;
         }
+    }
+
+    /// How many requests each limit has counted: those of all replicas, where that is known.
+    pub async fn used(&self, limits: &RateLimits) -> Vec<usize> {
+        let (now, ledger) = (Instant::now(), self.schedule.lock().ledger.clone());
+        let mut all = Vec::new();
+        for limit in limits.iter() {
+            let shared = match &ledger {
+                Some(ledger) => ledger.used(limit.period).await,
+                None => None,
+            };
+            let own =
+                self.schedule.lock().windows.get(&limit.period).map_or(0, |window| window.used(limit.period, now));
+            all.push(shared.unwrap_or(own));
+        }
+        all
     }
 
     pub fn snapshot(&self) -> Snapshot {

@@ -17,6 +17,8 @@ pub struct Permit {
     throttle: Arc<Throttle>,
     limits: RateLimits,
     stage: Stage,
+    /// What the limits were divided by when it was given.
+    divisor: usize,
     entry: Option<Box<Entry>>,
 }
 
@@ -33,12 +35,12 @@ enum Stage {
 
 impl Permit {
     pub async fn reserve(throttle: &Arc<Throttle>, limits: &RateLimits, turn: Turn) -> Result<Self, Denied> {
-        let mut stage = Stage::Free;
+        let (mut stage, mut divisor) = (Stage::Free, 1);
         if throttle.may_hold(limits) {
-            Box::pin(throttle.wait_and_reserve(limits, turn)).await?;
+            divisor = Box::pin(throttle.wait_and_reserve(limits, turn)).await?;
             stage = Stage::Connecting;
         }
-        Ok(Self { throttle: throttle.clone(), limits: limits.clone(), stage, entry: None })
+        Ok(Self { throttle: throttle.clone(), limits: limits.clone(), stage, divisor, entry: None })
     }
 
     /// For when the request has its connection. False if a pause, the pace or another replica has taken its turn since.
@@ -64,8 +66,10 @@ impl Permit {
         };
         let now = Instant::now();
         self.throttle.update(|schedule| {
-            let lane = schedule.lane(&self.limits);
+            let (divisor, lane) = (schedule.divisor(), schedule.lane(&self.limits));
             match grant {
+                // Redis has failed since, so it queues again under this replica's share.
+                Grant::Go(_) if divisor > self.divisor && !self.limits.is_empty() => {}
                 Grant::Go(entry) => {
                     (self.entry, lane.max_unconfirmed) = (entry.map(Box::new), lane.max_unconfirmed.saturating_add(1));
                     (self.stage, lane.unconfirmed) = (Stage::Confirmed, lane.unconfirmed - 1);

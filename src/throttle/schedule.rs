@@ -10,7 +10,7 @@ use super::{
     queue::{Queue, Ticket},
     window::Window,
 };
-use crate::state::Ledger;
+use crate::{secret::Fingerprint, state::Ledger};
 
 /// The vendor counts a request when it arrives, which is before its reply and taken to be this soon after sending.
 pub const TRANSIT: Duration = Duration::from_millis(250);
@@ -26,7 +26,8 @@ pub struct Schedule {
     pub ledger: Option<Arc<Ledger>>,
     /// Requests that have a permit and no connection yet.
     pub connecting: usize,
-    pub tickets_issued: u64,
+    /// Between lanes, the other callers come before this one.
+    pub last_served: Fingerprint,
 }
 
 pub struct Lane {
@@ -69,22 +70,27 @@ impl Schedule {
         &mut self.lanes[position]
     }
 
-    /// Tells when the caller's turn comes, and whether it may take its permit now.
-    pub fn check(&mut self, limits: &RateLimits, ticket: Ticket, now: Instant) -> (Forecast, bool) {
+    /// Tells when the caller's turn comes, and whether it may take its permit now. `None` if it has lost its place.
+    pub fn check(&mut self, limits: &RateLimits, ticket: Ticket, now: Instant) -> Option<(Forecast, bool)> {
         self.pace.take_if(|pace| pace.is_over(now));
         let mut own = Forecast { earliest: now, expected: now };
-        let mut may_go = true;
+        let (mut may_go, rank) = (true, |it: Ticket| (it.caller == self.last_served, it.arrival));
         for lane in &self.lanes {
             let can_go = |forecast: &Forecast| forecast.expected <= now && lane.unconfirmed < lane.max_unconfirmed;
             if lane.limits == *limits {
-                let ahead = lane.queue.ahead_of(ticket);
+                let ahead = lane.queue.ahead_of(ticket)?;
                 own = self.forecast(lane, ahead, now);
                 may_go &= ahead == 0 && can_go(&own);
-            } else if lane.queue.first().is_some_and(|other| other < ticket) {
+            } else if lane.queue.first().is_some_and(|other| rank(other) < rank(ticket)) {
                 may_go &= !can_go(&self.forecast(lane, 0, now));
             }
         }
-        (own, may_go)
+        Some((own, may_go))
+    }
+
+    /// While the replicas cannot count together, each keeps to its share of every limit.
+    pub fn divisor(&self) -> usize {
+        self.ledger.as_ref().map_or(1, |ledger| ledger.divisor())
     }
 
     fn forecast(&self, lane: &Lane, ahead: usize, now: Instant) -> Forecast {
@@ -95,8 +101,12 @@ impl Schedule {
                 (start, paced) = (start.max(pace.next_send() + pace.interval() * connecting), pace.time_for(ahead));
             }
             let under = |limit: &Limit| {
-                let window = self.windows.get(&limit.period)?;
-                Some(window.turn(*limit, start, ahead + if counts_permits { window.reserved } else { 0 }))
+                let (window, count) = (self.windows.get(&limit.period)?, (limit.count / self.divisor()).max(1));
+                Some(window.turn(
+                    Limit { count, ..*limit },
+                    start,
+                    ahead + if counts_permits { window.reserved } else { 0 },
+                ))
             };
             lane.limits.iter().filter_map(under).fold(start + paced, Instant::max)
         };

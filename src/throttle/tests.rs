@@ -21,7 +21,8 @@ struct Limited(Arc<Throttle>, RateLimits);
 
 impl Limited {
     async fn reserve(&self, arrival: Instant, patience: Duration) -> Result<Permit, Denied> {
-        Permit::reserve(&self.0, &self.1, Turn { arrival, deadline: arrival + patience }).await
+        Permit::reserve(&self.0, &self.1, Turn { caller: Default::default(), arrival, deadline: arrival + patience })
+            .await
     }
 
     /// Goes through the steps of an attempt whose connection takes `handshake`.

@@ -27,6 +27,10 @@ impl Window {
         self.arrivals.insert(self.arrivals.partition_point(|other| *other <= arrival), arrival);
     }
 
+    pub fn used(&self, period: Duration, now: Instant) -> usize {
+        self.arrivals.len() - self.arrivals.partition_point(|arrival| *arrival + period <= now)
+    }
+
     pub fn forget(&mut self, arrival: Instant) {
         if let Ok(position) = self.arrivals.binary_search(&arrival) {
             self.arrivals.remove(position);

@@ -29,4 +29,4 @@ pub use host_port::HostPort;
 pub use outbound::Outbound;
 pub use pool::Connection;
 pub use reply::{Reply, ReplyBody};
-pub use tls::TlsSettings;
+pub use tls::{TlsSettings, certificates};

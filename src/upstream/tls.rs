@@ -106,7 +106,7 @@ pub(super) fn drop_identity(config: &mut ClientConfig) {
     (config.client_auth_cert_resolver, config.resumption) = (Arc::new(Nobody), Resumption::disabled());
 }
 
-fn certificates(pem: &str) -> Result<Vec<CertificateDer<'static>>, &'static str> {
+pub fn certificates(pem: &str) -> Result<Vec<CertificateDer<'static>>, &'static str> {
     let all = CertificateDer::pem_slice_iter(pem.as_bytes()).collect::<Result<Vec<_>, _>>();
     all.ok().filter(|all| !all.is_empty()).ok_or("the file holds no PEM certificate (-----BEGIN CERTIFICATE-----)")
 }

@@ -115,10 +115,10 @@ impl Refreshing {
             return Err(self.in_doubt("an earlier refresh has no known outcome"));
         }
         grant.attempt = Some(fastrand::u64(..));
-        let is_recorded = store
-            .save(&self.record(&grant, generation + 1)?)
-            .await
-            .inspect_err(|_| *self.unsent.lock() = grant.attempt);
+        let is_recorded = store.save(&self.record(&grant, generation + 1)?).await;
+        if is_recorded != Ok(true) {
+            *self.unsent.lock() = grant.attempt;
+        }
         if !is_recorded.map_err(cannot_store)? {
             return Err(LoginError::Interrupted("another replica is refreshing".into()));
         }

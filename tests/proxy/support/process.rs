@@ -80,7 +80,7 @@ impl Home {
 
 /// The first loopback address after `words`, or nothing.
 pub fn address_after(words: &str, text: &str) -> String {
-    let rest = text.split_once(words).and_then(|(_, rest)| rest.split_once("http://")).unwrap_or_default().1;
+    let rest = text.split_once(words).and_then(|(_, rest)| rest.split_once("://")).unwrap_or_default().1;
     rest.chars().take_while(|c| c.is_ascii_digit() || ".:".contains(*c)).collect()
 }
 

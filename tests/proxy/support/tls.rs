@@ -21,6 +21,9 @@ impl Authority {
 
     pub fn issue(&self, name: &str, last_year: i32) -> (Certificate, KeyPair) {
         let (mut params, key) = (CertificateParams::new([name.to_owned()]).unwrap(), KeyPair::generate().unwrap());
+        if name.contains("://") {
+            params.subject_alt_names = vec![rcgen::SanType::URI(name.try_into().unwrap())];
+        }
         params.not_after = rcgen::date_time_ymd(last_year, 1, 1);
         (params.signed_by(&key, &self.0).unwrap(), key)
     }

@@ -1,0 +1,140 @@
+//! `cargo bench --bench fleet [-- SECONDS]`: five replicas and twenty callers on one limited account with a rotating
+//! refresh token, while replicas are killed and Redis fails over.
+#![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::indexing_slicing, clippy::string_slice)]
+
+#[allow(dead_code, unused_imports, reason = "this needs only part of what the tests share")]
+#[path = "../tests/proxy/support/mod.rs"]
+mod support;
+
+use std::{
+    collections::HashMap,
+    io::{BufReader, Write},
+    net::TcpStream,
+    sync::Arc,
+    thread,
+    time::{Duration, Instant},
+};
+
+use parking_lot::Mutex;
+use support::*;
+
+const REPLICAS: usize = 5;
+const CALLERS: usize = 20;
+const LIMIT: usize = 100;
+const MAX_SECONDS: u64 = 600;
+
+/// The first caller has this many requests open at a time, and the others two.
+const GREEDY: usize = 40;
+
+#[derive(Default)]
+struct Account {
+    logins: usize,
+    is_revoked: bool,
+    writes: Vec<(String, Instant)>,
+}
+
+fn vendor(account: Arc<Mutex<Account>>) -> Mock {
+    Mock::new(move |request| {
+        let mut account = account.lock();
+        if request.path() != "/token" {
+            account.writes.push((request.text(), request.at));
+            return reply(200, "", "");
+        }
+        account.is_revoked |= !request.text().contains(&format!("refresh-{}-", account.logins));
+        if account.is_revoked {
+            return reply(400, "", r#"{"error":"invalid_grant"}"#);
+        }
+        account.logins += 1;
+        reply(
+            200,
+            "",
+            format!(r#"{{"access_token":"access-{0}","refresh_token":"refresh-{0}-","expires_in":8}}"#, account.logins),
+        )
+    })
+}
+
+/// `None` if the replica died meanwhile.
+fn write(address: &str, caller: usize, id: &str) -> Option<u16> {
+    let mut stream = TcpStream::connect(address).ok()?;
+    stream.write_all(&request("POST /v/write", &format!("Countersign-Token: token-{caller}"), id.as_bytes())).ok()?;
+    Client(BufReader::new(stream)).try_reply().ok().map(|reply| reply.status())
+}
+
+fn main() {
+    let seconds =
+        std::env::args().find_map(|argument| argument.parse::<u64>().ok()).unwrap_or(60).clamp(10, MAX_SECONDS);
+    let (account, mut redis) = (Arc::<Mutex<Account>>::default(), Watched::start());
+    let vendor = vendor(account.clone());
+    let auth = format!(
+        "{{ scheme = 'oauth2', token_url = '{}/token', client_id = 'c', refresh_token = 'refresh-0-' }}",
+        vendor.url
+    );
+    let callers: String = (0..CALLERS).map(|caller| format!("callers.c{caller}.token = 'token-{caller}'\n")).collect();
+    let home = Home::with(&format!(
+        "log.access = false\n{}{callers}{}",
+        redis.setting(),
+        route("v", &vendor.url, &auth, &format!("rate_limit = ['{LIMIT}/s']"))
+    ));
+    let fleet = Mutex::new([(); REPLICAS].map(|()| home.serve()));
+    pause(1000);
+
+    let (began, length, outcomes) = (Instant::now(), Duration::from_secs(seconds), Mutex::new(Vec::new()));
+    let mut kills = 0;
+    thread::scope(|scope| {
+        for (worker, caller) in [0; GREEDY].into_iter().chain((1..CALLERS).flat_map(|caller| [caller; 2])).enumerate() {
+            let (fleet, outcomes, mut random) = (&fleet, &outcomes, fastrand::Rng::with_seed(worker as u64));
+            scope.spawn(move || {
+                for number in (0..).take_while(|_| began.elapsed() < length) {
+                    let (address, id) =
+                        (fleet.lock()[random.usize(..REPLICAS)].address.clone(), format!("{worker}.{number}"));
+                    let status = write(&address, caller, &id);
+                    outcomes.lock().push((caller, id, status));
+                    pause(if status == Some(200) { 0 } else { 50 });
+                }
+            });
+        }
+        for step in 1..10 {
+            thread::sleep((began + length * step / 10).saturating_duration_since(Instant::now()));
+            if step == 5 {
+                redis.master.take();
+            } else {
+                let next = home.serve();
+                fleet.lock()[kills % REPLICAS] = next;
+                kills += 1;
+            }
+        }
+    });
+    report(&account.lock(), &outcomes.lock(), seconds, kills);
+}
+
+fn report(account: &Account, outcomes: &[(usize, String, Option<u16>)], seconds: u64, kills: usize) {
+    let mut arrivals: Vec<Instant> = account.writes.iter().map(|(_, at)| *at).collect();
+    arrivals.sort();
+    let from = |first: usize| arrivals[first..].partition_point(|at| *at - arrivals[first] < Duration::from_secs(1));
+    let most = (0..arrivals.len()).map(from).max().unwrap();
+    let (mut times, mut served) = (HashMap::<&str, usize>::new(), [0; CALLERS]);
+    account.writes.iter().for_each(|(id, _)| *times.entry(id).or_default() += 1);
+    let acknowledged: Vec<_> = outcomes.iter().filter(|(.., status)| *status == Some(200)).collect();
+    acknowledged.iter().for_each(|(caller, ..)| served[*caller] += 1);
+    let lost = acknowledged.iter().filter(|(_, id, _)| !times.contains_key(id.as_str())).count();
+    let doubled = times.values().filter(|times| **times > 1).count();
+    let share = |count: usize| 100.0 * count as f64 / acknowledged.len() as f64;
+    let cut = outcomes.iter().filter(|(.., status)| status.is_none()).count();
+
+    println!("{seconds} s, {kills} replicas killed, one failover");
+    println!(
+        "writes: {} acknowledged, {cut} cut off by a kill, {} refused",
+        acknowledged.len(),
+        outcomes.len() - acknowledged.len() - cut
+    );
+    println!("lost {lost}, doubled {doubled}");
+    println!("the most requests in any second: {most}, under a limit of {LIMIT}");
+    println!("logins: {}, and the grant is {}", account.logins, if account.is_revoked { "REVOKED" } else { "alive" });
+    println!(
+        "shares: the slowest caller {:.1}%, the greedy one {:.1}%; even would be {:.1}%",
+        share(*served.iter().min().unwrap()),
+        share(served[0]),
+        100.0 / CALLERS as f64
+    );
+    assert!(lost == 0 && doubled == 0 && !account.is_revoked);
+}

@@ -1,0 +1,181 @@
+//! Finds Redis: one server, a cluster from any of its nodes, or the master that Sentinel names.
+
+use std::{io, net::SocketAddr, time::Duration};
+
+use redis::{
+    AsyncConnectionConfig, Client, Cmd, ConnectionAddr, ConnectionInfo, FromRedisValue, IntoConnectionInfo,
+    RedisConnectionInfo, RedisResult, Script, ScriptInvocation, TlsMode,
+    aio::MultiplexedConnection,
+    cluster::ClusterClientBuilder,
+    cluster_async::ClusterConnection,
+    sentinel::{Sentinel, SentinelNodeConnectionInfo},
+};
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use crate::{
+    settings::{At, List, Mistake, Source, Sources},
+    upstream::{HostPort, dns},
+};
+
+/// The longest that one call, or the start of the process, waits for Redis.
+pub const CALL_TIMEOUT: Duration = Duration::from_millis(400);
+pub const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
+
+const URL_FORM: &str = "write a redis:// or rediss:// URL";
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct SentinelSettings {
+    master: String,
+    /// The sentinels' URLs. The first one's TLS, database, user and password serve for the master too.
+    nodes: List<Source>,
+    /// The master's, where they differ.
+    username: Option<Source>,
+    password: Option<Source>,
+}
+
+pub enum Topology {
+    Server(ConnectionInfo),
+    Sentinel { master: String, nodes: Vec<ConnectionInfo>, to_master: SentinelNodeConnectionInfo },
+}
+
+#[derive(Clone)]
+pub enum Connection {
+    Server(MultiplexedConnection),
+    Cluster(ClusterConnection),
+}
+
+impl Topology {
+    pub fn of_url(url: &str) -> Result<Self, &'static str> {
+        url.into_connection_info().map(Self::Server).map_err(|_| URL_FORM)
+    }
+
+    pub fn of_sentinels(settings: &SentinelSettings, sources: &mut Sources) -> Result<Self, Mistake> {
+        let read =
+            |url| sources.secret("nodes", url)?.expose().into_connection_info().map_err(|_| URL_FORM).at("nodes");
+        let nodes: Vec<ConnectionInfo> = settings.nodes.0.iter().map(read).collect::<Result<_, _>>()?;
+        let first = nodes.first().ok_or("give the URL of at least one sentinel").at("nodes")?;
+        let mut login: RedisConnectionInfo = first.redis_settings().clone();
+        if let Some(username) = &settings.username {
+            login = login.set_username(sources.secret("username", username)?.expose());
+        }
+        if let Some(password) = &settings.password {
+            login = login.set_password(sources.secret("password", password)?.expose());
+        }
+        let mut to_master = SentinelNodeConnectionInfo::default().set_redis_connection_info(login);
+        if let ConnectionAddr::TcpTls { .. } = first.addr() {
+            to_master = to_master.set_tls_mode(TlsMode::Secure);
+        }
+        // A sentinel has no databases.
+        let nodes = nodes
+            .into_iter()
+            .map(|node| node.clone().set_redis_settings(node.redis_settings().clone().set_db(0)))
+            .collect();
+        sources.fingerprint = sources.fingerprint.and(&settings.master);
+        Ok(Self::Sentinel { master: settings.master.clone(), nodes, to_master })
+    }
+
+    pub fn configured(&self) -> &[ConnectionInfo] {
+        match self {
+            Self::Server(server) => std::slice::from_ref(server),
+            Self::Sentinel { nodes, .. } => nodes,
+        }
+    }
+
+    /// The server to connect to now. `sentinels` keeps their connections from one call to the next.
+    pub async fn server(&self, sentinels: &mut Option<Sentinel>) -> RedisResult<ConnectionInfo> {
+        match self {
+            Self::Server(server) => Ok(server.clone()),
+            Self::Sentinel { master, nodes, to_master } => {
+                let asked = match sentinels.take() {
+                    Some(known) => known,
+                    None => Sentinel::build(nodes.clone())?,
+                };
+                Ok(sentinels
+                    .insert(asked)
+                    .async_master_for(master, Some(to_master))
+                    .await?
+                    .get_connection_info()
+                    .clone())
+            }
+        }
+    }
+}
+
+pub fn address_of(server: &ConnectionInfo) -> Option<HostPort> {
+    match server.addr() {
+        ConnectionAddr::Tcp(host, port) | ConnectionAddr::TcpTls { host, port, .. } => {
+            Some(HostPort { host: host.to_ascii_lowercase(), port: *port })
+        }
+        _ => None,
+    }
+}
+
+impl Connection {
+    pub async fn open(server: ConnectionInfo) -> RedisResult<Self> {
+        let config = AsyncConnectionConfig::new()
+            .set_dns_resolver(Resolver)
+            .set_connection_timeout(Some(CONNECT_TIMEOUT))
+            .set_response_timeout(Some(CALL_TIMEOUT));
+        let mut single = Client::open(server.clone())?.get_multiplexed_async_connection_with_config(&config).await?;
+        // Only a cluster objects to keys in two slots, and this asks for no command that a user might lack.
+        let two_slots = Script::new("return")
+            .key("countersign:v1:probe")
+            .key("countersign:v1:replicas")
+            .invoke_async::<()>(&mut single)
+            .await;
+        if two_slots.is_err_and(|error| matches!(error.code(), Some("CROSSSLOT" | "MOVED" | "CLUSTERDOWN"))) {
+            let builder = ClusterClientBuilder::new([server])
+                .async_dns_resolver(Resolver)
+                .connection_timeout(CALL_TIMEOUT * 2)
+                .response_timeout(CALL_TIMEOUT);
+            match builder.retries(3).min_retry_wait(10).max_retry_wait(50).build()?.get_async_connection().await {
+                Ok(cluster) => return Ok(Self::Cluster(cluster)),
+                Err(error) if error.to_string().contains("permission") => return Err(error),
+                // Some services shard behind one address, and have no cluster commands.
+                Err(_) => {}
+            }
+        }
+        Ok(Self::Server(single))
+    }
+
+    pub async fn run<T: FromRedisValue>(&mut self, script: &ScriptInvocation<'_>) -> RedisResult<T> {
+        match self {
+            Self::Server(server) => script.invoke_async(server).await,
+            Self::Cluster(cluster) => within(CALL_TIMEOUT, script.invoke_async(cluster)).await,
+        }
+    }
+
+    pub async fn ask<T: FromRedisValue>(&mut self, command: &Cmd) -> RedisResult<T> {
+        match self {
+            Self::Server(server) => command.query_async(server).await,
+            Self::Cluster(cluster) => within(CALL_TIMEOUT, command.query_async(cluster)).await,
+        }
+    }
+
+    /// None for a single server.
+    pub async fn cluster_nodes(&mut self) -> Vec<HostPort> {
+        let Self::Cluster(_) = self else { return Vec::new() };
+        let lines: String = self.ask(redis::cmd("CLUSTER").arg("NODES")).await.unwrap_or_default();
+        lines.lines().filter_map(|line| line.split([' ', '@']).nth(1)?.parse().ok()).collect()
+    }
+}
+
+pub async fn within<T>(limit: Duration, work: impl Future<Output = RedisResult<T>>) -> RedisResult<T> {
+    tokio::time::timeout(limit, work).await.map_err(io::Error::from)?
+}
+
+struct Resolver;
+
+impl redis::io::AsyncDNSResolver for Resolver {
+    fn resolve<'a, 'b: 'a>(
+        &'a self,
+        host: &'b str,
+        port: u16,
+    ) -> redis::RedisFuture<'a, Box<dyn Iterator<Item = SocketAddr> + Send + 'a>> {
+        Box::pin(
+            async move { Ok(Box::new(dns::resolve(host, port).await.map_err(io::Error::other)?.into_iter()) as _) },
+        )
+    }
+}

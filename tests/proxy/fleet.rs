@@ -1,0 +1,109 @@
+//! Replicas while Redis is sharded, fails over or is gone.
+
+use crate::support::*;
+
+fn await_status(fleet: &[Proxy], is_connected: bool, replicas: usize) {
+    let agrees = |proxy: &Proxy| {
+        let status = proxy.get("/-/status").json();
+        status["redis_connected"] == is_connected && status["replicas"] == replicas
+    };
+    eventually("the replicas agree", || fleet.iter().all(agrees));
+}
+
+/// How many of twelve requests, spread over the fleet, get through.
+fn spend(fleet: &[Proxy]) -> usize {
+    (0..12).filter(|n| fleet[n % fleet.len()].get("/v/users/info").status() == 200).count()
+}
+
+#[test]
+fn without_redis_each_keeps_to_its_share_and_that_is_counted_afterwards() {
+    let (redis, vendor) = (Redis::start(), Mock::ok());
+    let (config, port) = (redis.setting() + &route("v", &vendor.url, BEARER, "rate_limit = ['7/hour']"), redis.port);
+    let mut fleet: Vec<_> = (0..4).map(|_| Proxy::start(&config)).collect();
+    await_status(&fleet, true, 4);
+    fleet.pop();
+    await_status(&fleet, true, 3);
+    assert_eq!(fleet[0].get("/v/x").status(), 200);
+    drop(redis);
+    assert_eq!(spend(&fleet), 5, "two each, less the one that was sent before");
+
+    let _empty = Redis::on(port, &[]);
+    await_status(&fleet, true, 3);
+    assert_eq!((fleet[0].status_of("limits")[0]["used"].clone(), spend(&[Proxy::start(&config)])), (6.into(), 1));
+}
+
+#[test]
+fn a_share_is_never_less_than_one_request() {
+    let (redis, vendor) = (Redis::start(), Mock::ok());
+    let fleet = [(); 2]
+        .map(|()| Proxy::start(&(redis.setting() + &route("v", &vendor.url, BEARER, "rate_limit = ['1/hour']"))));
+    await_status(&fleet, true, 2);
+    drop(redis);
+    assert_eq!(spend(&fleet), 2);
+}
+
+fn ride_out(setting: &str, fail: impl FnOnce()) {
+    let joturl = JotUrl::start();
+    let fleet = [(); 2].map(|()| Proxy::start(&(setting.to_owned() + &joturl.route("rate_limit = ['7/hour']"))));
+    await_status(&fleet, true, 2);
+    assert_eq!([0, 1, 0].map(|replica| fleet[replica].get("/v/users/info").status()), [200; 3]);
+    fail();
+    eventually("both share again", || fleet.iter().all(|proxy| proxy.log().matches("sharing limits").count() >= 2));
+    await_status(&fleet, true, 2);
+    pause(2200);
+    // One replica alone gets all that is left, which is more than its share.
+    assert_eq!((spend(&fleet[..1]), spend(&fleet), joturl.logins()), (3, 0, 1));
+}
+
+#[test]
+fn a_cluster_is_found_from_any_node_and_outlives_a_master() {
+    let mut nodes = cluster();
+    ride_out(&nodes[2].setting(), || drop(nodes.remove(0)));
+}
+
+#[test]
+fn a_cluster_outlives_the_node_in_the_url() {
+    let mut nodes = cluster();
+    ride_out(&nodes[0].setting(), || drop(nodes.remove(0)));
+}
+
+#[test]
+fn the_master_that_sentinel_names_is_followed() {
+    let mut watched = Watched::start();
+    ride_out(&watched.setting(), || drop(watched.master.take()));
+    let watched = Watched::start();
+    ride_out(&watched.setting(), || watched.sentinel.ask(&["SENTINEL", "failover", "main"]));
+    assert!(!watched.replica.ask::<Vec<String>>(&["KEYS", "*:window:*"]).is_empty());
+}
+
+#[test]
+fn a_user_who_lacks_a_command_gets_one_warning_that_names_it() {
+    const NEEDED: &str = "ping script|load evalsha get set del pttl pexpire time zadd zrange zrem zremrangebyscore";
+    let (redis, vendor) = (Redis::start(), Mock::ok());
+    let allow = |missing: &str| {
+        let allowed: Vec<_> =
+            NEEDED.split(' ').filter(|name| *name != missing).map(|name| format!("+{name}")).collect();
+        redis.ask::<()>(
+            &[
+                &["ACL", "SETUSER", "u", "on", ">p", "~countersign:*", "-@all"][..],
+                &allowed.iter().map(String::as_str).collect::<Vec<_>>(),
+            ]
+            .concat(),
+        );
+    };
+    let config = redis.setting().replace("//", "//u:p@") + &route("v", &vendor.url, BEARER, "rate_limit = ['9/s']");
+    for (missing, is_taken_later) in [("zrem", false), ("script|load", false), ("time", true)] {
+        allow(if is_taken_later { "" } else { missing });
+        let fleet = [Proxy::start(&config)];
+        await_status(&fleet, is_taken_later, 1);
+        allow(missing);
+        await_status(&fleet, false, 1);
+        pause(1000);
+        assert_eq!(fleet[0].get("/v/x").status(), 200);
+        let log = fleet[0].log().to_lowercase();
+        let warnings: Vec<_> = log.lines().filter(|line| line.contains(" warn ")).collect();
+        assert!(matches!(warnings[..], [only] if only.contains(missing)), "{log}");
+        allow("");
+        await_status(&fleet, true, 1);
+    }
+}
