@@ -34,9 +34,20 @@ pub fn tokens(source: &str) -> Result<Vec<Token<'_>>, String> {
     if depths.any(|depth| depth > MAX_DEPTH) {
         return Err(format!("this has over {MAX_DEPTH} brackets inside each other; split it into steps"));
     }
-    if tokens
-        .windows(3)
-        .any(|three| matches!(three, [Token::Int(1900..2200), Token::Minus | Token::Div, Token::Int(1..=12)]))
+    let is_date = |five: &[Token]| {
+        matches!(
+            five,
+            [
+                Token::Int(1900..2200),
+                Token::Minus | Token::Div,
+                Token::Int(1..=12),
+                Token::Minus | Token::Div,
+                Token::Int(1..=31)
+            ]
+        )
+    };
+    if tokens.windows(5).any(is_date)
+        || matches!(tokens[..], [Token::Int(1900..2200), Token::Minus, Token::Int(1..=12)])
     {
         return Err(
             "this date would be worked out as a sum; text goes in quotes of its own, as in '\"2020-10-12\"'".into()

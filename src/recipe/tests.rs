@@ -76,6 +76,7 @@ fn filters_and_inputs() {
             "B:%FF b:1,2",
         ),
         (r#"headers | pairs | only("x-*", "host") | map_names("upper") | get("HOST")"#, "example.com"),
+        ("unix_seconds % 2048 // 8 + 2000 - 1", "2179"),
         (r#"["b", "a", "Z"] | sort(case_sensitive=true) | join"#, "Zab"),
         (r#"{"a": ["\"", 1, true], "b": 1 if false} | to_json"#, r#"{"a":["\"",1,true]}"#),
         (

@@ -20,6 +20,9 @@ static PROBE: &str = include_str!("scripts/probe.lua");
 static HEARTBEAT: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("scripts/heartbeat.lua")));
 static RECOUNT: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("scripts/recount.lua")));
 
+/// The longest that the start of the process waits for Redis.
+const MAX_START: Duration = Duration::from_secs(1);
+
 /// Together these let a replica know within two seconds how many there are.
 const CHECK_EVERY: Duration = Duration::from_millis(400);
 const MAX_SILENCE: Duration = Duration::from_millis(1500);
@@ -85,7 +88,7 @@ impl Link {
                 sleep(CHECK_EVERY).await;
             }
         });
-        let _ = timeout(CALL_TIMEOUT, first_try).await;
+        let _ = timeout(MAX_START, first_try).await;
     }
 
     pub fn is_up(&self) -> bool {

@@ -18,7 +18,7 @@ use crate::{
     upstream::{HostPort, dns},
 };
 
-/// The longest that one call, or the start of the process, waits for Redis.
+/// The longest that one call waits for Redis.
 pub const CALL_TIMEOUT: Duration = Duration::from_millis(400);
 pub const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 

@@ -15,6 +15,10 @@ use crate::{secret::Fingerprint, state::Ledger};
 /// The vendor counts a request when it arrives, which is before its reply and taken to be this soon after sending.
 pub const TRANSIT: Duration = Duration::from_millis(250);
 
+/// A limit that was full when Redis failed is left alone for its period, if that is no longer than this. The other
+/// replicas may have used more than their share of it.
+const MAX_WAITED_OUT: Duration = Duration::from_secs(10);
+
 #[derive(Default)]
 pub struct Schedule {
     /// One for each period, which counts the requests of every route that has a limit of that period.
@@ -102,6 +106,8 @@ impl Schedule {
             }
             let under = |limit: &Limit| {
                 let (window, count) = (self.windows.get(&limit.period)?, (limit.count / self.divisor()).max(1));
+                let was_full = lane.ledger_full_until.filter(|_| count < limit.count && limit.period <= MAX_WAITED_OUT);
+                let start = was_full.map_or(start, |until| start.max(until + limit.period));
                 Some(window.turn(
                     Limit { count, ..*limit },
                     start,
