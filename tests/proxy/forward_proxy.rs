@@ -174,6 +174,7 @@ fn a_tunnel_never_leads_to_redis_or_to_the_proxy() {
 
 #[test]
 fn a_tunnel_goes_through_the_outbound_proxy() {
+    // TCP cannot be sent to a multicast address, so nothing leaves the machine even if this fails.
     let outbound = listen(|mut peer| {
         let head = peer.head();
         peer.write("HTTP/1.1 200 OK\r\n\r\n");
@@ -182,7 +183,7 @@ fn a_tunnel_goes_through_the_outbound_proxy() {
     });
     let proxy =
         Proxy::start_with(&(route("v", URL, BEARER, "") + TUNNEL), &[("HTTPS_PROXY", &format!("http://{outbound}"))]);
-    assert_eq!(proxy.tunnel("192.0.2.1:443", "").0.write("?").rest(), b"CONNECT 192.0.2.1:443 HTTP/1.1");
+    assert_eq!(proxy.tunnel("224.0.0.1:443", "").0.write("?").rest(), b"CONNECT 224.0.0.1:443 HTTP/1.1");
 }
 
 #[test]
