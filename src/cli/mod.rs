@@ -6,12 +6,14 @@ mod client;
 mod completions;
 mod demo;
 mod healthcheck;
+mod init;
 mod login;
 mod output;
 mod pinned;
 mod run;
 mod runtime;
 mod schema;
+mod schemes;
 mod serve;
 mod sign;
 mod status;
@@ -42,6 +44,10 @@ enum Command {
     Run(run::Args),
     /// Run the proxy in front of a built-in sandbox, with no keys and no network
     Demo(demo::Args),
+    /// List the ways to authenticate, with their keys
+    Schemes,
+    /// Add a route to the configuration, which is created if need be
+    Init(init::Args),
     /// Validate the configuration without listening
     Check(check::Args),
     /// Get a route's first OAuth 2 refresh token, by consenting in a browser
@@ -82,6 +88,8 @@ fn execute(command: Command) -> Outcome<ExitCode> {
         Command::Sign(args) => on_one_thread(sign::run(args)),
         Command::Status(location) => on_one_thread(status::run(&location.loader())),
         Command::Healthcheck(location) => on_one_thread(healthcheck::run(&location.loader())),
+        Command::Schemes => schemes::run(),
+        Command::Init(args) => init::run(args),
         Command::Schema => schema::run(),
         Command::Completions(args) => completions::run(&args, Cli::command()),
     }?;

@@ -75,6 +75,14 @@ pub fn schema(generator: &mut SchemaGenerator) -> Schema {
     })
 }
 
+/// The required keys and the first secret, and whether there is a default upstream.
+pub fn preset_starter(preset: &str) -> (Vec<String>, bool) {
+    let text = parse_toml(preset).ok().and_then(|table| extract::<Text>(&table).ok()).unwrap_or_default();
+    let is_usual =
+        |key: &&str| !text.defaults.contains_key(*key) || text.secrets.first().is_some_and(|first| first == key);
+    (text.keys().filter(is_usual).map(str::to_owned).collect(), text.upstream.is_some())
+}
+
 pub fn preset_schema(preset: &str, generator: &mut SchemaGenerator) -> Schema {
     let text = parse_toml(preset).ok().and_then(|table| extract::<Text>(&table).ok());
     let names: Vec<&str> = text.iter().flat_map(Text::keys).collect();

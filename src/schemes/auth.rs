@@ -15,6 +15,10 @@ pub type Built = Result<Authenticator, Mistake>;
 
 /// The keys of an `auth` table, less `scheme`.
 pub trait Auth: DeserializeOwned + JsonSchema {
+    /// The keys that a new route starts with, where those are not just the required ones. One that is no credential has `=` and an example.
+    const STARTER: &str = "";
+    const HAS_DEFAULT_UPSTREAM: bool = false;
+
     fn build(self, setup: &mut Setup) -> Built;
 }
 

@@ -34,6 +34,8 @@ struct BetterServers {
 }
 
 impl Auth for Settings {
+    const HAS_DEFAULT_UPSTREAM: bool = true;
+
     fn build(self, setup: &mut Setup) -> Built {
         Ok(Authenticator::new(BetterServers {
             api_id: setup.identifier("api_id", &self.api_id)?,

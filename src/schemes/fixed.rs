@@ -73,6 +73,8 @@ impl Auth for Basic {
 }
 
 impl Auth for Header {
+    const STARTER: &str = "name=X-Api-Key value";
+
     fn build(self, setup: &mut Setup) -> Built {
         Ok(Authenticator::new(Fixed::Header(
             headers::settable(&self.name).at("name")?,
@@ -82,6 +84,8 @@ impl Auth for Header {
 }
 
 impl Auth for Query {
+    const STARTER: &str = "name=api_key value";
+
     fn build(self, setup: &mut Setup) -> Built {
         if self.name.is_empty() {
             return Err("give the parameter's name").at("name");

@@ -40,6 +40,9 @@ enum Password {
 }
 
 impl Auth for Settings {
+    const STARTER: &str = "username api_secret";
+    const HAS_DEFAULT_UPSTREAM: bool = true;
+
     fn build(self, setup: &mut Setup) -> Built {
         let username = setup.username(&self.username)?;
         let password = match (&self.api_secret, &self.password) {

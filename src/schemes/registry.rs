@@ -29,6 +29,7 @@ const KINDS: &[Kind] = &[
         name: "recipe",
         build: |auth, setup| recipe::build(auth, setup).map(|(scheme, issuer)| Authenticator { scheme, issuer }),
         schema: recipe::schema,
+        starter: ("recipe=recipe.toml", false),
     },
 ];
 
@@ -36,13 +37,65 @@ const KINDS: &[Kind] = &[
 const PRESETS: &[Kind] = include!(concat!(env!("OUT_DIR"), "/presets.rs"));
 
 enum Kind {
-    Code { name: &'static str, build: fn(&Table, &mut Setup) -> Built, schema: fn(&mut SchemaGenerator) -> Schema },
-    Preset { name: &'static str, recipe: &'static str },
+    Code {
+        name: &'static str,
+        build: fn(&Table, &mut Setup) -> Built,
+        schema: fn(&mut SchemaGenerator) -> Schema,
+        starter: (&'static str, bool),
+    },
+    Preset {
+        name: &'static str,
+        recipe: &'static str,
+    },
+}
+
+/// A scheme, for someone who is about to write a route.
+pub struct Description {
+    pub name: &'static str,
+    /// Its usual keys. One that is no credential has an example.
+    pub starter: Vec<(String, Option<String>)>,
+    pub others: Vec<String>,
+    pub has_default_upstream: bool,
+}
+
+pub fn describe_all() -> Vec<Description> {
+    KINDS.iter().chain(PRESETS).map(Kind::describe).collect()
 }
 
 impl Kind {
     const fn of<A: Auth>(name: &'static str) -> Self {
-        Self::Code { name, build: |table, setup| extract::<A>(table)?.build(setup), schema: A::json_schema }
+        Self::Code {
+            name,
+            build: |table, setup| extract::<A>(table)?.build(setup),
+            schema: A::json_schema,
+            starter: (A::STARTER, A::HAS_DEFAULT_UPSTREAM),
+        }
+    }
+
+    fn schema(&self, generator: &mut SchemaGenerator) -> Schema {
+        match self {
+            Self::Code { schema, .. } => schema(generator),
+            Self::Preset { recipe, .. } => recipe::preset_schema(recipe, generator),
+        }
+    }
+
+    fn describe(&self) -> Description {
+        let schema = self.schema(&mut SchemaGenerator::default());
+        let required = schema.get("required").and_then(Value::as_array).into_iter().flatten().filter_map(Value::as_str);
+        let (starter, has_default_upstream) = match self {
+            Self::Code { starter: ("", has_default), .. } => (required.map(str::to_owned).collect(), *has_default),
+            Self::Code { starter: (keys, has_default), .. } => {
+                (keys.split(' ').map(str::to_owned).collect(), *has_default)
+            }
+            Self::Preset { recipe, .. } => recipe::preset_starter(recipe),
+        };
+        let with_example = |key: &String| {
+            key.split_once('=').map_or((key.clone(), None), |(key, example)| (key.into(), Some(example.into())))
+        };
+        let starter: Vec<_> = starter.iter().map(with_example).collect();
+        let all = schema.get("properties").and_then(Value::as_object).into_iter().flat_map(|keys| keys.keys());
+        let others = all.filter(|key| starter.iter().all(|(usual, _)| usual != *key)).cloned().collect();
+        Description { name: self.name(), starter, others, has_default_upstream }
     }
 
     fn name(&self) -> &'static str {
@@ -73,10 +126,7 @@ pub fn build(mut auth: Table, setup: &mut Setup) -> Result<(&'static str, Authen
 
 pub fn schema(generator: &mut SchemaGenerator) -> Schema {
     let with_name = |kind: &Kind| {
-        let mut schema = match kind {
-            Kind::Code { schema, .. } => schema(generator),
-            Kind::Preset { recipe, .. } => recipe::preset_schema(recipe, generator),
-        };
+        let mut schema = kind.schema(generator);
         if let Value::Object(keys) = schema.ensure_object().entry("properties").or_insert(json!({})) {
             keys.insert("scheme".into(), json!({ "const": kind.name() }));
         }

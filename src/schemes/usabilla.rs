@@ -33,6 +33,8 @@ struct Usabilla {
 }
 
 impl Auth for Settings {
+    const HAS_DEFAULT_UPSTREAM: bool = true;
+
     fn build(self, setup: &mut Setup) -> Built {
         Ok(Authenticator::new(Usabilla {
             access_key: setup.identifier("access_key", &self.access_key)?,

@@ -15,6 +15,7 @@ mod forward_proxy;
 mod forwarding;
 mod grpc;
 mod http2;
+mod init;
 mod limits;
 mod listener_tls;
 mod oauth2;

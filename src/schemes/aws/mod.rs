@@ -69,6 +69,8 @@ struct Aws {
 }
 
 impl Auth for Settings {
+    const STARTER: &str = "service=s3 region=us-east-1 access_key_id secret_access_key";
+
     fn build(self, setup: &mut Setup) -> Built {
         let scoping = Scoping::new(self.region.as_deref(), self.service.as_deref(), setup.serves_further_hosts)?;
         let has_keys = self.access_key_id.is_some() || self.secret_access_key.is_some() || self.session_token.is_some();

@@ -52,6 +52,9 @@ enum JotUrl {
 }
 
 impl Auth for Settings {
+    const STARTER: &str = "username public_key private_key";
+    const HAS_DEFAULT_UPSTREAM: bool = true;
+
     fn build(self, setup: &mut Setup) -> Built {
         Ok(match &self {
             Self { token: Some(token), username: None, public_key: None, private_key: None, send_in: None } => {

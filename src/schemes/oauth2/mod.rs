@@ -26,6 +26,8 @@ struct OAuth2;
 struct ClientCredentials(TokenEndpoint);
 
 impl Auth for Settings {
+    const STARTER: &str = "token_url=https://login.example.invalid/token client_id client_secret";
+
     fn build(self, setup: &mut Setup) -> Built {
         let endpoint = TokenEndpoint::new(&self, setup)?;
         let issuer: Arc<dyn Issuer> = match self.has_a_grant() {
