@@ -1,9 +1,12 @@
 """Puts load on a proxy, and fails on any reply that is not a success."""
 
 import json
+import os
 import subprocess
 import time
 from dataclasses import dataclass
+
+from servers import Bench, Running, peer
 
 TARGET = "/live/items?limit=10&since=1419340238645"
 
@@ -26,7 +29,7 @@ end
 
 
 def output(*command):
-    return subprocess.run(command, check=True, capture_output=True, text=True, timeout=300).stdout
+    return subprocess.run(command, check=True, capture_output=True, text=True, timeout=300, env={"PATH": os.environ["PATH"]}).stdout
 
 
 @dataclass
@@ -55,6 +58,40 @@ class Wrk:
             "p99": summary["p99"] / 1000,
             "mib": proxy.peak_mib(),
         }
+
+
+class Counted:
+    """A fixed number of exchanges from a client that is slower than the proxies, so that only their CPU is compared."""
+
+    count = 6400
+
+    def run(self, bench: Bench, proxy: Running, count: int) -> None:
+        raise NotImplementedError
+
+    def measure(self, bench: Bench, proxy: Running, _seconds: int) -> dict[str, float]:
+        self.run(bench, proxy, 320)
+        before = proxy.cpu_seconds()
+        self.run(bench, proxy, self.count)
+        return {"cpu": (proxy.cpu_seconds() - before) / self.count, "mib": proxy.peak_mib()}
+
+
+class Tunnels(Counted):
+    count = 3200
+
+    def run(self, bench: Bench, proxy: Running, count: int) -> None:
+        authority = bench.folder / ("mitmproxy-ca-cert.pem" if proxy.name == "mitmproxy" else "ca.pem")
+        options = ["--proxy", proxy.url, "--cacert", authority, "--http1.1", "--parallel", "--parallel-max", "32"]
+        replies = output("curl", "-s", *options, f"https://localhost:{bench.tls_port}{TARGET}&n=[1-{count}]").count("hasMore")
+        if replies != count:
+            raise SystemExit(f"{proxy.name}: {replies} good replies to {count} requests")
+
+
+@dataclass
+class Messages(Counted):
+    protocol: str
+
+    def run(self, bench: Bench, proxy: Running, count: int) -> None:
+        output(*peer(self.protocol, "call", proxy.url.rpartition(":")[2], str(count)))
 
 
 @dataclass

@@ -12,7 +12,7 @@ import threading
 import time
 from dataclasses import dataclass
 
-from tools import ROOT
+from tools import ROOT, python
 
 KEY = "0123456789abcdef0123456789abcdef"
 # In the order of measurement, so that the recipe runs close to the scheme that it reproduces.
@@ -28,6 +28,8 @@ AUTH = {
     "basic": f"scheme='basic', username='u', password='{KEY}'",
     "header": f"scheme='header', name='X-Key', value='{KEY}'",
     "query": f"scheme='query', name='key', value='{KEY}'",
+    "ES256": f"scheme='coinbase', key_name='id', private_key={{ file='{ROOT}/tests/vectors/keys/p256.pem' }}",
+    "RS256": f"scheme='oci', tenancy='t', user='u', fingerprint='f', private_key={{ file='{ROOT}/tests/vectors/keys/rsa.pem' }}",
 }
 
 
@@ -37,8 +39,14 @@ class Setup:
     log: bool = False
     routes: int = 1
     sink: bool = False
-    # A caller with a token and a rule, and a limit that is counted and never reached.
-    guards: bool = False
+    streams: bool = False
+    # "websocket" or "grpc", for an upstream that echoes messages.
+    echo: str = ""
+    tunnels: bool = False
+    masks_all: bool = False
+    # Each with a token and a rule.
+    callers: int = 0
+    limit: str = ""
     # With a number here, the proxy may use every core.
     threads: int | None = None
 
@@ -80,6 +88,10 @@ class SinkServer(http.server.ThreadingHTTPServer):
         """A proxy that is stopped after its round leaves uploads cut short."""
 
 
+def peer(*arguments: str) -> list[object]:
+    return python("peers", ROOT / "benches/peers.py", *arguments)
+
+
 def free_port():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -111,6 +123,9 @@ class Bench(contextlib.ExitStack):
             location /files/ {{ root {self.folder}; sendfile on; }}
         }}"""
         self.enter_context(self.start("upstream", self.nginx_command("upstream", upstream), self.plain_port))
+        self.echo_ports = {protocol: free_port() for protocol in ("websocket", "grpc")}
+        for protocol, port in self.echo_ports.items():
+            self.enter_context(self.start(protocol, peer(protocol, "serve", str(port)), port))
         return self
 
     def file(self, name, text):
@@ -139,7 +154,8 @@ class Bench(contextlib.ExitStack):
     def proxy(self, who, setup):
         port = free_port()
         upstream = self.sink.server_port if setup.sink else self.tls_port if setup.tls else self.plain_port
-        command = {"nginx": self.nginx, "envoy": self.envoy}.get(who, self.countersign)(who, setup, port, upstream)
+        command = {"nginx": self.nginx, "envoy": self.envoy, "mitmproxy": self.mitmproxy}.get(who, self.countersign)
+        command = command(who, setup, port, self.echo_ports.get(setup.echo, upstream))
         cores = self.cores if setup.threads else self.cores[-1:]
         return self.start(who, ["taskset", "-c", ",".join(map(str, cores)), *command], port)
 
@@ -150,15 +166,27 @@ class Bench(contextlib.ExitStack):
         return [self.programs["nginx"], "-p", self.folder, "-e", "stderr", "-c", self.file(f"{name}.conf", text)]
 
     def nginx(self, name, setup, port, upstream):
+        connection = "upgrade; proxy_set_header Upgrade websocket" if setup.echo else "''"
+        forward = "grpc_pass grpc://vendor;" if setup.echo == "grpc" else f"proxy_pass http{'s' * setup.tls}://vendor/;"
         return self.nginx_command(name, f"""
             upstream vendor {{ server 127.0.0.1:{upstream}; keepalive 1024; keepalive_requests 1000000000; }}
             server {{
-                listen 127.0.0.1:{port} backlog=4096; access_log {"access.log" if setup.log else "off"};
+                listen 127.0.0.1:{port} backlog=4096 {"http2" * (setup.echo == "grpc")};
+                access_log {"access.log" if setup.log else "off"};
                 location /r1/ {{
-                    proxy_pass http{"s" * setup.tls}://vendor/; proxy_http_version 1.1; proxy_set_header Connection "";
+                    {forward} proxy_http_version 1.1; proxy_set_header Connection {connection};
+                    proxy_request_buffering {"off" if setup.streams else "on"};
                     proxy_ssl_verify on; proxy_ssl_name localhost; proxy_ssl_trusted_certificate {self.pem};
                 }}
             }}""")
+
+    def mitmproxy(self, _name: str, _setup: Setup, port: int, _upstream: int) -> list[object]:
+        addon = self.file("addon.py", f"def request(flow):\n    flow.request.headers['Authorization'] = 'Bearer {KEY}'\n")
+        return python(
+            "mitmproxy", "-c", "from mitmproxy.tools.main import mitmdump; mitmdump()", "--quiet", "--scripts", addon,
+            "--listen-host", "127.0.0.1", "--listen-port", str(port),
+            "--set", f"confdir={self.folder}", "--set", f"ssl_verify_upstream_trusted_ca={self.pem}",
+        )
 
     def envoy(self, _, setup, port, upstream):
         def typed(name, kind, **config):
@@ -192,13 +220,15 @@ class Bench(contextlib.ExitStack):
         return [self.programs["envoy"], "-c", config, "--concurrency", "1", "--disable-hot-restart", "-l", "error"]
 
     def countersign(self, scheme, setup, port, upstream):
-        url = f"http{'s' * setup.tls}://127.0.0.1:{upstream}"
+        url = f"http{'s' * setup.tls}://{'localhost' if setup.tunnels else '127.0.0.1'}:{upstream}{'/r1' * (setup.echo == 'grpc')}"
         route = f"upstream = '{url}'\ntls.ca_file = '{self.pem}'\n" if setup.tls else f"upstream = '{url}'\n"
         route += f"auth = {{ {AUTH[scheme].replace('UPSTREAM', url)} }}\n"
         general = f"log.access = {json.dumps(setup.log)}\nlimits.threads = {setup.threads or 1}\n"
-        if setup.guards:
-            general += f"callers.load = {{ token = '{KEY}', allow = ['GET /r1/live/*'] }}\n"
-            route += "rate_limit = '1000000/s'\n"
+        general += "forward_proxy = { ca_cert = 'ca.pem', ca_key = 'ca.key' }\n" * setup.tunnels
+        for number in range(setup.callers):
+            general += f"callers.c{number} = {{ token = '{KEY}{number}', allow = ['GET /r1/live/*'] }}\n"
+        route += f"rate_limit = '{setup.limit}'\n" if setup.limit else ""
+        route += "stream_uploads = true\n" * setup.streams + "redact = 'all'\n" * setup.masks_all
         routes = "".join(f"[routes.r{number + 1}]\n{route}" for number in range(setup.routes))
         config = self.file("countersign.toml", general + routes)
         return [self.programs["countersign"], "serve", "--config", config, "--listen", f"127.0.0.1:{port}"]
