@@ -4,6 +4,7 @@
 
 use std::{str::FromStr, sync::LazyLock, time::Duration};
 
+use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, Method, Uri, header};
 use jiff::Timestamp;
 
@@ -27,7 +28,10 @@ use crate::{
     },
     redact::Secrets,
     signing::Place,
-    upstream::{HostPattern, HostPort, Protocol},
+    upstream::{
+        HostPattern, HostPort, Protocol,
+        http1::{body::Decoder, head::HeadParser},
+    },
 };
 
 const NOW: Timestamp = Timestamp::constant(1_767_323_045, 0);
@@ -51,7 +55,7 @@ static ROUTES: LazyLock<Vec<RouteConfig>> = LazyLock::new(|| {
 pub fn parse(input: &[u8]) -> bool {
     let Some((choice, bytes)) = input.split_first() else { return false };
     let text = String::from_utf8_lossy(bytes);
-    match choice % 10 {
+    match choice % 11 {
         0 => target(&text),
         1 => query(&text),
         2 => reply(bytes),
@@ -61,8 +65,31 @@ pub fn parse(input: &[u8]) -> bool {
         6 => links_and_cookies(&text),
         7 => caller_token(&text),
         8 => hosts(&text),
-        _ => masking(bytes),
+        9 => masking(bytes),
+        _ => reply_framing(bytes),
     }
+}
+
+/// An HTTP/1 reply reads the same whether it comes at once or byte by byte.
+fn reply_framing(bytes: &[u8]) -> bool {
+    let read = |pace: usize| {
+        let (mut parser, mut decoder, mut unread, mut body) = (HeadParser::default(), None, Bytes::new(), Vec::new());
+        for piece in bytes.chunks(pace) {
+            unread = [&unread, piece].concat().into();
+            if decoder.is_none()
+                && let Some(head) = parser.take(&mut unread).ok()?
+            {
+                decoder = Some(Decoder::after(&head, false).ok()?);
+            }
+            while let Some(frame) = decoder.as_mut().map_or(Ok(None), |it| it.take(&mut unread)).ok()? {
+                body.extend(frame.into_data().unwrap_or_default());
+            }
+        }
+        Some((decoder?.length_left(), body, unread))
+    };
+    let whole = read(usize::MAX);
+    assert_eq!(whole, read(1));
+    whole.is_some()
 }
 
 /// Signing turns a safe target into a valid and safe one, and never into a credential endpoint.
@@ -222,7 +249,7 @@ mod tests {
     use crate::test_support::seeded;
 
     /// Inputs near each parser's format, in the order of [`parse`].
-    const INPUTS: [&str; 10] = [
+    const INPUTS: [&str; 11] = [
         r"/(v1/accounts/me|apis)?([ak./?=&;*\\]|%2[5eEfF]){0,12}",
         r"((k|%6b|a|\+)?(=([a+%=]|%2[6bB]){0,3})?&?){0,6}",
         r#"(\{"(__type|code)":"?|<Code>|\{"status":\{"text":")?(SlowDown|INVALID session|-1021|TooManyRequests|1767323045)("?\}\}?|</Code>)?"#,
@@ -233,6 +260,7 @@ mod tests {
         r"(AWS4-HMAC-SHA256 Credential=[a/]{1,3}/1/r/s/aws4_request,?|AWS a:b|Basic YTpi|token a|K id=a;a:b){1,2}",
         r"(\*\.|a\*\.|a\.\*\.)b\.test\n(a|a\.|\.|x\.|x\.){1,3}b\.test",
         r"(\x02\x03|\x00\x00\x00\x00\x09|top-|secret|top-secret|top%2Dsecret|a){1,8}",
+        r"(HTTP/1\.1 100 A\r?\n\r?\n)?HTTP/1\.1 200 A\r\n(Content-Length: 2|Transfer-Encoding: chunked)\r\n\r?\n(1\r\na\r\n|0\r\n|\r\n){0,4}",
     ];
 
     #[test]

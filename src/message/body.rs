@@ -9,12 +9,19 @@ use std::{
 
 use bytes::Bytes;
 use sha2::{Digest, Sha256};
+use tokio::task::spawn_blocking;
 
 use super::stream::Streamed;
 use crate::budget::Share;
 
 /// A connection keeps a buffer as large as the largest piece that it was given, so pieces are small.
 pub const CHUNK: u64 = 64 << 10;
+
+/// How much goes to or from a file at a time. Each trip to a helper thread costs as much as copying several chunks, so
+/// a large body makes fewer trips, for a 64th of its size in memory and 1 MiB at most.
+pub fn chunks_per_batch(length: u64) -> u64 {
+    (length / 64 / CHUNK).clamp(1, 16)
+}
 
 #[derive(Clone)]
 pub enum Body {
@@ -102,8 +109,16 @@ impl Spooled {
         self.share.amount()
     }
 
+    /// The next part of the file, from `offset`.
+    pub async fn read_batch(self: &Arc<Self>, offset: u64) -> io::Result<Bytes> {
+        let length = self.len().saturating_sub(offset).min(chunks_per_batch(self.len()) * CHUNK);
+        // Allocated here, or each of many helper threads would keep memory for it.
+        let (file, mut batch) = (self.clone(), vec![0; length as usize]);
+        spawn_blocking(move || file.read_at(offset, &mut batch).map(|()| batch.into())).await?
+    }
+
     /// Reads by position, so that an abandoned attempt cannot disturb the next one. This blocks.
-    pub fn read_at(&self, offset: u64, chunk: &mut [u8]) -> io::Result<()> {
+    fn read_at(&self, offset: u64, chunk: &mut [u8]) -> io::Result<()> {
         self.file.read_exact_at(chunk, offset)
     }
 }

@@ -8,7 +8,11 @@ use parking_lot::Mutex;
 use rustls::ServerConfig;
 use tokio::net::TcpStream;
 
-use crate::{access::Caller, redact::Secrets, upstream::Address};
+use crate::{
+    access::Caller,
+    redact::Secrets,
+    upstream::{Address, Duplex},
+};
 
 #[derive(Default)]
 pub struct Entrance {
@@ -31,7 +35,7 @@ pub struct Tunnel {
 /// What becomes of the connection once the reply has been written.
 pub enum Handover {
     /// There are secrets if they are to be masked.
-    WebSocket(OnUpgrade, Option<Secrets>),
+    WebSocket(Box<dyn Duplex>, Option<Secrets>),
     Untouched(TcpStream),
     /// With no TLS for an http:// upstream.
     Intercept(Tunnel, Option<Arc<ServerConfig>>),

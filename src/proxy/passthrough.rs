@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use http::{Response, StatusCode, request::Parts};
+use http::{Response, request::Parts};
 use tokio::time::{error::Elapsed, timeout};
 
 use super::{
@@ -63,9 +63,11 @@ impl Proxy {
         record.caller.iter().for_each(|caller| caller.scrub(&mut request));
         let client = client.speaking(record.protocol);
         let sent = async { client.send(client.connect().await?, request).await };
-        let response = reply::untouched(sent.await.map_err(|error| Problem::upstream(&error, origin))?);
-        let is_switched = response.status() == StatusCode::SWITCHING_PROTOCOLS;
-        Ok(if is_switched { reply::switched(response, None, head, entrance) } else { response })
+        let mut reply = sent.await.map_err(|error| Problem::upstream(&error, origin))?;
+        Ok(match reply.switched.take() {
+            Some(host) => reply::switched(reply::untouched(reply), host, None, head, entrance),
+            None => reply::untouched(reply),
+        })
     }
 
     async fn unsigned_client(

@@ -6,7 +6,7 @@
 //! by host ───┘
 //! ```
 
-use http::{Method, Response, StatusCode, header, request::Parts};
+use http::{Method, Response, header, request::Parts};
 
 use super::{
     cors,
@@ -23,7 +23,6 @@ use crate::{
     access,
     config::Redact,
     exchange::{self, Problem},
-    upstream::Protocol,
 };
 
 impl Proxy {
@@ -78,10 +77,10 @@ impl Proxy {
         let outcome =
             exchange::forward(route, &matched.client.speaking(protocol), &request, Some(allowance), &mut record.effort)
                 .await;
-        let answer = outcome.map_err(|problem| upload::blame(problem, &request.body, &route.config, protocol))?;
-        let is_switched =
-            protocol == Protocol::WebSocket && answer.reply.head.status == StatusCode::SWITCHING_PROTOCOLS;
-        let masked = (is_switched && route.config.redact == Redact::All).then(|| route.secrets(&answer.additions));
+        let mut answer = outcome.map_err(|problem| upload::blame(problem, &request.body, &route.config, protocol))?;
+        let switched = answer.reply.switched.take();
+        let masked =
+            (switched.is_some() && route.config.redact == Redact::All).then(|| route.secrets(&answer.additions));
         let host = head.uri.authority().map(|it| it.as_str().as_bytes()).or(host.as_ref().map(|it| it.as_bytes()));
         let mount = Mount {
             upstream: &matched.client.address,
@@ -92,6 +91,9 @@ impl Proxy {
             is_secure: entrance.peer.is_some(),
         };
         let response = reply::forwarded(answer, route, named_host.is_none().then_some(&mount), protocol).await;
-        Ok(if is_switched { reply::switched(response, masked, head, entrance) } else { response })
+        Ok(match switched {
+            Some(vendor) => reply::switched(response, vendor, masked, head, entrance),
+            None => response,
+        })
     }
 }

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use http::{HeaderName, HeaderValue, Response, StatusCode, Version, header, request::Parts, response};
 use http_body_util::{Either, Full};
-use hyper::{body::Body as _, upgrade::OnUpgrade};
+use hyper::body::Body as _;
 
 use super::{
     cookies,
@@ -18,7 +18,7 @@ use crate::{
     redact::Secrets,
     routes::Route,
     signing::Verdict,
-    upstream::{Protocol, Reply},
+    upstream::{Duplex, Protocol, Reply},
 };
 
 pub static ATTEMPTS: HeaderName = HeaderName::from_static("countersign-attempts");
@@ -79,14 +79,13 @@ pub fn untouched(Reply { mut head, body, .. }: Reply) -> Response<Outgoing> {
 /// Completes a WebSocket handshake.
 pub fn switched(
     mut response: Response<Outgoing>,
+    vendor: Box<dyn Duplex>,
     masked: Option<Secrets>,
     head: &mut Parts,
     entrance: &Entrance,
 ) -> Response<Outgoing> {
     headers::upgrade_to_websocket(response.headers_mut());
-    if let Some(vendor) = response.extensions_mut().remove::<OnUpgrade>() {
-        entrance.hand_over(head, Handover::WebSocket(vendor, masked));
-    }
+    entrance.hand_over(head, Handover::WebSocket(vendor, masked));
     response
 }
 

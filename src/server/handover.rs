@@ -47,7 +47,6 @@ pub async fn carry_on(
     let caller = TokioIo::new(caller.await.ok()?);
     match handover {
         Handover::WebSocket(vendor, masked) => {
-            let vendor = TokioIo::new(until_shutdown(connection, vendor).await?.ok()?);
             until_shutdown(connection, relay(caller, vendor, masked.as_ref())).await;
         }
         Handover::Untouched(host) => drop(until_shutdown(connection, relay(caller, host, None)).await),

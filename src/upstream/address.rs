@@ -1,8 +1,8 @@
 use std::{fmt, str::FromStr};
 
 use http::{
-    HeaderValue, Uri, header,
-    uri::{Authority, Scheme},
+    Uri,
+    uri::{Authority, PathAndQuery, Scheme},
 };
 
 use super::{error::SendError, host_port::HostPort};
@@ -14,7 +14,7 @@ pub struct Address {
     scheme: Scheme,
     /// In lower case, and without the scheme's default port.
     authority: Authority,
-    host_header: HeaderValue,
+
     /// Empty, or a path with no `/` at its end.
     base: String,
 }
@@ -39,9 +39,9 @@ impl Address {
             return Err("the port must be a number from 1 to 65535");
         }
         let host = written.as_str().trim_end_matches(default_port).to_ascii_lowercase();
-        let (authority, host_header) = (host.parse().map_err(|_| FORM)?, host.parse().map_err(|_| FORM)?);
+        let authority = host.parse().map_err(|_| FORM)?;
         let target = uri.query().map_or_else(|| uri.path().to_owned(), |query| format!("{}?{query}", uri.path()));
-        Ok((Self { scheme, authority, host_header, base: String::new() }, target))
+        Ok((Self { scheme, authority, base: String::new() }, target))
     }
 
     /// With no base path.
@@ -92,16 +92,9 @@ impl Address {
         if self.base.is_empty() && rest.is_empty() { "/".to_owned() } else { [&self.base, rest].concat() }
     }
 
-    /// Names the host where the protocol wants it: in the target for HTTP/2, in a header before that.
-    pub(super) fn set_host<B>(&self, request: &mut http::Request<B>, http2: bool) -> Result<(), SendError> {
-        if http2 {
-            let mut parts = std::mem::take(request.uri_mut()).into_parts();
-            (parts.scheme, parts.authority) = (Some(self.scheme.clone()), Some(self.authority.clone()));
-            *request.uri_mut() = Uri::from_parts(parts).map_err(|_| SendError::Malformed)?;
-        } else {
-            request.headers_mut().insert(header::HOST, self.host_header.clone());
-        }
-        Ok(())
+    pub(super) fn uri(&self, target: PathAndQuery) -> Result<Uri, SendError> {
+        let uri = Uri::builder().scheme(self.scheme.clone()).authority(self.authority.clone()).path_and_query(target);
+        uri.build().map_err(|_| SendError::Malformed)
     }
 }
 

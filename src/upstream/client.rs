@@ -1,6 +1,5 @@
 //! A route's way to one host.
 
-use super::connect::Protocol;
 use std::{
     borrow::Cow,
     collections::{HashMap, hash_map::Entry},
@@ -10,21 +9,20 @@ use std::{
     time::Duration,
 };
 
-use http::{HeaderValue, StatusCode, Uri, header};
+use http::StatusCode;
 use parking_lot::Mutex;
 use rustls::ClientConfig;
 use tokio::time::{Instant, timeout};
 
 use super::{
     address::Address,
-    connect::{Connector, Dialing},
+    connect::{Connector, Dialing, Protocol},
     error::SendError,
     host_port::HostPort,
     outage::Outage,
     outbound::Outbound,
-    payload::Payload,
-    pool::{Channel, Connection, Pool},
-    reply::{InFlight, Reply, Source},
+    pool::{Connection, Pool},
+    reply::{InFlight, Reply, ReplyBody},
     tls::{self, TlsFiles, TlsSettings},
 };
 use crate::{
@@ -177,52 +175,36 @@ impl Client {
 
     /// Sends the request once, and waits for the head of the reply.
     pub async fn send(&self, mut connection: Connection, request: Request) -> Result<Reply, SendError> {
-        let request = self.framed(request, matches!(connection.channel, Some(Channel::Http2(_))))?;
-        let (sent_at, upload) = (Instant::now(), request.body().progress());
-        let protocol = self.pool.connector.protocol;
-        connection.is_reusable = false;
-        let response = {
-            let Connection { channel, timer, .. } = &mut connection;
-            let sending = pin!(async {
-                match channel {
-                    Some(Channel::Http1(http1)) => Ok(http1.send(request).await?.map(Source::Http1)),
-                    Some(Channel::Http2(stream)) => Ok(stream.send(request).await?.map(Source::Http2)),
-                    None => Err(SendError::Closed("it was given back".into())),
-                }
-            });
-            // A long upload is not a slow reply. Nor is a gRPC call whose caller has more to send.
-            let deadline = || match &upload {
-Some(upload) if protocol == Protocol::Grpc && upload.has_changed().is_ok() => Instant::now(),
-upload => upload.as_ref().map_or(sent_at, |at| sent_at.max(*at.borrow())),
-} + self.timeout;
-            timer.limit(sending, deadline).await.ok_or(SendError::TimedOut(self.timeout))??
+        let (sent_at, protocol) = (Instant::now(), self.pool.connector.protocol);
+        let Connection { channel: Some(channel), timer, .. } = &mut connection else {
+            return Err(SendError::Closed("it was given back".into()));
         };
+        let (sending, upload) = channel.prepare(request, &self.address)?;
+        // A long upload is not a slow reply. Nor is a gRPC call whose caller has more to send.
+        let deadline = || {
+            let since = match &upload {
+                Some(upload) if protocol == Protocol::Grpc && upload.has_changed().is_ok() => Instant::now(),
+                upload => upload.as_ref().map_or(sent_at, |at| sent_at.max(*at.borrow())),
+            };
+            since + self.timeout
+        };
+        let head = timer.limit(pin!(sending.head()), deadline).await.ok_or(SendError::TimedOut(self.timeout))??;
         self.pool.health.succeeded();
-        if response.status() == StatusCode::SWITCHING_PROTOCOLS && protocol != Protocol::WebSocket {
-            return Err(SendError::Lost("the upstream switched protocols unasked".into()));
-        }
-        let is_accepted = response.status().is_success();
+        let switched = match head.status {
+            StatusCode::SWITCHING_PROTOCOLS if protocol == Protocol::WebSocket => connection.take_stream(),
+            StatusCode::SWITCHING_PROTOCOLS => {
+                drop(connection.take_stream());
+                return Err(SendError::Lost("the upstream switched protocols unasked".into()));
+            }
+            _ => None,
+        };
+        let is_accepted = head.status.is_success();
         let (finishes_upload, timeout) = if protocol == Protocol::Grpc && is_accepted {
             (false, MAX_GRPC_SILENCE)
         } else {
             (is_accepted, self.timeout)
         };
-        Ok(Reply::new(response, sent_at, InFlight { connection, upload, finishes_upload }, timeout))
-    }
-
-    fn framed(&self, mut request: Request, http2: bool) -> Result<http::Request<Payload>, SendError> {
-        let target = Uri::try_from(request.target()).map_err(|_| SendError::Malformed)?;
-        request.set_content_length();
-        let Request { method, mut headers, body, .. } = request;
-        // hyper would take a GET of no stated length to have no body.
-        if !http2 && !body.has_known_length() {
-            headers.insert(header::TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
-        }
-        let payload = Payload::new(body)
-            .ok_or(SendError::Abandoned("the connection had closed, and a streamed upload cannot start again"))?;
-        let mut framed = http::Request::new(payload);
-        (*framed.method_mut(), *framed.uri_mut(), *framed.headers_mut()) = (method, target, headers);
-        self.address.set_host(&mut framed, http2)?;
-        Ok(framed)
+        let body = ReplyBody::new(InFlight { connection, upload, finishes_upload }, timeout);
+        Ok(Reply { head, body, switched, sent_at, came_at: Instant::now() })
     }
 }

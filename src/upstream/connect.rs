@@ -18,7 +18,7 @@ use super::{
 };
 
 pub enum Opened {
-    Http1(Http1),
+    Http1(Box<Http1>),
     Http2(Arc<Http2>),
 }
 
@@ -89,7 +89,7 @@ impl Connector {
         let Some((tls, name)) = self.dialing.tls.clone().zip(self.name.clone()) else {
             return match is_grpc {
                 true => Http2::handshake(socket, traffic, is_grpc).await.map(Opened::Http2),
-                false => Http1::handshake(socket, traffic).await.map(Opened::Http1),
+                false => Ok(Opened::Http1(Http1::new(Box::new(socket), traffic))),
             };
         };
         let stream =
@@ -97,7 +97,7 @@ impl Connector {
         match stream.get_ref().1.alpn_protocol() {
             Some(b"h2") => Http2::handshake(stream, traffic, is_grpc).await.map(Opened::Http2),
             _ if is_grpc => Err(SendError::Tls("the upstream does not offer HTTP/2, which gRPC needs".into())),
-            _ => Http1::handshake(stream, traffic).await.map(Opened::Http1),
+            _ => Ok(Opened::Http1(Http1::new(Box::new(stream), traffic))),
         }
     }
 }

@@ -13,9 +13,8 @@ use std::{
 
 use bytes::Bytes;
 use h2::{Ping, PingPong, Reason, RecvStream, SendStream, client::SendRequest};
-use http::{Request, Response};
-use http_body_util::BodyExt;
-use hyper::body::{Body, Frame};
+use http::{Request, response::Parts};
+use hyper::body::Frame;
 use tokio::{
     io::{AsyncRead, AsyncWrite},
     time::{sleep, timeout},
@@ -45,7 +44,8 @@ pub struct Http2 {
 /// One of the streams that the vendor allows at a time. Dropping it cancels its upload.
 pub struct Stream {
     connection: Arc<Http2>,
-    _upload: Option<Task>,
+    _upload: Option<Task<Option<()>>>,
+    reply: Option<RecvStream>,
 }
 
 impl Http2 {
@@ -99,27 +99,45 @@ impl Http2 {
         self.sender.current_max_send_streams()
     }
 
-    pub fn open_stream(self: &Arc<Self>) -> Option<Stream> {
+    pub fn open_stream(self: &Arc<Self>) -> Option<Box<Stream>> {
         let limit = self.max_streams();
         self.streams.fetch_update(Relaxed, Relaxed, |open| (open < limit).then_some(open + 1)).ok()?;
-        Some(Stream { connection: self.clone(), _upload: None })
+        Some(Box::new(Stream { connection: self.clone(), _upload: None, reply: None }))
     }
 }
 
 impl Stream {
-    pub async fn send(&mut self, request: Request<Payload>) -> Result<Response<RecvStream>, SendError> {
+    pub async fn send(&mut self, request: Request<Payload>) -> Result<Parts, SendError> {
         let (Http2 { sender, traffic, .. }, (head, payload)) = (&*self.connection, request.into_parts());
-        let (writes, is_empty) = (traffic.writes(), payload.is_end_stream());
+        let (writes, is_empty) = (traffic.writes(), payload.is_at_end());
         let opened = sender.clone().send_request(Request::from_parts(head, ()), is_empty);
         let (response, stream) = opened.map_err(|error| SendError::sending(&error, false))?;
         self._upload = (!is_empty).then(|| Task::spawn(upload(payload, stream)));
-        response.await.map_err(|error| {
+        let response = response.await.map_err(|error| {
             // RFC 9113, section 8.7, promises that neither of these streams was processed.
             if error.is_remote() && (error.is_go_away() || error.reason() == Some(Reason::REFUSED_STREAM)) {
                 return SendError::Declined(describe(&error));
             }
             SendError::sending(&error, !error.is_io() || traffic.writes() != writes)
-        })
+        })?;
+        let (head, body) = response.into_parts();
+        self.reply = Some(body);
+        Ok(head)
+    }
+
+    pub fn poll_frame(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, h2::Error>>> {
+        let Some(reply) = &mut self.reply else { return Poll::Ready(None) };
+        match ready!(reply.poll_data(cx)).transpose()? {
+            Some(data) => {
+                reply.flow_control().release_capacity(data.len())?;
+                Poll::Ready(Some(Ok(Frame::data(data))))
+            }
+            None => reply.poll_trailers(cx).map(|trailers| trailers.map(|it| it.map(Frame::trailers)).transpose()),
+        }
+    }
+
+    pub fn is_at_end(&self) -> bool {
+        self.reply.as_ref().is_none_or(RecvStream::is_end_stream)
     }
 }
 
@@ -131,18 +149,14 @@ impl Drop for Stream {
 
 /// A failure here shows in the reply, or is the vendor's way to stop an upload that it has answered.
 async fn upload(mut payload: Payload, mut stream: SendStream<Bytes>) -> Option<()> {
-    while let Some(frame) = payload.frame().await {
-        let Ok(Ok(mut data)) = frame.map(Frame::into_data) else {
-            stream.send_reset(Reason::INTERNAL_ERROR);
-            return None;
-        };
+    while let Some(mut data) = payload.next().await.inspect_err(|_| stream.send_reset(Reason::INTERNAL_ERROR)).ok()? {
         while !data.is_empty() {
             stream.reserve_capacity(data.len());
             while stream.capacity() == 0 {
                 poll_fn(|cx| stream.poll_capacity(cx)).await?.ok()?;
             }
             let piece = data.split_to(stream.capacity().min(data.len()));
-            let is_last = data.is_empty() && payload.is_end_stream();
+            let is_last = data.is_empty() && payload.is_at_end();
             stream.send_data(piece, is_last).ok()?;
             if is_last {
                 return Some(());
@@ -150,16 +164,6 @@ async fn upload(mut payload: Payload, mut stream: SendStream<Bytes>) -> Option<(
         }
     }
     stream.send_data(Bytes::new(), true).ok()
-}
-
-pub fn poll_frame(stream: &mut RecvStream, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, h2::Error>>> {
-    match ready!(stream.poll_data(cx)).transpose()? {
-        Some(data) => {
-            stream.flow_control().release_capacity(data.len())?;
-            Poll::Ready(Some(Ok(Frame::data(data))))
-        }
-        None => stream.poll_trailers(cx).map(|trailers| trailers.map(|it| it.map(Frame::trailers)).transpose()),
-    }
 }
 
 async fn until_silent(pings: Option<PingPong>, traffic: Arc<Traffic>, ping_after: Duration) -> Option<()> {

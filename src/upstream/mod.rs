@@ -1,13 +1,14 @@
 //! Sending a request to a vendor: names, connections, TLS and the outbound proxy.
 
 mod address;
+mod channel;
 mod client;
 mod connect;
 pub mod dns;
 mod error;
 mod host_pattern;
 mod host_port;
-mod http1;
+pub(crate) mod http1;
 mod http2;
 mod outage;
 mod outbound;
@@ -29,4 +30,5 @@ pub use host_port::HostPort;
 pub use outbound::Outbound;
 pub use pool::Connection;
 pub use reply::{Reply, ReplyBody};
+pub use socket::Duplex;
 pub use tls::{TlsSettings, certificates};

@@ -1,15 +1,9 @@
 //! A request's body, as a connection takes it.
 
-use std::{
-    io,
-    pin::Pin,
-    sync::Arc,
-    task::{Context, Poll, ready},
-};
+use std::{future::poll_fn, io, sync::Arc};
 
 use bytes::Bytes;
-use hyper::body::{Frame, SizeHint};
-use tokio::{sync::watch, task::JoinHandle, time::Instant};
+use tokio::{sync::watch, time::Instant};
 
 use crate::message::{
     Body,
@@ -17,90 +11,118 @@ use crate::message::{
     stream::StreamReader,
 };
 
-/// A smaller body goes out in one piece.
-const MIN_WATCHED: u64 = 16 << 10;
+/// A body up to this size goes out in one piece, and its progress is not watched.
+const MAX_SMALL: u64 = 16 << 10;
 
 /// When the connection last took a piece of the body. It closes when the upload ends.
 pub type Progress = watch::Receiver<Instant>;
 
 pub struct Payload {
-    source: Source,
+    /// Goes out before more is taken from `source`.
+    ready: Bytes,
+    source: Option<Source>,
     sent: u64,
     progress: Option<watch::Sender<Instant>>,
 }
 
 enum Source {
-    Memory(Bytes),
-    /// With the read that is under way.
-    File(Arc<Spooled>, Option<JoinHandle<io::Result<Vec<u8>>>>),
+    File(Arc<Spooled>),
     Stream(StreamReader),
 }
 
 impl Payload {
     /// `None` for a stream that an earlier attempt has begun.
     pub fn new(body: Body) -> Option<Self> {
-        let is_watched = body.len() > MIN_WATCHED || matches!(body, Body::Stream(_));
-        let source = match body {
-            Body::Memory(bytes) => Source::Memory(bytes),
-            Body::File(file) => Source::File(file, None),
-            Body::Stream(stream) => Source::Stream(stream.reader()?),
+        let (ready, source) = match body {
+            Body::Memory(bytes) => (bytes, None),
+            Body::File(file) => (Bytes::new(), Some(Source::File(file))),
+            Body::Stream(stream) => (Bytes::new(), Some(Source::Stream(stream.reader()?))),
         };
-        Some(Self { source, sent: 0, progress: is_watched.then(|| watch::Sender::new(Instant::now())) })
+        let is_small = source.is_none() && ready.len() as u64 <= MAX_SMALL;
+        Some(Self { ready, source, sent: 0, progress: (!is_small).then(|| watch::Sender::new(Instant::now())) })
+    }
+
+    /// The whole body, if it is small.
+    pub fn small(&self) -> Option<&[u8]> {
+        self.progress.is_none().then_some(&self.ready)
     }
 
     pub fn progress(&self) -> Option<Progress> {
         self.progress.as_ref().map(watch::Sender::subscribe)
     }
 
-    fn left(&self) -> Option<u64> {
-        let length = match &self.source {
-            Source::Memory(bytes) => bytes.len() as u64,
-            Source::File(file, _) => file.len(),
-            Source::Stream(stream) => stream.length()?,
-        };
-        Some(length.saturating_sub(self.sent))
-    }
-
-    fn poll_piece(&mut self, cx: &mut Context<'_>) -> Poll<Option<io::Result<Bytes>>> {
-        let (start, length) = (self.sent, self.left().unwrap_or(CHUNK).min(CHUNK) as usize);
-        Poll::Ready(match &mut self.source {
-            _ if length == 0 => None,
-            Source::Memory(bytes) => Some(Ok(bytes.slice(start as usize..start as usize + length))),
-            Source::File(file, reading) => {
-                let read = ready!(
-                    Pin::new(reading.get_or_insert_with(|| {
-                        // Allocated here, or each of many helper threads would keep memory for it.
-                        let (file, mut chunk) = (file.clone(), vec![0; length]);
-                        tokio::task::spawn_blocking(move || file.read_at(start, &mut chunk).map(|()| chunk))
-                    }))
-                    .poll(cx)
-                );
-                *reading = None;
-                Some(read.map_err(io::Error::other).flatten().map(Bytes::from))
-            }
-            Source::Stream(stream) => ready!(stream.poll_data(cx)),
+    /// `None` for a stream whose length was not announced.
+    pub fn left(&self) -> Option<u64> {
+        Some(match &self.source {
+            None => self.ready.len() as u64,
+            Some(Source::File(file)) => file.len().saturating_sub(self.sent),
+            Some(Source::Stream(stream)) => stream.length()?.saturating_sub(self.sent),
         })
     }
-}
 
-impl hyper::body::Body for Payload {
-    type Data = Bytes;
-    type Error = io::Error;
+    pub fn is_at_end(&self) -> bool {
+        let has_streamed = matches!(&self.source, Some(Source::Stream(stream)) if self.sent > 0 && stream.is_at_end());
+        self.left().map_or(has_streamed && self.ready.is_empty(), |left| left == 0)
+    }
 
-    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<io::Result<Frame<Bytes>>>> {
-        let piece = ready!(self.poll_piece(cx)).transpose()?;
-        self.sent += piece.as_ref().map_or(0, Bytes::len) as u64;
+    pub async fn next(&mut self) -> io::Result<Option<Bytes>> {
+        let left = self.left();
+        let mut has_ended = left == Some(0);
+        if self.ready.is_empty() && !has_ended {
+            let more = match &self.source {
+                Some(Source::File(file)) => Some(file.read_batch(self.sent).await?),
+                Some(Source::Stream(stream)) => poll_fn(|cx| stream.poll_data(cx)).await.transpose()?,
+                None => None,
+            };
+            // The vendor would take the difference for a part of the next request, or wait for it.
+            if left.is_some_and(|left| more.as_ref().is_none_or(|more| more.len() as u64 > left)) {
+                return Err(io::Error::other("the upload is not of the length that it announced"));
+            }
+            has_ended = more.is_none();
+            self.ready = more.unwrap_or_default();
+        }
+        let piece = self.ready.split_to(self.ready.len().min(CHUNK as usize));
+        self.sent += piece.len() as u64;
         if let Some(progress) = &self.progress {
             progress.send_replace(Instant::now());
         }
-        Poll::Ready(piece.map(|piece| Ok(Frame::data(piece))))
+        Ok((!has_ended).then_some(piece))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::{
+        pin::Pin,
+        task::{Context, Poll},
+    };
+
+    use hyper::body::{Frame, SizeHint};
+
+    use super::*;
+    use crate::message::stream::Streamed;
+
+    /// Announces three bytes.
+    struct Arriving(Option<&'static str>);
+
+    impl hyper::body::Body for Arriving {
+        type Data = Bytes;
+        type Error = hyper::Error;
+
+        fn poll_frame(mut self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<Option<hyper::Result<Frame<Bytes>>>> {
+            Poll::Ready(self.0.take().map(|text| Ok(Frame::data(text.into()))))
+        }
+
+        fn size_hint(&self) -> SizeHint {
+            SizeHint::with_exact(3)
+        }
     }
 
-    fn is_end_stream(&self) -> bool {
-        self.left() == Some(0) || matches!(&self.source, Source::Stream(stream) if self.sent > 0 && stream.is_at_end())
-    }
-
-    fn size_hint(&self) -> SizeHint {
-        self.left().map_or_else(SizeHint::new, SizeHint::with_exact)
+    #[tokio::test]
+    async fn a_stream_must_be_as_long_as_it_announced() {
+        for (text, is_sound) in [("ab", false), ("abc", true), ("abcd", false)] {
+            let mut payload = Payload::new(Body::Stream(Streamed::new(Box::pin(Arriving(Some(text))), 9))).unwrap();
+            assert_eq!(payload.next().await.is_ok() && payload.next().await.is_ok(), is_sound, "{text}");
+        }
     }
 }

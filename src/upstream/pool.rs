@@ -2,24 +2,29 @@
 //!
 //! hyper-util's pool cannot hand out a connection before the request exists, and counts no HTTP/2 streams.
 
-use super::{
-    connect::{Connector, Opened, Protocol},
-    error::SendError,
-    http1::Http1,
-    http2::{Http2, Stream},
-    outage::{Health, Outage},
-    timer::Timer,
-};
 use std::{
+    future::poll_fn,
     mem,
     sync::{Arc, Once, OnceLock, Weak},
+    task::{Poll, Waker},
     time::Duration,
 };
 
 use parking_lot::Mutex;
 use tokio::{
     sync::Notify,
-    time::{Instant, sleep},
+    time::{Instant, timeout},
+};
+
+use super::{
+    channel::Channel,
+    connect::{Connector, Opened, Protocol},
+    error::SendError,
+    http1::Http1,
+    http2::Http2,
+    outage::{Health, Outage},
+    socket::Duplex,
+    timer::Timer,
 };
 
 const MAX_IDLE: usize = 1024;
@@ -41,13 +46,15 @@ pub struct Pool {
 
 #[derive(Default)]
 struct State {
-    http1: Vec<Kept<(Http1, Timer)>>,
+    http1: Vec<Kept<(Box<Http1>, Timer)>>,
     http2: Vec<Kept<Arc<Http2>>>,
     /// Callers with no connection yet, and the handshakes that some of them are making.
     waiting: usize,
     handshakes: usize,
     /// How many callers the next connection is expected to serve at once.
     streams_expected: usize,
+    /// The sweeper, which an idle HTTP/1 connection wakes when the vendor closes it.
+    watcher: Option<Waker>,
 }
 
 struct Kept<T> {
@@ -55,18 +62,11 @@ struct Kept<T> {
     used_since_sweep: bool,
 }
 
-pub enum Channel {
-    Http1(Http1),
-    Http2(Stream),
-}
-
-/// Room for one request: an HTTP/1 connection, or a stream of an HTTP/2 one.
+/// An HTTP/1 connection, or a stream of an HTTP/2 one. A drop returns it, or closes it if its exchange is unfinished.
 pub struct Connection {
-    /// `None` only while this is dropped.
+    /// `None` once it has been taken over.
     pub(super) channel: Option<Channel>,
     pub(super) timer: Timer,
-    /// False while an exchange is unfinished. Dropping an HTTP/1 connection then closes it, and otherwise returns it.
-    pub(super) is_reusable: bool,
     pub was_idle: bool,
     pool: Arc<Pool>,
 }
@@ -114,8 +114,7 @@ impl Pool {
             return Some(self.connection(Channel::Http2(stream), Timer::default(), true));
         }
         // The vendor is least likely to be closing the one that was used last.
-        let position = state.http1.iter().rposition(|kept| kept.connection.0.is_ready())?;
-        let (http1, timer) = state.http1.remove(position).connection;
+        let (http1, timer) = state.http1.pop()?.connection;
         Some(self.connection(Channel::Http1(http1), timer, true))
     }
 
@@ -145,7 +144,7 @@ impl Pool {
     async fn dial(self: &Arc<Self>) -> Result<Connection, SendError> {
         let opened = self.connector.connect().await?;
         let mut state = self.state.lock();
-        state.forget_closed();
+        state.http2.retain(|kept| kept.connection.is_open());
         let channel = match opened {
             Opened::Http1(http1) => {
                 state.streams_expected = 1;
@@ -164,23 +163,30 @@ impl Pool {
     }
 
     fn connection(self: &Arc<Self>, channel: Channel, timer: Timer, was_idle: bool) -> Connection {
-        Connection { channel: Some(channel), timer, is_reusable: true, was_idle, pool: self.clone() }
+        Connection { channel: Some(channel), timer, was_idle, pool: self.clone() }
     }
 }
 
 impl State {
     fn forget_closed(&mut self) {
-        self.http1.retain(|kept| kept.connection.0.is_open());
+        let watcher = self.watcher.as_ref().unwrap_or(Waker::noop());
+        self.http1.retain_mut(|kept| kept.connection.0.is_idle(watcher));
         self.http2.retain(|kept| kept.connection.is_open());
     }
 }
 
 async fn sweep(pool: Weak<Pool>) {
     loop {
-        sleep(SWEEP_EVERY).await;
+        let watch = poll_fn(|cx| {
+            let Some(pool) = pool.upgrade() else { return Poll::Ready(()) };
+            let mut state = pool.state.lock();
+            state.watcher = Some(cx.waker().clone());
+            state.forget_closed();
+            Poll::Pending
+        });
+        let _ = timeout(SWEEP_EVERY, watch).await;
         let Some(pool) = pool.upgrade() else { return };
         let mut state = pool.state.lock();
-        state.forget_closed();
         state.http1.retain_mut(|kept| mem::take(&mut kept.used_since_sweep));
         state.http2.retain_mut(|kept| mem::take(&mut kept.used_since_sweep) || kept.connection.is_in_use());
     }
@@ -212,18 +218,19 @@ impl Drop for Waiter<'_> {
 }
 
 impl Connection {
-    /// For a connection whose exchange has ended.
-    pub(super) fn release(mut self) {
-        self.is_reusable = true;
+    /// For a connection that has switched protocols.
+    pub(super) fn take_stream(&mut self) -> Option<Box<dyn Duplex>> {
+        let Channel::Http1(http1) = self.channel.take()? else { return None };
+        http1.into_stream()
     }
 }
 
 impl Drop for Connection {
     fn drop(&mut self) {
         let mut state = self.pool.state.lock();
-        if let Some(Channel::Http1(http1)) = self.channel.take()
-            && self.is_reusable
+        if let Some(Channel::Http1(mut http1)) = self.channel.take()
             && state.http1.len() < MAX_IDLE
+            && http1.is_idle(state.watcher.as_ref().unwrap_or(Waker::noop()))
         {
             state.http1.push(Kept { connection: (http1, mem::take(&mut self.timer)), used_since_sweep: true });
         }

@@ -9,17 +9,11 @@ use std::{
 };
 
 use bytes::Bytes;
-use h2::RecvStream;
-use http::{Response, response::Parts};
-use hyper::body::{Body, Frame, Incoming, SizeHint};
+use http::response::Parts;
+use hyper::body::{Body, Frame, SizeHint};
 use tokio::time::{Instant, timeout, timeout_at};
 
-use super::{
-    error::{SendError, describe},
-    http2,
-    payload::Progress,
-    pool::Connection,
-};
+use super::{channel::Channel, error::SendError, payload::Progress, pool::Connection, socket::Duplex};
 use crate::message::compression::{self, MAX_INSPECTED};
 
 /// A reply that trickles is judged by what has come this long after its head.
@@ -34,6 +28,8 @@ pub struct Reply {
     pub head: Parts,
     /// Boxed, since a reply is moved many times on its way to the caller.
     pub body: Box<ReplyBody>,
+    /// The connection, after a 101.
+    pub switched: Option<Box<dyn Duplex>>,
     /// When the request went out on an open connection.
     pub sent_at: Instant,
     pub came_at: Instant,
@@ -44,17 +40,11 @@ pub struct ReplyBody {
     start: Vec<u8>,
     /// The trailers or the error that ended reading ahead.
     ending: Option<Box<Piece>>,
-    rest: Source,
-    /// `None` once `rest` has ended.
+    /// `None` once the vendor has sent all.
     in_flight: Option<InFlight>,
     timeout: Duration,
     /// Set while the vendor is waited for.
     deadline: Option<Instant>,
-}
-
-pub enum Source {
-    Http1(Incoming),
-    Http2(RecvStream),
 }
 
 /// What an exchange holds until its reply has ended.
@@ -66,20 +56,6 @@ pub struct InFlight {
 }
 
 impl Reply {
-    pub(super) fn new(response: Response<Source>, sent_at: Instant, in_flight: InFlight, timeout: Duration) -> Self {
-        let (head, rest) = response.into_parts();
-        let mut body = Box::new(ReplyBody {
-            start: Vec::new(),
-            ending: None,
-            rest,
-            in_flight: Some(in_flight),
-            timeout,
-            deadline: None,
-        });
-        body.finish_if(body.rest.is_end_stream());
-        Self { head, body, sent_at, came_at: Instant::now() }
-    }
-
     /// Reads the start of the body, for [`Reply::content`].
     pub async fn read_ahead(&mut self) {
         let _ = timeout_at(self.came_at + MAX_INSPECTION, self.body.read_up_to(MAX_INSPECTED)).await;
@@ -113,37 +89,27 @@ impl InFlight {
     /// still sent, for as long as the vendor takes it.
     fn finish(self, timeout_per_piece: Duration) {
         let Self { connection, upload, finishes_upload } = self;
-        match upload.filter(|upload| upload.has_changed().is_ok()) {
-            None => connection.release(),
-            Some(mut upload) if finishes_upload => drop(tokio::spawn(async move {
-                while let Ok(moved) = timeout(timeout_per_piece.min(MAX_UPLOAD_STALL), upload.changed()).await {
-                    if moved.is_err() {
-                        return connection.release();
-                    }
-                }
-            })),
-            Some(_) => {}
-        }
-    }
-}
-
-impl Source {
-    fn poll_frame(&mut self, cx: &mut Context<'_>) -> Poll<Option<Piece>> {
-        match self {
-            Self::Http1(body) => Pin::new(body).poll_frame(cx).map_err(|error| SendError::Lost(describe(&error))),
-            Self::Http2(body) => http2::poll_frame(body, cx).map_err(|error| SendError::Lost(describe(&error))),
-        }
-    }
-
-    fn is_end_stream(&self) -> bool {
-        match self {
-            Self::Http1(body) => body.is_end_stream(),
-            Self::Http2(body) => body.is_end_stream(),
+        if let Some(mut upload) = upload.filter(|upload| finishes_upload && upload.has_changed().is_ok()) {
+            tokio::spawn(async move {
+                while let Ok(Ok(())) = timeout(timeout_per_piece.min(MAX_UPLOAD_STALL), upload.changed()).await {}
+                drop(connection);
+            });
         }
     }
 }
 
 impl ReplyBody {
+    pub(super) fn new(in_flight: InFlight, timeout: Duration) -> Box<Self> {
+        let mut body =
+            Box::new(Self { start: Vec::new(), ending: None, in_flight: Some(in_flight), timeout, deadline: None });
+        body.finish_if(body.channel().is_none_or(Channel::is_at_end));
+        body
+    }
+
+    fn channel(&self) -> Option<&Channel> {
+        self.in_flight.as_ref()?.connection.channel.as_ref()
+    }
+
     async fn read_up_to(&mut self, limit: usize) {
         while self.start.len() < limit && self.ending.is_none() {
             let Some(piece) = poll_fn(|cx| self.poll_rest(cx)).await else { return };
@@ -155,21 +121,26 @@ impl ReplyBody {
     }
 
     fn poll_rest(&mut self, cx: &mut Context<'_>) -> Poll<Option<Piece>> {
-        let Some(InFlight { connection, upload, .. }) = &mut self.in_flight else { return Poll::Ready(None) };
-        let piece = match self.rest.poll_frame(cx) {
+        let Some(InFlight { connection: Connection { channel: Some(channel), timer, .. }, upload, .. }) =
+            &mut self.in_flight
+        else {
+            return Poll::Ready(None);
+        };
+        let piece = match channel.poll_frame(cx) {
             Poll::Ready(piece) => piece,
             Poll::Pending => {
                 let deadline = *self.deadline.get_or_insert_with(|| Instant::now() + self.timeout);
                 // A vendor may send its head at once, and the rest when the upload has ended.
                 let deadline = upload.as_ref().map_or(deadline, |at| deadline.max(*at.borrow() + self.timeout));
-                ready!(connection.timer.poll_until(deadline, cx));
+                ready!(timer.poll_until(deadline, cx));
                 Some(Err(SendError::TimedOut(self.timeout)))
             }
         };
+        let is_at_end = piece.is_none() || channel.is_at_end();
         self.deadline = None;
         match piece {
             Some(Err(_)) => self.in_flight = None,
-            _ => self.finish_if(piece.is_none() || self.rest.is_end_stream()),
+            _ => self.finish_if(is_at_end),
         }
         Poll::Ready(piece)
     }
@@ -200,7 +171,7 @@ impl Body for ReplyBody {
     }
 
     fn size_hint(&self) -> SizeHint {
-        let rest = if let Source::Http1(body) = &self.rest { body.size_hint().exact() } else { None };
+        let rest = self.channel().map_or(Some(0), Channel::length_left).filter(|_| self.ending.is_none());
         let length = rest.and_then(|rest| rest.checked_add(self.start.len() as u64));
         length.map_or_else(SizeHint::new, SizeHint::with_exact)
     }

@@ -15,6 +15,10 @@ use tokio::{
     net::TcpStream,
 };
 
+/// A connection of any kind, with or without TLS.
+pub trait Duplex: AsyncRead + AsyncWrite + Unpin + Send + Sync + 'static {}
+impl<S: AsyncRead + AsyncWrite + Unpin + Send + Sync + 'static> Duplex for S {}
+
 /// Counts of successful reads and writes. If `writes` has not moved, nothing was sent.
 #[derive(Default)]
 pub struct Traffic {
