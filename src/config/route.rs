@@ -14,7 +14,7 @@ use crate::{
     schemes::{Authenticator, registry},
     secret::Fingerprint,
     settings::{At, List, Mistake, Size, Source, Sources, Span, Table},
-    signing::{ReplyRule, Scheme, Setup, VendorRules},
+    signing::{BodyUse, ReplyRule, Scheme, Setup, VendorRules},
     throttle::{Limit, RateLimits, Retry},
     upstream::{Address, Client, Clients, HostPort, TlsSettings, Transport},
 };
@@ -178,7 +178,7 @@ impl RouteSettings {
         };
         transport.connect_to = redirect(&upstream);
         transport.timeout = scheme.profile().timeout.filter(|_| self.timeout.is_none()).unwrap_or(transport.timeout);
-        if self.stream_uploads && scheme.profile().signs_body {
+        if self.stream_uploads && scheme.profile().body_use != BodyUse::None {
             let remedy = if scheme_name == "aws-sigv4" { "set `unsigned_payload = true`, or " } else { "" };
             return Err(format!(
                 "`{scheme_name}` signs the body, and so needs all of it first; {remedy}take this key out"

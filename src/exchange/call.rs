@@ -17,7 +17,7 @@ use crate::{
     credentials::{Lease, LoginError},
     message::{Body, Request},
     routes::{Permits, Quota, Route, clock::Reading},
-    signing::{Addition, Draft, ReplyView, Scheme, SignError, Signed, Verdict},
+    signing::{Addition, BodyUse, Draft, ReplyView, Scheme, SignError, Signed, Verdict},
     throttle::{Denied, Feedback, Hints, RateLimits, Turn},
     upstream::{Address, Client, Connection, Reply, SendError},
 };
@@ -166,7 +166,12 @@ impl<'a> Call<'a> {
         }
         let request = self.request.clone();
         let is_small = matches!(request.body, Body::Memory(_)) && request.body.len() <= MAX_SIGNED_INLINE;
-        if slow_turn.is_none() && (is_small || !self.signer.profile().signs_body) {
+        let is_quick = match self.signer.profile().body_use {
+            BodyUse::None => true,
+            BodyUse::Sha256 => is_small || request.body.is_hashed(),
+            BodyUse::Bytes => is_small,
+        };
+        if is_quick && slow_turn.is_none() {
             return sign(&**self.signer, request, &self.client.address, lease.map(Arc::as_ref), now);
         }
         let (signer, address, lease) = (self.signer.clone(), self.client.address.clone(), lease.cloned());

@@ -32,7 +32,7 @@ pub enum Body {
 
 /// An unlinked file, which the system removes however the process ends.
 pub struct Spooled {
-    file: File,
+    file: Arc<File>,
     share: Share,
     sha256: OnceLock<[u8; 32]>,
 }
@@ -83,7 +83,11 @@ impl Body {
         Ok(())
     }
 
-    /// This blocks if the body is in a file, the first time only.
+    pub fn is_hashed(&self) -> bool {
+        matches!(self, Self::File(spooled) if spooled.sha256.get().is_some())
+    }
+
+    /// This blocks if the body is in a file that has not been hashed.
     pub fn sha256(&self) -> io::Result<[u8; 32]> {
         static OF_NOTHING: OnceLock<[u8; 32]> = OnceLock::new();
         let cache = match self {
@@ -101,8 +105,8 @@ impl Body {
 }
 
 impl Spooled {
-    pub(super) fn new(file: File, share: Share) -> Self {
-        Self { file, share, sha256: OnceLock::new() }
+    pub(super) fn new(file: Arc<File>, share: Share, sha256: Option<[u8; 32]>) -> Self {
+        Self { file, share, sha256: sha256.map(OnceLock::from).unwrap_or_default() }
     }
 
     pub fn len(&self) -> u64 {

@@ -1,11 +1,17 @@
 //! Keeps an upload as it arrives: in memory while it is small, then in a file, within limits on the total.
 
-use std::{io, sync::Arc};
+use std::{
+    fs::File,
+    io::{self, Write},
+    mem,
+    sync::Arc,
+};
 
 use bytes::Bytes;
-use tokio::{fs::File, io::AsyncWriteExt};
+use sha2::{Digest, Sha256};
+use tokio::task::spawn_blocking;
 
-use super::body::{Body, CHUNK, Spooled};
+use super::body::{Body, Spooled, chunks_per_batch};
 use crate::budget::{Budget, Share};
 
 /// The largest body that stays in memory.
@@ -32,11 +38,19 @@ pub struct Room {
 pub struct Spool<'a> {
     room: &'a Room,
     place: Place,
+    hashes: bool,
 }
 
 enum Place {
     Memory(Buffer<Vec<u8>>),
-    File(Box<File>, Share),
+    File(Box<Filling>),
+}
+
+struct Filling {
+    share: Share,
+    unwritten: Vec<Bytes>,
+    file: Arc<File>,
+    sha256: Option<Sha256>,
 }
 
 struct Buffer<B>(B, Share);
@@ -48,8 +62,8 @@ impl<B: AsRef<[u8]>> AsRef<[u8]> for Buffer<B> {
 }
 
 impl<'a> Spool<'a> {
-    /// `announced` is the upload's `Content-Length`, or 0.
-    pub async fn new(room: &'a Room, announced: u64) -> Result<Self, SpoolError> {
+    /// `announced` is the upload's `Content-Length`, or 0. If it `hashes`, a file's SHA-256 is taken as it is written.
+    pub async fn new(room: &'a Room, announced: u64, hashes: bool) -> Result<Self, SpoolError> {
         let place = if announced <= MAX_IN_MEMORY
             && let Some(share) = room.memory.take(announced)
         {
@@ -57,22 +71,24 @@ impl<'a> Spool<'a> {
         } else {
             // Checks for room without keeping it, so that an announced length alone cannot block other uploads.
             room.disk.take(announced).ok_or(SpoolError::Full)?;
-            Self::file_with(room, &[]).await?
+            Place::File(Filling::new(room, hashes).await?)
         };
-        Ok(Self { room, place })
+        Ok(Self { room, place, hashes })
     }
 
-    pub async fn push(&mut self, bytes: &[u8]) -> Result<(), SpoolError> {
+    pub async fn push(&mut self, piece: Bytes) -> Result<(), SpoolError> {
         if let Place::Memory(Buffer(kept, share)) = &mut self.place {
-            let needed = (kept.len() + bytes.len()) as u64;
+            let needed = (kept.len() + piece.len()) as u64;
             if needed <= MAX_IN_MEMORY && share.grow(needed.saturating_sub(share.amount())) {
-                kept.extend_from_slice(bytes);
+                kept.extend_from_slice(&piece);
             } else {
-                self.place = Self::file_with(self.room, kept).await?;
+                let mut file = Filling::new(self.room, self.hashes).await?;
+                file.push(mem::take(kept).into()).await?;
+                self.place = Place::File(file);
             }
         }
         match &mut self.place {
-            Place::File(file, share) => write(file, share, bytes).await,
+            Place::File(file) => file.push(piece).await,
             Place::Memory(_) => Ok(()),
         }
     }
@@ -86,7 +102,7 @@ impl<'a> Spool<'a> {
                 Ok(Body::Memory(Bytes::from_owner(Buffer(last, share))))
             }
             _ => {
-                self.push(&last).await?;
+                self.push(last).await?;
                 self.finish().await
             }
         }
@@ -95,25 +111,48 @@ impl<'a> Spool<'a> {
     pub async fn finish(self) -> Result<Body, SpoolError> {
         Ok(match self.place {
             Place::Memory(buffer) => Body::Memory(Bytes::from_owner(buffer)),
-            Place::File(mut file, share) => {
-                // The last write's error shows only here.
-                file.flush().await?;
-                Body::File(Arc::new(Spooled::new(file.into_std().await, share)))
-            }
+            Place::File(file) => Body::File(file.finish().await?.into()),
         })
-    }
-
-    async fn file_with(room: &Room, start: &[u8]) -> Result<Place, SpoolError> {
-        let file = tokio::task::spawn_blocking(tempfile::tempfile).await.map_err(io::Error::other)??;
-        let (mut file, mut share) = (Box::new(File::from_std(file)), room.disk.empty_share());
-        file.set_max_buf_size(CHUNK as usize);
-        write(&mut file, &mut share, start).await?;
-        Ok(Place::File(file, share))
     }
 }
 
-async fn write(file: &mut File, share: &mut Share, bytes: &[u8]) -> Result<(), SpoolError> {
-    if share.grow(bytes.len() as u64) { Ok(file.write_all(bytes).await?) } else { Err(SpoolError::Full) }
+impl Filling {
+    async fn new(room: &Room, hashes: bool) -> io::Result<Box<Self>> {
+        let (file, sha256) = (spawn_blocking(tempfile::tempfile).await??.into(), hashes.then(Sha256::new));
+        Ok(Box::new(Self { share: room.disk.empty_share(), unwritten: Vec::new(), file, sha256 }))
+    }
+
+    async fn push(&mut self, piece: Bytes) -> Result<(), SpoolError> {
+        if !self.share.grow(piece.len() as u64) {
+            return Err(SpoolError::Full);
+        }
+        // Counted in pieces, since even a short one may keep a buffer of a whole chunk alive.
+        self.unwritten.push(piece);
+        if self.unwritten.len() as u64 >= chunks_per_batch(self.share.amount()) {
+            self.write().await?;
+        }
+        Ok(())
+    }
+
+    async fn write(&mut self) -> io::Result<()> {
+        let (file, pieces, mut sha256) = (self.file.clone(), mem::take(&mut self.unwritten), self.sha256.take());
+        let written = spawn_blocking(move || {
+            for piece in pieces {
+                sha256.iter_mut().for_each(|hash| hash.update(&piece));
+                file.as_ref().write_all(&piece)?;
+            }
+            io::Result::Ok(sha256)
+        });
+        self.sha256 = written.await??;
+        Ok(())
+    }
+
+    async fn finish(mut self) -> io::Result<Spooled> {
+        if !self.unwritten.is_empty() {
+            self.write().await?;
+        }
+        Ok(Spooled::new(self.file, self.share, self.sha256.map(|hash| hash.finalize().into())))
+    }
 }
 
 #[cfg(test)]
@@ -123,11 +162,11 @@ mod tests {
     #[tokio::test]
     async fn a_body_moves_to_disk_when_memory_is_short_and_gives_its_room_back() {
         let room = Room { memory: Budget::new(4), disk: Budget::new(8) };
-        let mut spool = Spool::new(&room, 0).await.unwrap();
-        spool.push(b"abc").await.unwrap();
+        let mut spool = Spool::new(&room, 0, false).await.unwrap();
+        spool.push("abc".into()).await.unwrap();
         assert_eq!((room.memory.used(), room.disk.used()), (3, 0));
-        spool.push(b"def").await.unwrap();
-        assert!(matches!(spool.push(b"ghi").await, Err(SpoolError::Full)));
+        spool.push("def".into()).await.unwrap();
+        assert!(matches!(spool.push("ghi".into()).await, Err(SpoolError::Full)));
 
         let (body, mut read) = (spool.finish().await.unwrap(), Vec::new());
         body.feed(5, &mut |piece| read.extend(piece)).unwrap();
@@ -139,9 +178,10 @@ mod tests {
     #[tokio::test]
     async fn memory_that_is_set_aside_for_an_announced_body_counts_once() {
         let room = Room { memory: Budget::new(4), disk: Budget::new(8) };
-        let (mut first, mut second) = (Spool::new(&room, 3).await.unwrap(), Spool::new(&room, 3).await.unwrap());
-        second.push(b"a").await.unwrap();
-        first.push(b"abc").await.unwrap();
+        let (mut first, mut second) =
+            (Spool::new(&room, 3, false).await.unwrap(), Spool::new(&room, 3, false).await.unwrap());
+        second.push("a".into()).await.unwrap();
+        first.push("abc".into()).await.unwrap();
         assert_eq!((room.memory.used(), room.disk.used()), (3, 1));
     }
 
@@ -149,8 +189,8 @@ mod tests {
     async fn a_body_in_one_piece_is_not_copied_and_still_counts() {
         let (room, piece) = (Room { memory: Budget::new(1 << 20), disk: Budget::new(0) }, Bytes::from(vec![7; 9000]));
         for (announced, start, is_copied) in [(9000, "", false), (0, "", true), (9001, "a", true)] {
-            let mut spool = Spool::new(&room, announced).await.unwrap();
-            spool.push(start.as_bytes()).await.unwrap();
+            let mut spool = Spool::new(&room, announced, false).await.unwrap();
+            spool.push(start.into()).await.unwrap();
             let Ok(Body::Memory(kept)) = spool.finish_with(piece.clone()).await else { panic!("not in memory") };
             assert_eq!(kept, [start.as_bytes(), &piece].concat());
             assert_eq!((kept.as_ptr() != piece.as_ptr(), room.memory.used()), (is_copied, kept.len() as u64));
@@ -161,9 +201,25 @@ mod tests {
     #[cfg(target_os = "linux")]
     async fn a_full_disk_is_an_error_even_on_the_last_write() {
         let room = Room { memory: Budget::new(0), disk: Budget::new(8) };
-        let full = File::options().write(true).open("/dev/full").await.unwrap();
-        let mut spool = Spool { room: &room, place: Place::File(Box::new(full), room.disk.empty_share()) };
-        spool.push(b"abc").await.unwrap();
-        assert!(spool.finish().await.err().unwrap().to_string().contains("No space left"));
+        let mut full = Filling::new(&room, false).await.unwrap();
+        full.file = File::options().write(true).open("/dev/full").unwrap().into();
+        full.unwritten.push("abc".into());
+        assert!(full.finish().await.err().unwrap().to_string().contains("No space left"));
+    }
+
+    #[tokio::test]
+    async fn a_file_is_hashed_as_it_is_written_and_read_back_in_batches() {
+        let room = Room { memory: Budget::new(100_000), disk: Budget::new(u64::MAX) };
+        let bytes: Bytes = (0..9_000_001_u32).map(|it| (it % 251) as u8).collect();
+        let mut spool = Spool::new(&room, 0, true).await.unwrap();
+        for piece in bytes.chunks(60_000) {
+            spool.push(bytes.slice_ref(piece)).await.unwrap();
+        }
+        let body = spool.finish().await.unwrap();
+        assert!(body.is_hashed());
+        assert_eq!(body.sha256().unwrap(), aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, &bytes).as_ref());
+        let Body::File(file) = body else { panic!("not in a file") };
+        assert!(file.read_batch(1).await.unwrap() == bytes[1..=128 << 10]);
+        assert!(file.read_batch(8_999_000).await.unwrap() == bytes[8_999_000..]);
     }
 }

@@ -13,6 +13,7 @@ use crate::{
         headers::{self, MAX_BUFFER},
         path,
     },
+    signing::BodyUse,
 };
 use crate::{message::SdkSignature, upstream::Protocol};
 
@@ -74,7 +75,7 @@ pub(super) fn take_headers(head: &mut Parts, protocol: Protocol, unwanted: impl 
 
 /// Makes the request for the upstream, as yet without a body. It takes the headers out of `head`.
 pub fn prepare(route: &RouteConfig, head: &mut Parts, path: String, protocol: Protocol) -> Result<Request, Problem> {
-    if protocol == Protocol::Grpc && route.scheme.profile().signs_body {
+    if protocol == Protocol::Grpc && route.scheme.profile().body_use != BodyUse::None {
         return Err(Problem::new(
             Code::Unsupported,
             "this route's scheme signs the whole body, and a gRPC call is a stream",

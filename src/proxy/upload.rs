@@ -22,6 +22,7 @@ use crate::{
         stream::{Streamed, UploadFault},
     },
     settings::Span,
+    signing::BodyUse,
 };
 
 const MAX_DISCARD: Duration = Duration::from_secs(5);
@@ -61,7 +62,8 @@ impl<B: Incoming> Upload<B> {
     }
 
     async fn spool(mut self, route: &RouteConfig, room: &Room) -> Result<Body, Problem> {
-        let (mut spool, mut length) = (Spool::new(room, self.size_hint().lower()).await?, 0);
+        let (mut spool, mut length) =
+            (Spool::new(room, self.size_hint().lower(), route.scheme.profile().body_use == BodyUse::Sha256).await?, 0);
         while let Some(frame) =
             timeout(route.timeout, self.frame()).await.map_err(|_| problem(UploadFault::Stalled, route))?
         {
@@ -73,7 +75,7 @@ impl<B: Incoming> Upload<B> {
             if self.is_end_stream() {
                 return Ok(spool.finish_with(data).await?);
             }
-            spool.push(&data).await?;
+            spool.push(data).await?;
         }
         Ok(spool.finish().await?)
     }

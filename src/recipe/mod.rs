@@ -30,7 +30,7 @@ use self::{compile::Parts, keys::Keys, login::RecipeLogin, program::Program, syn
 use crate::{
     credentials::Issuer,
     settings::{At, Mistake, Source, Table, extract, parse_toml},
-    signing::{Draft, Place, Profile, ReplyView, Scheme, Setup, SignError, VendorRules, Verdict},
+    signing::{BodyUse, Draft, Place, Profile, ReplyView, Scheme, Setup, SignError, VendorRules, Verdict},
 };
 
 type Built = Result<(Arc<dyn Scheme>, Option<Arc<dyn Issuer>>), Mistake>;
@@ -139,7 +139,7 @@ impl Scheme for Recipe {
     fn profile(&self) -> Profile<'_> {
         Profile {
             default_upstream: self.text.upstream.as_deref(),
-            signs_body: self.program.signs_body,
+            body_use: if self.program.signs_body { BodyUse::Bytes } else { BodyUse::None },
             signs_slowly: self.program.signs_slowly,
             in_flight: self.program.in_flight.as_deref(),
             timeout: self.text.timeout.map(|span| span.0),

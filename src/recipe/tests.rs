@@ -214,8 +214,8 @@ fn a_value_that_could_be_replayed_for_ever_is_masked() {
 #[tokio::test]
 async fn a_large_body_is_hashed_as_a_stream_or_refused() {
     let (room, bytes) = (Room { memory: Budget::new(0), disk: Budget::new(u64::MAX) }, vec![7; (1 << 20) + 1]);
-    let mut spool = Spool::new(&room, 0).await.unwrap();
-    spool.push(&bytes).await.unwrap();
+    let mut spool = Spool::new(&room, 0, false).await.unwrap();
+    spool.push(bytes.clone().into()).await.unwrap();
     let spooled = Request { body: spool.finish().await.unwrap(), ..Request::get("/") };
 
     let wanted = hex::encode(aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, &[b"/", &bytes[..]].concat()));
@@ -255,7 +255,7 @@ fn a_recipes_own_names_hide_the_newer_inputs() {
         (
             sign(&recipe, Request::get("/")).header("x"),
             recipe.profile().in_flight.is_some(),
-            recipe.profile().signs_body
+            recipe.profile().body_use == crate::signing::BodyUse::Bytes
         ),
         ("t123", false, false)
     );

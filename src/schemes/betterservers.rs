@@ -11,7 +11,8 @@ use crate::{
     message::{Request, path::Lenient, query},
     settings::Source,
     signing::{
-        Draft, Exposure, HmacKey, Profile, ReplyView, Scheme, Setup, SignError, Verdict, hex, hmac_key, mentions, time,
+        BodyUse, Draft, Exposure, HmacKey, Profile, ReplyView, Scheme, Setup, SignError, Verdict, hex, hmac_key,
+        mentions, time,
     },
 };
 
@@ -102,7 +103,7 @@ impl Scheme for BetterServers {
         Profile {
             default_upstream: Some("https://api.betterservers.com"),
             time_endpoint: Some("/date"),
-            signs_body: true,
+            body_use: BodyUse::Bytes,
             harmless_call: Some("/v1/accounts/me/totals"),
             ..Profile::DEFAULT
         }

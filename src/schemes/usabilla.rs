@@ -13,7 +13,7 @@ use crate::{
     secret::Secret,
     settings::Source,
     signing::{
-        Draft, Exposure, Profile, ReplyView, Scheme, Setup, SignError, Verdict,
+        BodyUse, Draft, Exposure, Profile, ReplyView, Scheme, Setup, SignError, Verdict,
         canonical::{CanonicalRequest, Signer},
         hex, mentions, time,
     },
@@ -86,7 +86,7 @@ impl Scheme for Usabilla {
     fn profile(&self) -> Profile<'_> {
         Profile {
             default_upstream: Some("https://data.usabilla.com"),
-            signs_body: true,
+            body_use: BodyUse::Sha256,
             harmless_call: Some("/live/websites/button?limit=1"),
             ..Profile::DEFAULT
         }

@@ -18,7 +18,7 @@ pub use draft::{Addition, Draft, Exposure, Place, SignError, Signed, Step};
 pub use jwt::jwt;
 pub use primitives::{HmacKey, basic, hex, hmac_key, hmac_sha256, keyed};
 pub use private_key::PrivateKey;
-pub use scheme::{Profile, Scheme};
+pub use scheme::{BodyUse, Profile, Scheme};
 pub use setup::Setup;
 pub use text::{between, mentions};
 pub use vendor_rules::{ReplyRule, VendorRules};

@@ -50,8 +50,7 @@ pub struct Profile<'a> {
     pub max_pause: Duration,
     /// The smallest error in the clock that is repaired.
     pub clock_tolerance: Duration,
-    /// Whether signing needs the whole body, which then cannot stream.
-    pub signs_body: bool,
+    pub body_use: BodyUse,
     /// Whether signing takes long enough to hold up other requests.
     pub signs_slowly: bool,
     /// Held from signing to the reply, where requests must arrive in the order of their nonces.
@@ -68,13 +67,22 @@ pub struct Profile<'a> {
     pub read_limits: fn(&[u8]) -> Vec<String>,
 }
 
+/// What signing needs of the body. Only one that it does not need can stream.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum BodyUse {
+    None,
+    /// This is worked out while a large body arrives, which spares reading it back.
+    Sha256,
+    Bytes,
+}
+
 impl Profile<'_> {
     pub const DEFAULT: Self = Self {
         default_upstream: None,
         max_pause: Duration::from_hours(1),
         // `Date` has whole seconds, and takes a while to come.
         clock_tolerance: Duration::from_secs(2),
-        signs_body: false,
+        body_use: BodyUse::None,
         signs_slowly: false,
         in_flight: None,
         timeout: None,

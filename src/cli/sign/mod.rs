@@ -108,13 +108,13 @@ async fn read_body(data: &str, max_body: u64) -> Result<Body, Box<dyn Error>> {
         Some(path) => Box::new(std::fs::File::open(path).map_err(|error| format!("cannot read {path}: {error}"))?),
     };
     let room = Room { memory: Budget::new(u64::MAX), disk: Budget::new(u64::MAX) };
-    let (mut spool, mut piece, mut length) = (Spool::new(&room, 0).await?, vec![0; 64 << 10], 0);
+    let (mut spool, mut piece, mut length) = (Spool::new(&room, 0, false).await?, vec![0; 64 << 10], 0);
     while let read @ 1.. = source.read(&mut piece)? {
         length += read as u64;
         if length > max_body {
             return Err("the body is over the route's `max_body`".into());
         }
-        spool.push(piece.get(..read).unwrap_or_default()).await?;
+        spool.push(piece.get(..read).unwrap_or_default().to_vec().into()).await?;
     }
     Ok(spool.finish().await?)
 }

@@ -23,7 +23,7 @@ use crate::{
     secret::MASK,
     settings::{At, Source},
     signing::{
-        Credential, Draft, Exposure, Keys, Profile, ReplyView, Scheme, Setup, SignError, Verdict,
+        BodyUse, Credential, Draft, Exposure, Keys, Profile, ReplyView, Scheme, Setup, SignError, Verdict,
         canonical::CanonicalRequest, hex, time,
     },
 };
@@ -180,7 +180,7 @@ impl Scheme for Aws {
     }
 
     fn profile(&self) -> Profile<'_> {
-        Profile { signs_body: !self.unsigned_payload, ..Profile::DEFAULT }
+        Profile { body_use: if self.unsigned_payload { BodyUse::None } else { BodyUse::Sha256 }, ..Profile::DEFAULT }
     }
 
     fn reads_content(&self, status: StatusCode) -> bool {
