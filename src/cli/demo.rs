@@ -1,3 +1,5 @@
+use tokio::runtime::Handle;
+
 use super::{
     output::{self, Outcome},
     serve,
@@ -22,7 +24,7 @@ pub async fn run(Args { listen }: Args) -> Outcome {
     let loader = Loader { built_in: Some(settings), listen, ..Loader::default() };
     let (config, watched) = loader.load();
     let signals = Signals::catch()?;
-    let server = Server::bind(config?).await?;
+    let server = Server::bind(config?, vec![Handle::current()]).await?;
     output::announce(serve::banner(&server) + &suggestions(server.addresses().0));
     server.run(loader, watched, signals).await;
     Ok(())

@@ -1,13 +1,21 @@
 //! The threads that a command runs on.
 
-use std::{num::NonZeroU32, thread::available_parallelism, time::Duration};
+use std::{
+    io,
+    num::NonZeroU32,
+    thread::{self, available_parallelism},
+    time::Duration,
+};
 
-use tokio::runtime::Builder;
+use tokio::{
+    runtime::{Builder, Handle, Runtime},
+    sync::watch,
+};
 
 use super::output::Outcome;
 use crate::credentials::refreshes;
 
-/// Hashing and spooling use these threads. More would only add memory.
+/// Each serving thread has these for hashing and spooling. More would only add memory.
 const MAX_BLOCKING_THREADS: usize = 32;
 
 /// The check for changed files uses one of these threads each second, so about three stay alive after a burst.
@@ -17,21 +25,38 @@ const KEEP_IDLE_THREADS: Duration = Duration::from_secs(3);
 const MAX_SHUTDOWN: Duration = Duration::from_millis(500);
 
 pub fn on_one_thread(command: impl Future<Output = Outcome>) -> Outcome {
-    on_threads(NonZeroU32::MIN, command)
+    on_threads(NonZeroU32::MIN, |_| command)
 }
 
-pub fn on_threads<T>(wanted: NonZeroU32, command: impl Future<Output = Outcome<T>>) -> Outcome<T> {
-    let threads = available_parallelism().map_or(1, usize::from).min(wanted.get() as usize);
-    // On one thread, a scheduler that can move work between threads is pure cost.
-    let mut builder = if threads == 1 { Builder::new_current_thread() } else { Builder::new_multi_thread() };
-    let runtime = builder
-        .worker_threads(threads)
+/// The command runs on this thread, and is given the runtimes of all. Each has its own, because a scheduler that moves
+/// work between threads spends more on waking them than a request costs.
+pub fn on_threads<T, F: Future<Output = Outcome<T>>>(
+    wanted: NonZeroU32,
+    command: impl FnOnce(Vec<Handle>) -> F,
+) -> Outcome<T> {
+    let (count, main) = (available_parallelism().map_or(1, usize::from).min(wanted.get() as usize), runtime()?);
+    thread::scope(|scope| {
+        let (running, mut handles) = (watch::Sender::new(()), vec![main.handle().clone()]);
+        for _ in 1..count {
+            let (other, mut running) = (runtime()?, running.subscribe());
+            handles.push(other.handle().clone());
+            thread::Builder::new().spawn_scoped(scope, move || {
+                drop(other.block_on(running.changed()));
+                other.shutdown_timeout(MAX_SHUTDOWN);
+            })?;
+        }
+        let outcome = main.block_on(command(handles));
+        main.block_on(refreshes::finish());
+        drop(running);
+        main.shutdown_timeout(MAX_SHUTDOWN);
+        outcome
+    })
+}
+
+fn runtime() -> io::Result<Runtime> {
+    Builder::new_current_thread()
         .max_blocking_threads(MAX_BLOCKING_THREADS)
         .thread_keep_alive(KEEP_IDLE_THREADS)
         .enable_all()
-        .build()?;
-    let outcome = runtime.block_on(command);
-    runtime.block_on(refreshes::finish());
-    runtime.shutdown_timeout(MAX_SHUTDOWN);
-    outcome
+        .build()
 }

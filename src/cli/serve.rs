@@ -12,9 +12,9 @@ pub fn run(loader: Loader) -> Outcome {
     let loader = Loader { purpose: Purpose::Serve, ..loader };
     let (config, watched) = loader.load();
     let config = config?;
-    runtime::on_threads(config.limits.threads, async {
+    runtime::on_threads(config.limits.threads, async |threads| {
         let (format, signals) = (config.log.format, Signals::catch()?);
-        let server = Server::bind(config).await?;
+        let server = Server::bind(config, threads).await?;
         match format {
             Format::Text => output::announce(banner(&server)),
             // Whatever collects JSON lines takes standard output too.

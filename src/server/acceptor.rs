@@ -1,10 +1,11 @@
 //! Gives each new connection a place among `limits.connections`, which it keeps as a tunnel or a WebSocket too.
 
-use std::{net::SocketAddr, sync::Arc, time::Duration};
+use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 
 use axum::Router;
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
+    runtime::Handle,
     time::timeout,
 };
 
@@ -28,6 +29,8 @@ pub struct Acceptor {
     port: Port,
     endpoints: Router,
     connections: Arc<Budget>,
+    /// Each connection holds a reference to its thread's, which so counts them.
+    threads: Vec<Arc<Handle>>,
     refusals: Arc<Budget>,
 }
 
@@ -35,6 +38,7 @@ impl Acceptor {
     pub fn new(app: Arc<App>, port: Port, max_connections: u32) -> Self {
         Self {
             endpoints: endpoints::router(app.clone(), port),
+            threads: app.threads.iter().cloned().map(Arc::new).collect(),
             app,
             port,
             connections: Budget::new(max_connections.into()),
@@ -42,7 +46,15 @@ impl Acceptor {
         }
     }
 
-    pub fn accept(&self, local: Option<SocketAddr>, stream: impl Stream) {
+    /// `register` gives the stream to a runtime: that of the thread with the fewest connections.
+    pub fn accept<S: Stream>(
+        &self,
+        local: Option<SocketAddr>,
+        register: impl FnOnce() -> io::Result<S>,
+    ) -> io::Result<()> {
+        let thread = self.threads.iter().min_by_key(|it| Arc::strong_count(it)).ok_or(io::ErrorKind::NotFound)?;
+        let _there = thread.enter();
+        let stream = register()?;
         if let Some(room) = self.connections.take(1) {
             // The admin port goes on answering probes during the drain, and does not hold it up.
             let draining = (self.port == Port::Main).then(|| self.app.draining.subscribe());
@@ -54,10 +66,11 @@ impl Acceptor {
                 local,
                 peer: None,
             };
-            tokio::spawn(serve(stream, connection, room));
+            tokio::spawn(serve(stream, connection, (room, thread.clone())));
         } else if let Some(room) = self.refusals.take(1) {
             tokio::spawn(timeout(REFUSAL_TIME, refuse(stream, room)));
         }
+        Ok(())
     }
 }
 
@@ -72,7 +85,7 @@ async fn serve<Room>(stream: impl Stream, mut connection: Connection, _room: Roo
     }
 }
 
-async fn refuse<Room>(mut stream: impl Stream, _room: Room) -> std::io::Result<u64> {
+async fn refuse<Room>(mut stream: impl Stream, _room: Room) -> io::Result<u64> {
     let (mut protocol, mut start) = (HttpVersion::Unknown(0), [0; 32]);
     while let HttpVersion::Unknown(_) = protocol
         && let read @ 1.. = stream.read(&mut start).await?

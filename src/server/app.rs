@@ -1,12 +1,14 @@
 use arc_swap::ArcSwap;
 use std::sync::Arc;
-use tokio::sync::watch;
+use tokio::{runtime::Handle, sync::watch};
 
 use crate::{config::Limits, proxy::Proxy};
 
 /// What every connection shares.
 pub struct App {
     pub proxy: ArcSwap<Proxy>,
+    /// Those that serve connections.
+    pub threads: Vec<Handle>,
     pub limits: Limits,
     pub own_ports: Arc<[u16]>,
     /// Turns true at shutdown. Each caller's connection holds a receiver, so the drain is over when none is left.

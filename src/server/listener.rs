@@ -8,7 +8,7 @@ use std::{
     time::Duration,
 };
 
-use tokio::net::{TcpListener, TcpSocket, UnixListener, UnixStream};
+use tokio::net::{TcpListener, TcpSocket, TcpStream, UnixListener, UnixStream};
 
 use super::{
     acceptor::Acceptor,
@@ -50,11 +50,15 @@ impl Listener {
         let (acceptor, mut failures) = (Acceptor::new(app, port, max_connections), 0_u32);
         loop {
             let accepted = match &self.socket {
-                Socket::Tcp(listener) => listener.accept().await.map(|(stream, _)| {
+                Socket::Tcp(listener) => listener.accept().await.and_then(|(stream, _)| {
                     tcp::tune(&stream);
-                    acceptor.accept(stream.local_addr().ok(), stream);
+                    let stream = stream.into_std()?;
+                    acceptor.accept(stream.local_addr().ok(), || TcpStream::from_std(stream))
                 }),
-                Socket::Unix(listener) => listener.accept().await.map(|(stream, _)| acceptor.accept(None, stream)),
+                Socket::Unix(listener) => listener.accept().await.and_then(|(stream, _)| {
+                    let stream = stream.into_std()?;
+                    acceptor.accept(None, || UnixStream::from_std(stream))
+                }),
             };
             // Out of descriptors, most likely. Callers wait in the backlog until some are free.
             if let Err(error) = accepted {

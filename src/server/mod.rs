@@ -14,7 +14,9 @@ mod watchdog;
 use std::{io, sync::Arc};
 
 use arc_swap::ArcSwap;
+use rustix::process;
 use tokio::{
+    runtime::Handle,
     signal::unix::{Signal, SignalKind, signal},
     sync::watch,
 };
@@ -34,8 +36,6 @@ use crate::{
 /// Apart from `limits.connections`, so that probes still get in when callers have used those up.
 const MAX_ADMIN_CONNECTIONS: u32 = 256;
 
-const SIGXFSZ: i32 = 25;
-
 pub struct Server {
     app: Arc<App>,
     main: Listener,
@@ -44,9 +44,10 @@ pub struct Server {
 }
 
 impl Server {
-    pub async fn bind(config: Config) -> io::Result<Self> {
+    /// Connections are shared out among the `threads`.
+    pub async fn bind(config: Config, threads: Vec<Handle>) -> io::Result<Self> {
         // With a handler, a write beyond `ulimit -f` fails like one to a full disk, and does not end the process.
-        drop(signal(SignalKind::from_raw(SIGXFSZ))?);
+        drop(signal(SignalKind::from_raw(process::Signal::XFSZ.as_raw()))?);
         logging::set_format(config.log.format);
 
         let (configured, limits) = (config.listeners.clone(), config.limits);
@@ -59,7 +60,7 @@ impl Server {
         let port =
             |listener: &Listener| if let Listen::Tcp(address) = listener.address { Some(address.port()) } else { None };
         let own_ports = admin.iter().chain([&main]).filter_map(port).collect();
-        let app = Arc::new(App { proxy, limits, own_ports, draining: watch::Sender::new(false) });
+        let app = Arc::new(App { proxy, threads, limits, own_ports, draining: watch::Sender::new(false) });
         Ok(Self { app, main, admin, configured })
     }
 

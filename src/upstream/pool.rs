@@ -7,6 +7,7 @@ use std::{
     mem,
     sync::{Arc, Once, OnceLock, Weak},
     task::{Poll, Waker},
+    thread::{self, ThreadId},
     time::Duration,
 };
 
@@ -59,6 +60,8 @@ struct State {
 
 struct Kept<T> {
     connection: T,
+    /// Only this thread uses it, since its socket wakes that thread's runtime.
+    thread: ThreadId,
     used_since_sweep: bool,
 }
 
@@ -104,8 +107,8 @@ impl Pool {
 
     /// A connection that can take a request now.
     pub fn idle(self: &Arc<Self>) -> Option<Connection> {
-        let mut state = self.state.lock();
-        let stream = state.http2.iter_mut().find_map(|kept| {
+        let (here, mut state) = (thread::current().id(), self.state.lock());
+        let stream = state.http2.iter_mut().filter(|kept| kept.thread == here).find_map(|kept| {
             let stream = kept.connection.open_stream().filter(|_| kept.connection.is_open())?;
             kept.used_since_sweep = true;
             Some(stream)
@@ -114,7 +117,8 @@ impl Pool {
             return Some(self.connection(Channel::Http2(stream), Timer::default(), true));
         }
         // The vendor is least likely to be closing the one that was used last.
-        let (http1, timer) = state.http1.pop()?.connection;
+        let position = state.http1.iter().rposition(|kept| kept.thread == here)?;
+        let (http1, timer) = state.http1.remove(position).connection;
         Some(self.connection(Channel::Http1(http1), timer, true))
     }
 
@@ -155,7 +159,7 @@ impl Pool {
                 let stream = http2
                     .open_stream()
                     .ok_or_else(|| SendError::Unreachable("the upstream allows no streams".into()))?;
-                state.http2.push(Kept { connection: http2, used_since_sweep: true });
+                state.http2.push(Kept::new(http2));
                 Channel::Http2(stream)
             }
         };
@@ -164,6 +168,12 @@ impl Pool {
 
     fn connection(self: &Arc<Self>, channel: Channel, timer: Timer, was_idle: bool) -> Connection {
         Connection { channel: Some(channel), timer, was_idle, pool: self.clone() }
+    }
+}
+
+impl<T> Kept<T> {
+    fn new(connection: T) -> Self {
+        Self { connection, thread: thread::current().id(), used_since_sweep: true }
     }
 }
 
@@ -232,7 +242,7 @@ impl Drop for Connection {
             && state.http1.len() < MAX_IDLE
             && http1.is_idle(state.watcher.as_ref().unwrap_or(Waker::noop()))
         {
-            state.http1.push(Kept { connection: (http1, mem::take(&mut self.timer)), used_since_sweep: true });
+            state.http1.push(Kept::new((http1, mem::take(&mut self.timer))));
         }
         if state.waiting > state.handshakes {
             self.pool.changed.notify_one();

@@ -182,3 +182,28 @@ fn connect_to_changes_only_the_address_that_is_dialled() {
         Home::with(&route("v", "http://localhost", BEARER, "connect_to = 'far.test:80'")).run(&["check"]);
     assert!(status == 1 && said.contains("allow_http"), "{said}");
 }
+
+#[test]
+fn each_thread_keeps_its_own_connections_and_all_share_one_limit() {
+    let (vendor, proxy) = pair(BEARER, "rate_limit = '6/hour'\n[limits]\nthreads = 2");
+    let mut clients = [proxy.connect(), proxy.connect()];
+    let statuses = [0, 1, 0, 1, 0, 1, 0, 1].map(|it| clients[it].write(request("GET /v/x", "", b"")).reply().status());
+    assert_eq!(statuses, [200, 200, 200, 200, 200, 200, 429, 429]);
+    assert_eq!(vendor.connections(), std::thread::available_parallelism().unwrap().get().min(2));
+}
+
+#[test]
+fn an_idle_connection_is_closed_as_soon_as_the_vendor_ends_its_side() {
+    let (closed, heard) = std::sync::mpsc::channel();
+    let vendor = listen(move |mut peer| {
+        peer.head();
+        peer.write("HTTP/1.1 204 OK\r\n\r\n");
+        pause(100);
+        peer.0.get_ref().shutdown(std::net::Shutdown::Write).unwrap();
+        closed.send(peer.rest()).unwrap();
+    });
+    let proxy = Proxy::start(&route("v", &format!("http://{vendor}"), BEARER, ""));
+    assert_eq!(proxy.get("/v/x").status(), 204);
+    // The next sweep is 15 s away.
+    assert_eq!(heard.recv_timeout(std::time::Duration::from_secs(10)), Ok(Vec::new()));
+}

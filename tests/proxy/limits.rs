@@ -57,11 +57,11 @@ fn an_upload_that_stalls_or_is_too_large_is_refused() {
 #[test]
 fn one_thread_serves_unless_more_are_asked_for() {
     let cores = std::thread::available_parallelism().unwrap().get();
-    for (limit, workers) in [("", 0), ("threads = 9999", if cores > 1 { cores } else { 0 })] {
+    for (limit, workers) in [("", 1), ("threads = 9999", cores)] {
         let (_vendor, proxy) = limited(limit, "");
         assert_eq!(proxy.get("/v/x").status(), 200);
-        eventually("there are the workers, and a thread each for the process, the log and files", || {
-            proxy.process.count("task") == workers + 3
+        eventually("there are the workers, and a thread each for the log and files", || {
+            proxy.process.count("task") == workers + 2
         });
     }
 }

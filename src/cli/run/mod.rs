@@ -45,8 +45,8 @@ pub fn run(Args { file, only_routes, command }: Args) -> Outcome<ExitCode> {
     let bundle = trust::bundle(private.authority.get().ok_or("there is no CA")?, &loader.environment)?;
     command.envs(trust::VARIABLES.map(|name| (name, bundle.path())));
 
-    runtime::on_threads(config.limits.threads, async {
-        let server = Server::bind(config).await?;
+    runtime::on_threads(config.limits.threads, async |threads| {
+        let server = Server::bind(config, threads).await?;
         let url = server.addresses().0.to_string().replace("://", &format!("://run:{}@", private.token.expose()));
         variables::use_proxy(&mut command, &url);
         let child = match Child::spawn(&mut command, signals) {
