@@ -78,9 +78,10 @@ impl Connector {
         self.protocol == Protocol::Grpc || (self.protocol == Protocol::Http && self.name.is_some())
     }
 
+    /// The handshakes are boxed, since many callers may be in here at once, and most need only some of them.
     pub async fn connect(&self) -> Result<Opened, SendError> {
         let stream = match (&self.via, &self.dialing.resolved) {
-            (Some(via), _) => via.tunnel(&self.target).await,
+            (Some(via), _) => Box::pin(via.tunnel(&self.target)).await,
             (None, Some(addresses)) => tcp::race(addresses.clone()).await.map_err(|error| describe(&error)),
             (None, None) => tcp::dial(&self.target).await.map_err(|error| describe(&error)),
         };
@@ -88,16 +89,19 @@ impl Connector {
         let (traffic, is_grpc) = (socket.traffic.clone(), self.protocol == Protocol::Grpc);
         let Some((tls, name)) = self.dialing.tls.clone().zip(self.name.clone()) else {
             return match is_grpc {
-                true => Http2::handshake(socket, traffic, is_grpc).await.map(Opened::Http2),
+                true => Box::pin(Http2::handshake(Box::new(socket), traffic, is_grpc)).await.map(Opened::Http2),
                 false => Ok(Opened::Http1(Http1::new(Box::new(socket), traffic))),
             };
         };
-        let stream =
-            TlsConnector::from(tls).connect(name, socket).await.map_err(|error| SendError::connecting(&error))?;
+        let stream = Box::new(
+            Box::pin(TlsConnector::from(tls).connect(name, socket))
+                .await
+                .map_err(|error| SendError::connecting(&error))?,
+        );
         match stream.get_ref().1.alpn_protocol() {
-            Some(b"h2") => Http2::handshake(stream, traffic, is_grpc).await.map(Opened::Http2),
+            Some(b"h2") => Box::pin(Http2::handshake(stream, traffic, is_grpc)).await.map(Opened::Http2),
             _ if is_grpc => Err(SendError::Tls("the upstream does not offer HTTP/2, which gRPC needs".into())),
-            _ => Ok(Opened::Http1(Http1::new(Box::new(stream), traffic))),
+            _ => Ok(Opened::Http1(Http1::new(stream, traffic))),
         }
     }
 }

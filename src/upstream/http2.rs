@@ -15,15 +15,12 @@ use bytes::Bytes;
 use h2::{Ping, PingPong, Reason, RecvStream, SendStream, client::SendRequest};
 use http::{Request, response::Parts};
 use hyper::body::Frame;
-use tokio::{
-    io::{AsyncRead, AsyncWrite},
-    time::{sleep, timeout},
-};
+use tokio::time::{sleep, timeout};
 
 use super::{
     error::{SendError, describe},
     payload::Payload,
-    socket::Traffic,
+    socket::{Duplex, Traffic},
     task::Task,
 };
 use crate::message::headers::MAX_BUFFER;
@@ -51,7 +48,7 @@ pub struct Stream {
 impl Http2 {
     /// Returns when the vendor's settings have come, since they say how many streams it takes.
     pub async fn handshake(
-        stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+        stream: Box<dyn Duplex>,
         traffic: Arc<Traffic>,
         is_grpc: bool,
     ) -> Result<Arc<Self>, SendError> {
