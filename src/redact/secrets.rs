@@ -12,8 +12,28 @@ const SHORTEST: usize = 8;
 #[derive(Clone, Default)]
 pub struct Secrets {
     values: Vec<Bytes>,
-    /// A bit for each byte with which a spelling of one of them can start.
-    first_bytes: [u64; 4],
+    /// The bytes with which a spelling of one of them can start, and those that can follow unless that is an escape.
+    first_bytes: ByteSet,
+    second_bytes: ByteSet,
+}
+
+#[derive(Clone, Default)]
+struct ByteSet([u64; 4]);
+
+impl ByteSet {
+    /// Adds the byte, the escapes that could stand for it, and the digit of a hex dump in its place.
+    fn add(&mut self, byte: u8, nibble: u8) {
+        let digit = char::from_digit(nibble.into(), 16).unwrap_or_default() as u8;
+        for byte in ESCAPES.into_iter().chain([byte, digit, digit.to_ascii_uppercase()]) {
+            if let Some(bits) = self.0.get_mut(usize::from(byte / 64)) {
+                *bits |= 1 << (byte % 64);
+            }
+        }
+    }
+
+    fn has(&self, byte: u8) -> bool {
+        self.0.get(usize::from(byte / 64)).is_some_and(|bits| bits >> (byte % 64) & 1 == 1)
+    }
 }
 
 enum Found {
@@ -44,15 +64,11 @@ impl Secrets {
     }
 
     pub fn add_bytes(&mut self, value: Bytes) {
-        let Some(first) = value.first().filter(|_| value.len() >= SHORTEST && !self.values.contains(&value)) else {
+        let ([first, second, ..], true) = (&value[..], value.len() >= SHORTEST && !self.values.contains(&value)) else {
             return;
         };
-        let in_hex = char::from_digit((first >> 4).into(), 16).unwrap_or_default() as u8;
-        for byte in ESCAPES.into_iter().chain([*first, in_hex, in_hex.to_ascii_uppercase()]) {
-            if let Some(bits) = self.first_bytes.get_mut(usize::from(byte / 64)) {
-                *bits |= 1 << (byte % 64);
-            }
-        }
+        self.first_bytes.add(*first, first >> 4);
+        self.second_bytes.add(*second, first & 0xF);
         self.values.push(value);
     }
 
@@ -96,17 +112,20 @@ impl Secrets {
     }
 
     fn find(&self, text: &[u8], from: usize, is_all: bool) -> Option<Found> {
-        let may_start =
-            |byte: u8| self.first_bytes.get(usize::from(byte / 64)).is_some_and(|bits| bits >> (byte % 64) & 1 == 1);
         let end = if is_all { (text.len() + 1).saturating_sub(SHORTEST) } else { text.len() };
-        (from..).zip(text.get(from..end)?).filter(|(_, byte)| may_start(**byte)).find_map(|(start, _)| {
-            let rest = text.get(start..)?;
-            match self.values.iter().map(|secret| spelling::starts_with(rest, secret, is_all)).max()? {
-                Match::No => None,
-                Match::Whole(length) => Some(Found::Secret(start..start + length)),
-                Match::Unfinished => Some(Found::Undecided(start)),
-            }
-        })
+        (from..).zip(text.get(from..end)?).filter(|(_, byte)| self.first_bytes.has(**byte)).find_map(
+            |(start, first)| {
+                let rest = text.get(start..)?;
+                if !ESCAPES.contains(first) && rest.get(1).is_some_and(|second| !self.second_bytes.has(*second)) {
+                    return None;
+                }
+                match self.values.iter().map(|secret| spelling::starts_with(rest, secret, is_all)).max()? {
+                    Match::No => None,
+                    Match::Whole(length) => Some(Found::Secret(start..start + length)),
+                    Match::Unfinished => Some(Found::Undecided(start)),
+                }
+            },
+        )
     }
 }
 
