@@ -102,8 +102,13 @@ class Transfer:
     def measure(self, bench, proxy, _seconds):
         path = bench.folder / "files" / str(self.size)
         path.parent.mkdir(exist_ok=True)
-        with path.open("wb") as file:
-            file.truncate(self.size)
+        if not path.exists():
+            # Text, since masking would skip over zeros.
+            lines = "".join(json.dumps({"id": n * 7919, "url": f"https://a.test/{n:x}?q=a%20b", "tags": ["a", "b"]}) + "\n" for n in range(20000))
+            with path.open("w") as file:
+                file.writelines(lines[: 1 << 20] for _ in range(self.size >> 20))
+                file.flush()
+                os.fsync(file.fileno())
         upload = ["--upload-file", path] if self.direction == "upload" else []
         before, began = proxy.cpu_seconds(), time.monotonic()
         report = f"%{{http_code}} %{{size_{self.direction}}}"

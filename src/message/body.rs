@@ -9,9 +9,8 @@ use std::{
 
 use bytes::Bytes;
 use sha2::{Digest, Sha256};
-use tokio::task::spawn_blocking;
 
-use super::stream::Streamed;
+use super::{disk, stream::Streamed};
 use crate::budget::Share;
 
 /// A connection keeps a buffer as large as the largest piece that it was given, so pieces are small.
@@ -115,14 +114,52 @@ impl Spooled {
 
     /// The next part of the file, from `offset`.
     pub async fn read_batch(self: &Arc<Self>, offset: u64) -> io::Result<Bytes> {
-        let length = self.len().saturating_sub(offset).min(chunks_per_batch(self.len()) * CHUNK);
+        let left = self.len().saturating_sub(offset);
+        #[cfg(target_os = "linux")]
+        if let Some(chunk) = self.read_cached(offset, left.min(CHUNK) as usize) {
+            return Ok(chunk);
+        }
+        let length = left.min(chunks_per_batch(self.len()) * CHUNK);
         // Allocated here, or each of many helper threads would keep memory for it.
         let (file, mut batch) = (self.clone(), vec![0; length as usize]);
-        spawn_blocking(move || file.read_at(offset, &mut batch).map(|()| batch.into())).await?
+        disk::run(move || file.read_at(offset, &mut batch).map(|()| batch.into())).await
+    }
+
+    /// What the system has in memory, which is most of a file that was just written, needs no helper thread.
+    #[cfg(target_os = "linux")]
+    fn read_cached(&self, offset: u64, length: usize) -> Option<Bytes> {
+        use rustix::io::{ReadWriteFlags, preadv2};
+        let mut chunk = vec![0; length];
+        let read = preadv2(&self.file, &mut [io::IoSliceMut::new(&mut chunk)], offset, ReadWriteFlags::NOWAIT).ok()?;
+        (read == length).then(|| chunk.into())
     }
 
     /// Reads by position, so that an abandoned attempt cannot disturb the next one. This blocks.
     fn read_at(&self, offset: u64, chunk: &mut [u8]) -> io::Result<()> {
         self.file.read_exact_at(chunk, offset)
+    }
+}
+
+#[cfg(test)]
+#[cfg(target_os = "linux")]
+mod tests {
+    use std::io::Write;
+
+    use super::*;
+    use crate::budget::Budget;
+
+    #[tokio::test]
+    async fn a_file_reads_the_same_from_the_cache_as_on_a_helper_thread() {
+        let bytes: Vec<u8> = (0..9_000_000_u32).map(|it| (it % 251) as u8).collect();
+        let mut file = tempfile::tempfile().unwrap();
+        file.write_all(&bytes).unwrap();
+        // Some file systems, such as tmpfs, cannot tell whether a read would wait.
+        let can_tell =
+            rustix::io::preadv2(&file, &mut [io::IoSliceMut::new(&mut [0])], 0, rustix::io::ReadWriteFlags::NOWAIT)
+                .is_ok();
+        let spooled = Arc::new(Spooled::new(file.into(), Budget::new(u64::MAX).take(9_000_000).unwrap(), None));
+        let mut slowly = vec![0; if can_tell { 64 << 10 } else { 128 << 10 }];
+        spooled.read_at(7, &mut slowly).unwrap();
+        assert!(spooled.read_batch(7).await.unwrap() == slowly && bytes[7..].starts_with(&slowly));
     }
 }

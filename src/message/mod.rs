@@ -2,6 +2,7 @@
 
 pub mod body;
 pub mod compression;
+mod disk;
 mod endpoint;
 pub mod headers;
 pub mod path;

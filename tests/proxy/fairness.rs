@@ -24,14 +24,14 @@ fn a_caller_leaves_room_for_anothers_requests_and_bodies() {
     let (_vendor, proxy) = pair(BEARER, &format!("{CALLERS}[limits]\nrequests = 8\nbuffered = '0B'\nspooled = '800B'"));
     let post = |token: &str| proxy.send("POST /v/x", &format!("Countersign-Token: {token}"), &[0; 90]).status();
     for start in [String::new(), format!("fff\r\n{}", "x".repeat(350))] {
-let mut stalled = Vec::new();
-eventually("the greedy caller is turned away", || {
-stalled.push(begin(&proxy, "POST /v/x", "Countersign-Token: g\nTransfer-Encoding: chunked"));
-stalled.last_mut().unwrap().write(&start);
-pause(20);
-post("g") == 503
-});
-assert_eq!(post("m"), 200);
+        let mut stalled = Vec::new();
+        eventually("the greedy caller is turned away", || {
+            stalled.push(begin(&proxy, "POST /v/x", "Countersign-Token: g\nTransfer-Encoding: chunked"));
+            stalled.last_mut().unwrap().write(&start);
+            pause(20);
+            post("g") == 503
+        });
+        assert_eq!(post("m"), 200);
         drop(stalled);
         eventually("the room is free", || post("g") == 200);
     }
