@@ -1,4 +1,4 @@
-//! `cargo bench --bench soak [-- SECONDS [SEED [THREADS]]]`: the tests' soak, for three minutes and with a look at memory.
+//! `cargo bench --bench soak [-- SECONDS [SEED [THREADS [CALLERS]]]]`: the tests' soak, for three minutes and with a look at memory.
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::indexing_slicing, clippy::string_slice)]
 
 #[path = "../tests/proxy/soak/mod.rs"]
@@ -12,13 +12,14 @@ use std::{fs, time::Duration};
 use soak::Soak;
 
 const MAX_SECONDS: u64 = 3600;
+const MAX_CALLERS: u64 = 500;
 
 /// The allocator keeps a page or so of each size that a thread has used.
 const SLACK_MIB_PER_THREAD: f64 = 5.0;
 
 fn main() {
     let mut numbers = std::env::args().filter_map(|argument| argument.parse::<u64>().ok());
-    let [seconds, seed, threads] = [180, 1, 1].map(|default| numbers.next().unwrap_or(default));
+    let [seconds, seed, threads, callers] = [180, 1, 1, 21].map(|default| numbers.next().unwrap_or(default));
     let (length, soak) = (Duration::from_secs(seconds.min(MAX_SECONDS)), Soak::start(threads as u32, seed));
     println!("soaking for {length:?} with seed {seed}");
     let status = format!("/proc/{}/status", soak.proxy.process.0.id());
@@ -30,7 +31,7 @@ fn main() {
     // Without the pages of the binary itself, which are read in as code is first used.
     let own = || mib("RssAnon:");
     let before = own();
-    soak.run(length);
+    soak.run(length, callers.min(MAX_CALLERS) as usize);
     let busy = own();
     support::pause(10_000);
     let rested = own();

@@ -40,7 +40,7 @@ mod waits;
 fn a_short_soak_loses_and_repeats_nothing() {
     for threads in [1, 2] {
         let soak = soak::Soak::start(threads, 7);
-        soak.run(std::time::Duration::from_secs(3));
+        soak.run(std::time::Duration::from_secs(3), 21);
         soak.stop();
     }
 }

@@ -18,6 +18,8 @@ pub struct Vendor {
 pub struct Tally {
     pub sent: usize,
     pub hung_up: usize,
+    /// WebSocket messages.
+    pub echoed: usize,
     pub acknowledged: Vec<String>,
     /// The reply said that the vendor had not acted.
     pub turned_down: Vec<String>,
@@ -81,6 +83,7 @@ impl Vendor {
         let acknowledged: Vec<_> = tallies.iter().flat_map(|tally| &tally.acknowledged).collect();
         let (sent, hung_up) = tallies.iter().fold((0, 0), |(sent, gone), it| (sent + it.sent, gone + it.hung_up));
         println!("{sent} writes sent, {} acknowledged, {hung_up} abandoned by their callers", acknowledged.len());
+        println!("{} WebSocket messages echoed", tallies.iter().map(|it| it.echoed).sum::<usize>());
         println!("{} logins; faults: {:?}", self.account.logins, self.faults);
 
         let none: [&String; 0] = [];

@@ -62,7 +62,8 @@ impl Proxy {
     }
 
     pub fn secure_tunnel(&self, host: &str, headers: &str) -> Client<StreamOwned<ClientConnection, TcpStream>> {
-        let (client, head) = self.tunnel(&format!("{host}:443"), headers);
+        let (host, port) = host.split_once(':').unwrap_or((host, "443"));
+        let (client, head) = self.tunnel(&format!("{host}:{port}"), headers);
         assert_eq!(head.status(), 200);
         let tls = ClientConnection::new(Arc::new(self.client_tls()), host.to_owned().try_into().unwrap()).unwrap();
         Client(BufReader::new(StreamOwned::new(tls, client.0.into_inner())))
