@@ -9,27 +9,21 @@ use http::{HeaderMap, HeaderValue, Method, Uri, header};
 use jiff::Timestamp;
 
 use crate::{
-    access::rule::Rule,
+    access::{rule::Rule, token},
     config::{Loader, RouteConfig},
-    message::{Body, Request, compression, path, query},
-    routes::clock,
-    settings::{Size, Span, parse_toml},
-    signing::{Draft, ReplyView, Verdict},
-    throttle::{Hints, Limit, hints},
-    upstream::Address,
-};
-use crate::{
-    access::token,
-    message::SdkSignature,
+    message::{Body, Request, SdkSignature, compression, path, query},
     proxy::{
         cookies,
         links::{self, Mount},
         stream_mask::StreamMask,
     },
     redact::Secrets,
-    signing::Place,
+    routes::clock,
+    settings::{Size, Span, parse_toml},
+    signing::{Draft, Place, ReplyView, Verdict},
+    throttle::{Hints, Limit, hints},
     upstream::{
-        HostPattern, HostPort, Protocol,
+        Address, HostPattern, HostPort, Protocol,
         http1::{body::Decoder, head::HeadParser},
     },
 };

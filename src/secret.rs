@@ -1,9 +1,9 @@
 //! A value that cannot be printed, and a digest that stands for secrets without revealing them.
 
-use sha2::{Digest, Sha256};
 use std::fmt;
 
 use secrecy::{ExposeSecret, SecretString};
+use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 
 /// What output shows in place of a secret. Its length says nothing about the secret's.

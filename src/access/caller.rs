@@ -6,13 +6,10 @@ use serde::Deserialize;
 
 use super::{denial::Denial, rule::Rule, token};
 use crate::{
-    message::Request,
-    throttle::{Limit, RateLimits},
-};
-use crate::{
-    message::headers,
+    message::{Request, headers},
     secret::{Fingerprint, Secret},
     settings::{List, Mistake, Source, Sources},
+    throttle::{Limit, RateLimits},
 };
 
 /// Some frameworks route by these in place of the path.

@@ -9,13 +9,13 @@ pub mod token;
 
 use std::sync::Arc;
 
-use http::{HeaderValue, request::Parts};
-
-use crate::{secret::Fingerprint, signing::Place};
 pub use browser::{Browsers, HostName, Origin, is_preflight};
 pub use caller::{Caller, CallerSettings};
 pub use denial::Denial;
+use http::{HeaderValue, request::Parts};
 pub use tls::{ListenerTls, peer_names};
+
+use crate::{secret::Fingerprint, signing::Place};
 
 const UNKNOWN: &str = "this token belongs to no caller; compare it with `[callers]`";
 

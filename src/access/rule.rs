@@ -2,8 +2,7 @@ use std::str::FromStr;
 
 use http::Method;
 
-use crate::upstream::HostPattern;
-use crate::{message::path, settings::written_as_text};
+use crate::{message::path, settings::written_as_text, upstream::HostPattern};
 
 /// A method, which may be `*`, and a path pattern, which may follow a host.
 #[derive(Clone, Debug)]

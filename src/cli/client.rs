@@ -1,6 +1,5 @@
 //! Asks a running proxy for one of its own endpoints.
 
-use super::pinned;
 use std::{
     error::Error,
     net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
@@ -12,6 +11,7 @@ use http::StatusCode;
 use http_body_util::{BodyExt, Limited};
 use reqwest::redirect::Policy;
 
+use super::pinned;
 use crate::{
     access::token::TOKEN_HEADER,
     config::{ClientConfig, Listen, Loader},

@@ -1,9 +1,8 @@
 //! The top level of the configuration.
 
-use rustls::{ServerConfig, pki_types::CertificateDer};
-use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::{collections::BTreeMap, sync::Arc};
 
+use rustls::{ServerConfig, pki_types::CertificateDer};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
@@ -12,9 +11,9 @@ use super::{
     listen::Listen,
     route::{RouteConfig, RouteSettings},
 };
-use crate::forward_proxy::{ForwardProxy, ForwardProxySettings};
 use crate::{
     access::{Access, Caller, CallerSettings, HostName, ListenerTls, Origin},
+    forward_proxy::{ForwardProxy, ForwardProxySettings},
     logging::LogSettings,
     settings::List,
     state::{State, StateSettings},

@@ -5,20 +5,18 @@ use http::{HeaderName, HeaderValue};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use crate::settings::Printed;
-use crate::state::Sealing;
 use crate::{
     credentials::Issuer,
     message::{EndpointPattern, headers, path},
     redact::Secrets,
-    schemes::{Authenticator, registry},
+    schemes::{Authenticator, aws, registry},
     secret::Fingerprint,
-    settings::{At, List, Mistake, Size, Source, Sources, Span, Table},
-    signing::{BodyUse, ReplyRule, Scheme, Setup, VendorRules},
+    settings::{At, List, Mistake, Printed, Size, Source, Sources, Span, Table},
+    signing::{BodyUse, Place, ReplyRule, Scheme, Setup, VendorRules},
+    state::Sealing,
     throttle::{Limit, RateLimits, Retry},
-    upstream::{Address, Client, Clients, HostPort, TlsSettings, Transport},
+    upstream::{Address, Client, Clients, HostPattern, HostPort, TlsSettings, Transport},
 };
-use crate::{schemes::aws, signing::Place, upstream::HostPattern};
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]

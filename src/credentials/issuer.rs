@@ -1,16 +1,16 @@
 //! Where a fetched credential comes from.
 
-use jiff::Timestamp;
 use std::{pin::Pin, sync::Arc, time::Duration};
 
 use http::StatusCode;
+use jiff::Timestamp;
 
-use crate::state::State;
 use crate::{
     message::Request,
     redact::Secrets,
     secret::{Fingerprint, REDACTED, Secret},
     signing::{Credential, Scheme},
+    state::State,
     throttle::Retry,
     upstream::Client,
 };

@@ -6,10 +6,12 @@
 //! ```
 
 use std::{mem, sync::Arc, time::Duration};
-use tokio::sync::{Mutex, MutexGuard};
 
 use http::{Method, StatusCode};
-use tokio::time::{Instant, sleep_until, timeout_at};
+use tokio::{
+    sync::{Mutex, MutexGuard},
+    time::{Instant, sleep_until, timeout_at},
+};
 
 use super::{
     call::{Answer, Call, Failure},

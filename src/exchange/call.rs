@@ -1,23 +1,27 @@
 //! The steps of one attempt: turn, connection, count, sign, send and classify.
 
-use std::{borrow::Cow, sync::Arc, time::Duration};
-use std::{sync::LazyLock, thread::available_parallelism};
-use tokio::sync::{Semaphore, SemaphorePermit};
+use std::{
+    borrow::Cow,
+    sync::{Arc, LazyLock},
+    thread::available_parallelism,
+    time::Duration,
+};
 
 use jiff::Timestamp;
 use tokio::{
+    sync::{Semaphore, SemaphorePermit},
     task::spawn_blocking,
     time::{Instant, sleep_until, timeout_at},
 };
 
 use super::give_way;
-use crate::telemetry::Refuser;
 use crate::{
     config::RouteConfig,
     credentials::{Lease, LoginError},
     message::{Body, Request},
     routes::{Permits, Quota, Route, clock::Reading},
     signing::{Addition, BodyUse, Draft, ReplyView, Scheme, SignError, Signed, Verdict},
+    telemetry::Refuser,
     throttle::{Denied, Feedback, Hints, RateLimits, Turn},
     upstream::{Address, Client, Connection, Reply, SendError},
 };

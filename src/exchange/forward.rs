@@ -1,22 +1,22 @@
-use super::call::Failure;
-use crate::{credentials::LoginError, signing::Verdict};
 use std::sync::Arc;
 
 use tokio::time::Instant;
 
 use super::{
     attempts::{Credentials, Exchange},
-    call::{Answer, Call},
+    call::{Answer, Call, Failure},
     login::LoginClient,
     problem::Problem,
 };
-use crate::upstream::Client;
 use crate::{
+    credentials::LoginError,
     message::Request,
     routes::{Allowance, Route},
     secret::REDACTED,
+    signing::Verdict,
     telemetry::Effort,
     throttle::{Permit, Turn},
+    upstream::Client,
 };
 
 /// Sends a request that has been read whole, as often as is safe and useful within the route's `max_wait`.

@@ -1,9 +1,11 @@
 //! Sends a login through the same steps as a caller's request.
 
-use std::fmt::Display;
-use std::sync::{
-    Arc,
-    atomic::{AtomicBool, Ordering::Relaxed},
+use std::{
+    fmt::Display,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
 };
 
 use super::{
@@ -13,13 +15,14 @@ use super::{
 };
 use crate::{
     credentials::{Login, LoginError, LoginReply, Pending, Vendor},
+    message::headers,
     routes::{Quota, Route},
     signing::Verdict,
+    state::State,
     telemetry::Effort,
     throttle::{Denied, RateLimits, Retry, Turn},
     upstream::SendError,
 };
-use crate::{message::headers, state::State};
 
 pub struct LoginClient {
     route: Arc<Route>,

@@ -1,6 +1,5 @@
 //! The certificate authority, and the certificates that it issues for intercepted hosts.
 
-use base64::{Engine, engine::general_purpose::STANDARD};
 use std::{
     net::{IpAddr, Ipv4Addr, Ipv6Addr},
     num::NonZeroUsize,
@@ -8,6 +7,7 @@ use std::{
     time::{Duration, SystemTime},
 };
 
+use base64::{Engine, engine::general_purpose::STANDARD};
 use lru::LruCache;
 use parking_lot::Mutex;
 use rcgen::{

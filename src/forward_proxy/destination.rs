@@ -1,8 +1,8 @@
 //! Where a request that no route covers may go. It is the resolved address that is judged, and then dialled.
 
-use std::sync::Arc;
 use std::{
     net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket},
+    sync::Arc,
     time::Duration,
 };
 

@@ -6,18 +6,17 @@ mod sink;
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
+pub use format::Format;
+pub use line::Line;
 use schemars::JsonSchema;
 use serde::Deserialize;
+pub use sink::{dropped_lines, flush};
 use tracing::{Event, Level, Subscriber, field::Field};
 use tracing_subscriber::{
     Layer,
     filter::{LevelFilter, Targets},
     layer::{Context, SubscriberExt},
 };
-
-pub use format::Format;
-pub use line::Line;
-pub use sink::{dropped_lines, flush};
 
 const OWN_TARGET: &str = env!("CARGO_CRATE_NAME");
 

@@ -1,21 +1,21 @@
 //! From the head that a caller sent to the one that is signed.
 
-use http::{HeaderMap, HeaderValue, Method, header, request::Parts};
-use http::{HeaderName, Version};
 use std::mem;
+
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Version, header, request::Parts};
 
 use crate::{
     access::token::TOKEN_HEADER,
     config::{Cookies, Redact, RouteConfig},
     exchange::{Code, Problem},
     message::{
-        Body, Request,
+        Body, Request, SdkSignature,
         headers::{self, MAX_BUFFER},
         path,
     },
     signing::BodyUse,
+    upstream::Protocol,
 };
-use crate::{message::SdkSignature, upstream::Protocol};
 
 const GRPC: &[u8] = b"application/grpc";
 

@@ -1,30 +1,27 @@
 //! What is known about one request. When the request ends, in whatever way, it is counted and logged.
 
-use super::{error_form::grpc_status, reply::Outgoing};
-use crate::{
-    secret::REDACTED,
-    upstream::{Protocol, SendError},
-};
-use bytes::Bytes;
-use http::HeaderName;
-use http_body_util::Either;
-use hyper::body::{Body, Frame, SizeHint};
-use std::sync::Arc;
 use std::{
     pin::Pin,
+    sync::Arc,
     task::{Context, Poll},
 };
 
-use http::{Method, StatusCode, Uri, request::Parts};
+use bytes::Bytes;
+use http::{HeaderName, Method, StatusCode, Uri, request::Parts};
+use http_body_util::Either;
+use hyper::body::{Body, Frame, SizeHint};
 use tokio::time::Instant;
 use tracing::Level;
 
+use super::{error_form::grpc_status, reply::Outgoing};
 use crate::{
     access::Caller,
     budget::Share,
     exchange::{Code, Problem},
     routes::Route,
+    secret::REDACTED,
     telemetry::{self, AccessLine, Effort, Metrics, Refuser},
+    upstream::{Protocol, SendError},
 };
 
 /// By nginx's convention, the status of a request whose caller hung up before the reply.

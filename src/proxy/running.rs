@@ -1,5 +1,6 @@
-use rustls::ServerConfig;
 use std::sync::Arc;
+
+use rustls::ServerConfig;
 
 use crate::{
     access::Access,

@@ -12,7 +12,6 @@ use http_body_util::BodyExt;
 use hyper::body::{Body as _, Frame, SizeHint};
 use tokio::time::timeout;
 
-use crate::upstream::Protocol;
 use crate::{
     config::RouteConfig,
     exchange::{Code, Problem},
@@ -23,6 +22,7 @@ use crate::{
     },
     settings::Span,
     signing::BodyUse,
+    upstream::Protocol,
 };
 
 const MAX_DISCARD: Duration = Duration::from_secs(5);

@@ -1,15 +1,15 @@
 //! The filters that a recipe can use.
 
-use md5::Md5;
-use sha1::Sha1;
-use sha2::{Sha256, Sha384, Sha512};
 use std::sync::LazyLock;
 
 use base64::{
     Engine,
     engine::general_purpose::{STANDARD, URL_SAFE_NO_PAD},
 };
+use md5::Md5;
 use minijinja::{Environment, Error, ErrorKind, UndefinedBehavior, Value, filters as builtin, value::ValueKind};
+use sha1::Sha1;
+use sha2::{Sha256, Sha384, Sha512};
 
 use super::{
     headers::Headers,

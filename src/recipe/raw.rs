@@ -1,10 +1,10 @@
 //! Bytes in a recipe. They are never turned into text by accident, and a body among them is never loaded whole.
 
-use std::error::Error as _;
 use std::{
     any::Any,
     borrow::Cow,
     cell::Cell,
+    error::Error as _,
     fmt,
     sync::{Arc, OnceLock},
 };

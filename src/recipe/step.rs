@@ -1,6 +1,5 @@
 //! A named expression. One made from the time and the keys alone is worked out again only when those change.
 
-use super::signatures::Key;
 use std::sync::Arc;
 
 use minijinja::{Value, value::ValueKind};
@@ -11,6 +10,7 @@ use super::{
     inputs::{Input, Now},
     raw::Raw,
     scope::{Names, Operand, Scope},
+    signatures::Key,
 };
 use crate::{settings::Mistake, signing::SignError};
 

@@ -1,20 +1,20 @@
 //! A route at run time: its settings, and what it has learned about its vendor.
 
+use std::{borrow::Cow, num::NonZeroUsize, sync::Arc};
+
 use lru::LruCache;
 use parking_lot::Mutex;
-use std::sync::Arc;
-use std::{borrow::Cow, num::NonZeroUsize};
 
 use super::{capacity::Capacity, clock::Clock, quota::Quota, single_flight::SingleFlight};
-use crate::state::State;
-use crate::upstream::{Address, Client};
 use crate::{
     config::RouteConfig,
     credentials::CredentialCache,
     message::Request,
     redact::Secrets,
     signing::{Addition, Exposure, Place},
+    state::State,
     telemetry::{RecentRefusals, Refuser, RouteMetrics},
+    upstream::{Address, Client},
 };
 
 /// A route keeps connections to this many of its `hosts`, those used last.

@@ -1,13 +1,12 @@
 //! Finds a route by the longest prefix, or by host, at a cost that does not depend on the number of routes.
 
-use std::cmp::Reverse;
-use std::sync::Arc;
+use std::{cmp::Reverse, sync::Arc};
 
 use foldhash::HashMap;
 
 use super::route::Route;
-use crate::message::path;
 use crate::{
+    message::path,
     schemes::aws,
     upstream::{Address, HostPattern, HostPort},
 };

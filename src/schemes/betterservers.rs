@@ -6,12 +6,11 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::auth::{Auth, Authenticator, Built};
-use crate::signing::Place;
 use crate::{
     message::{Request, path::Lenient, query},
     settings::Source,
     signing::{
-        BodyUse, Draft, Exposure, HmacKey, Profile, ReplyView, Scheme, Setup, SignError, Verdict, hex, hmac_key,
+        BodyUse, Draft, Exposure, HmacKey, Place, Profile, ReplyView, Scheme, Setup, SignError, Verdict, hex, hmac_key,
         mentions, time,
     },
 };

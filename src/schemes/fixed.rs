@@ -8,12 +8,11 @@ use super::{
     auth::{Auth, Authenticator, Built},
     well_known,
 };
-use crate::signing::Place;
 use crate::{
     message::headers,
     secret::Secret,
     settings::{At, Source},
-    signing::{Draft, Exposure, ReplyView, Scheme, Setup, SignError, Verdict, basic},
+    signing::{Draft, Exposure, Place, ReplyView, Scheme, Setup, SignError, Verdict, basic},
 };
 
 #[derive(Deserialize, JsonSchema)]

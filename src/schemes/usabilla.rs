@@ -7,13 +7,12 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::auth::{Auth, Authenticator, Built};
-use crate::signing::Place;
 use crate::{
     message::query,
     secret::Secret,
     settings::Source,
     signing::{
-        BodyUse, Draft, Exposure, Profile, ReplyView, Scheme, Setup, SignError, Verdict,
+        BodyUse, Draft, Exposure, Place, Profile, ReplyView, Scheme, Setup, SignError, Verdict,
         canonical::{CanonicalRequest, Signer},
         hex, mentions, time,
     },

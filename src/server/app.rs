@@ -1,5 +1,6 @@
-use arc_swap::ArcSwap;
 use std::sync::Arc;
+
+use arc_swap::ArcSwap;
 use tokio::{runtime::Handle, sync::watch};
 
 use crate::{config::Limits, proxy::Proxy};

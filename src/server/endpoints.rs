@@ -11,10 +11,10 @@ use axum::{
 use http::{header, request::Parts};
 
 use super::app::{App, Port};
-use crate::telemetry::{self, Status};
 use crate::{
     exchange::{Code, Problem},
     proxy::{ErrorForm, Proxy},
+    telemetry::{self, Status},
 };
 
 const PROMETHEUS: &str = "text/plain; version=0.0.4; charset=utf-8";

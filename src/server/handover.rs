@@ -1,15 +1,18 @@
 //! A connection after a handshake: that of TLS, of CONNECT or of a WebSocket.
 
+use std::{io, sync::Arc};
+
 use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
 use rustls::ServerConfig;
-use std::{io, sync::Arc};
 use tokio::time::timeout;
 use tokio_rustls::{TlsAcceptor, server::TlsStream};
 
 use super::connection::{Connection, Stream};
-use crate::access;
-use crate::proxy::{Handover, relay};
+use crate::{
+    access,
+    proxy::{Handover, relay},
+};
 
 pub async fn secure(
     connection: &mut Connection,

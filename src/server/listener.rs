@@ -1,5 +1,5 @@
-use std::convert::Infallible;
 use std::{
+    convert::Infallible,
     fs::{self, Permissions},
     io,
     os::unix::fs::{FileTypeExt, PermissionsExt},

@@ -1,11 +1,11 @@
 //! A request while it is being signed, and the record of what signing did to it.
 
-use parking_lot::Mutex;
 use std::{borrow::Cow, io};
 
 use bytes::Bytes;
 use http::{HeaderName, HeaderValue};
 use jiff::Timestamp;
+use parking_lot::Mutex;
 
 use super::credential::Credential;
 use crate::{

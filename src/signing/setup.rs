@@ -1,9 +1,9 @@
 use super::private_key::PrivateKey;
-use crate::state::Sealing;
 use crate::{
     redact::Secrets,
     secret::Secret,
     settings::{At, Mistake, Source, Sources},
+    state::Sealing,
     upstream::{Clients, Transport},
 };
 

@@ -1,7 +1,6 @@
 //! Opens one connection: TCP, then the outbound proxy's tunnel, then TLS, then HTTP.
 
-use std::net::SocketAddr;
-use std::sync::Arc;
+use std::{net::SocketAddr, sync::Arc};
 
 use rustls::{ClientConfig, pki_types::ServerName};
 use tokio_rustls::TlsConnector;

@@ -1,5 +1,7 @@
 //! The way out of this network: straight, or through the proxy in HTTPS_PROXY.
 
+use std::net::SocketAddr;
+
 use hyper_util::{
     client::{
         legacy::connect::proxy::Tunnel,
@@ -7,7 +9,6 @@ use hyper_util::{
     },
     rt::TokioIo,
 };
-use std::net::SocketAddr;
 use tokio::net::TcpStream;
 use tower::{Service, service_fn};
 

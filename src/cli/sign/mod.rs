@@ -9,7 +9,6 @@ use super::{
     args::ConfigFile,
     output::{self, Outcome},
 };
-use crate::upstream::Address;
 use crate::{
     budget::Budget,
     message::{
@@ -19,6 +18,7 @@ use crate::{
     proxy::{Proxy, guard_credentials},
     signing::{Credential, Draft, Exposure, Scheme},
     state::State,
+    upstream::Address,
 };
 
 #[derive(clap::Args)]

@@ -3,7 +3,6 @@
 use http::{HeaderName, HeaderValue};
 use jiff::Timestamp;
 
-use crate::upstream::Address;
 use crate::{
     config::RouteConfig,
     message::{Body, query},
@@ -11,6 +10,7 @@ use crate::{
     routes::Route,
     secret::MASK,
     signing::{Addition, Exposure, Place, Signed, Step},
+    upstream::Address,
 };
 
 const MAX_SHOWN: usize = 2048;

@@ -2,7 +2,6 @@
 
 mod zstd;
 
-use flate2::read::{DeflateDecoder, MultiGzDecoder, ZlibDecoder};
 use std::{
     borrow::Cow,
     collections::VecDeque,
@@ -11,6 +10,7 @@ use std::{
     sync::Arc,
 };
 
+use flate2::read::{DeflateDecoder, MultiGzDecoder, ZlibDecoder};
 use http::{HeaderMap, header};
 use parking_lot::Mutex;
 

@@ -17,6 +17,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use self::scope::Scoping;
+pub use self::{guards::is_run_by_a_customer, scope::is_s3};
 use super::auth::{Auth, Authenticator, Built};
 use crate::{
     message::{Request, headers, query},
@@ -27,8 +28,6 @@ use crate::{
         canonical::CanonicalRequest, hex, time,
     },
 };
-
-pub use self::{guards::is_run_by_a_customer, scope::is_s3};
 
 const DATE: HeaderName = HeaderName::from_static("x-amz-date");
 const SECURITY_TOKEN: HeaderName = HeaderName::from_static("x-amz-security-token");

@@ -16,12 +16,11 @@ use self::{
     login::Account,
 };
 use super::auth::{Auth, Authenticator, Built};
-use crate::signing::Place;
 use crate::{
     message::{Request, path::Lenient, query},
     secret::{Fingerprint, Secret},
     settings::Source,
-    signing::{Draft, Exposure, Profile, ReplyView, Scheme, Setup, SignError, Verdict, hmac_key},
+    signing::{Draft, Exposure, Place, Profile, ReplyView, Scheme, Setup, SignError, Verdict, hmac_key},
 };
 
 const SESSION_HEADER: HeaderName = HeaderName::from_static("sid");
