@@ -38,6 +38,8 @@ class Wrk:
     body: int = 0
     routes: int = 1
     token: str = ""
+    # For a slow load, where opening the connections would otherwise count for much.
+    least_seconds: int = 1
 
     def run(self, bench, proxy, seconds):
         options = ["-t1", f"-c{self.connections}", f"-d{seconds}s", "--timeout", "10s", "-s", bench.file("wrk.lua", SCRIPT)]
@@ -50,7 +52,7 @@ class Wrk:
     def measure(self, bench, proxy, seconds):
         self.run(bench, proxy, 1)
         before = proxy.cpu_seconds()
-        summary = self.run(bench, proxy, seconds)
+        summary = self.run(bench, proxy, max(seconds, self.least_seconds))
         return {
             "cpu": (proxy.cpu_seconds() - before) / summary["requests"],
             "rate": summary["requests"] / summary["micros"] * 1e6,
