@@ -13,9 +13,16 @@ spec:
     spec:
       automountServiceAccountToken: false
       containers:
-        # It calls http://localhost:8080/usabilla/…, and cannot read the keys.
+        # It cannot read the keys. By prefix, it calls http://localhost:8080/usabilla/…, and needs neither `env` nor the
+        # volume. With them it keeps the vendor's own URL, and reaches no other host over HTTPS.
         - name: app
           image: your-registry/app:1
+          env:
+            - { name: HTTPS_PROXY, value: "http://127.0.0.1:8080" }
+            # docs/run.md lists what other clients read in place of this.
+            - { name: SSL_CERT_FILE, value: /ca/ca.pem }
+          volumeMounts:
+            - { name: ca, mountPath: /ca, readOnly: true }
       initContainers:
         - name: countersign
           image: your-registry/countersign:0.1.0
@@ -26,6 +33,9 @@ spec:
             - { name: COUNTERSIGN_LISTEN, value: "127.0.0.1:8080" }
             - { name: COUNTERSIGN_ADMIN_LISTEN, value: "0.0.0.0:9090" }
             - { name: COUNTERSIGN_LOG__FORMAT, value: json }
+            # The CA is made at the pod's start. Only its certificate is shared with the app.
+            - { name: COUNTERSIGN_FORWARD_PROXY__CA_CERT, value: /ca/ca.pem }
+            - { name: COUNTERSIGN_FORWARD_PROXY__CA_KEY, value: /var/lib/countersign/ca.key }
             - { name: COUNTERSIGN_ROUTES__USABILLA__AUTH__SCHEME, value: usabilla }
             - { name: COUNTERSIGN_ROUTES__USABILLA__AUTH__ACCESS_KEY__FILE, value: /keys/access_key }
             - { name: COUNTERSIGN_ROUTES__USABILLA__AUTH__SECRET_KEY__FILE, value: /keys/secret_key }
@@ -49,8 +59,10 @@ spec:
           volumeMounts:
             - { name: keys, mountPath: /keys, readOnly: true }
             - { name: state, mountPath: /var/lib/countersign }
+            - { name: ca, mountPath: /ca }
             - { name: uploads, mountPath: /tmp }
       volumes:
         - { name: keys, secret: { secretName: usabilla } }
         - { name: state, emptyDir: {} }
+        - { name: ca, emptyDir: {} }
         - { name: uploads, emptyDir: {} }
