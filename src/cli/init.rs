@@ -74,6 +74,9 @@ pub fn run(Args { file, upstream, scheme }: Args) -> Outcome {
 fn append(path: &Path, name: &str, route: &str) -> Outcome {
     let old = match fs::read_to_string(path) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => String::new(),
+        Err(error) if error.kind() == io::ErrorKind::InvalidData => {
+            return Err("it is not UTF-8, so save it as that first".into());
+        }
         read => read?,
     };
     let settings = old.trim_start_matches('\u{feff}');

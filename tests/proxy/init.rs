@@ -59,4 +59,6 @@ fn init_keeps_what_is_there_and_overwrites_nothing() {
         let (status, said) = home.run(&["init", scheme]);
         assert!(status == 1 && said.contains(wanted) && read(&home) == content, "{said}");
     }
+    fs::write(home.path("countersign.toml"), b"\xff\xfe#\0").unwrap();
+    assert!(home.run(&["init", "basic"]).1.contains("not UTF-8"));
 }
