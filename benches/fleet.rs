@@ -1,5 +1,5 @@
 //! `cargo bench --bench fleet [-- SECONDS]`: five replicas and twenty callers on one limited account with a rotating
-//! refresh token, while replicas are killed and Redis fails over.
+//! refresh token, while replicas are killed and Redis fails over. Then one replica whose Redis is far away.
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::indexing_slicing, clippy::string_slice)]
 
 #[allow(dead_code, unused_imports, reason = "this needs only part of what the tests share")]
@@ -8,9 +8,9 @@ mod support;
 
 use std::{
     collections::HashMap,
-    io::{BufReader, Write},
+    io::{BufReader, Read, Write},
     net::TcpStream,
-    sync::Arc,
+    sync::{Arc, mpsc},
     thread,
     time::{Duration, Instant},
 };
@@ -105,6 +105,47 @@ fn main() {
         }
     });
     report(&account.lock(), &outcomes.lock(), seconds, kills);
+    drop(fleet);
+    distant_redis();
+}
+
+fn distant_redis() {
+    let (redis, vendor) = (Redis::start(), Mock::ok());
+    let port = redis.port;
+    let far = listen(move |near| {
+        let (near, far) = (near.0.into_inner(), TcpStream::connect(("127.0.0.1", port)).unwrap());
+        delay(near.try_clone().unwrap(), far.try_clone().unwrap());
+        delay(far, near);
+    });
+    let route = route("v", &vendor.url, BEARER, "rate_limit = ['100000/s']");
+    let proxy = Proxy::start(&format!("log.access = false\nstate.redis = 'redis://{far}'\n{route}"));
+    eventually("Redis is connected", || proxy.get("/-/status").json()["redis_connected"] == true);
+    let end = Instant::now() + Duration::from_secs(5);
+    together(50, |_| {
+        let mut client = proxy.connect();
+        while Instant::now() < end {
+            assert_eq!(client.write(request("GET /v/x", "", b"")).reply().status(), 200);
+        }
+    });
+    assert_eq!(proxy.get("/-/status").json()["redis_connected"], true);
+    println!("with Redis 20 ms away, 50 callers on a limited route: {} requests a second", vendor.seen().len() / 5);
+}
+
+/// Passes bytes on 10 ms after they came.
+fn delay(mut from: TcpStream, mut to: TcpStream) {
+    let ((sender, pieces), mut buffer) = (mpsc::sync_channel(1024), vec![0; 64 << 10]);
+    to.set_nodelay(true).unwrap();
+    thread::spawn(move || {
+        while let Ok(read @ 1..) = from.read(&mut buffer) {
+            let _ = sender.send((Instant::now() + Duration::from_millis(10), buffer[..read].to_vec()));
+        }
+    });
+    thread::spawn(move || {
+        pieces.iter().try_for_each(|(due, piece)| {
+            thread::sleep(due.saturating_duration_since(Instant::now()));
+            to.write_all(&piece)
+        })
+    });
 }
 
 fn report(account: &Account, outcomes: &[(usize, String, Option<u16>)], seconds: u64, kills: usize) {
