@@ -11,12 +11,11 @@ use super::{
     output::{self, Outcome},
 };
 use crate::{
+    config::DEFAULT_FILE,
     schemes::registry::{self, Description},
-    settings::{parse_toml, suggest},
+    settings::parse_toml,
     upstream::Address,
 };
-
-const DEFAULT_FILE: &str = "countersign.toml";
 
 /// No such host can exist, so no key is sent anywhere until it has been replaced.
 const NO_UPSTREAM: &str = "https://api.example.invalid";
@@ -33,19 +32,14 @@ pub struct Args {
 }
 
 pub fn run(Args { file, upstream, scheme }: Args) -> Outcome {
-    let all = registry::describe_all();
-    let names: Vec<&str> = all.iter().map(|it| it.name).collect();
-    let found = all.iter().find(|it| it.name.eq_ignore_ascii_case(scheme.trim()));
-    let Description { name, starter, has_default_upstream, .. } =
-        found.ok_or_else(|| format!("unknown scheme; {}", suggest(&scheme, &names)))?;
-
+    let Description { name, usual_keys, has_default_upstream, .. } = registry::describe(&scheme)?;
     let (mut text, mut exports, mut examples) = (format!("[routes.{name}]\n"), String::new(), Vec::new());
     if upstream.is_some() || !has_default_upstream {
         examples.extend(upstream.is_none().then_some("upstream"));
         text += &format!("upstream = {:?}\n", upstream.map_or(NO_UPSTREAM.into(), |given| given.to_string()));
     }
     text += &format!("auth.scheme = {name:?}\n");
-    for (key, example) in starter {
+    for (key, example) in &usual_keys {
         if let Some(example) = example {
             text += &format!("auth.{key} = {example:?}\n");
             examples.push(key);

@@ -20,6 +20,8 @@ use crate::{
     upstream::{Clients, Outbound, Pools},
 };
 
+pub const DEFAULT_FILE: &str = "countersign.toml";
+
 /// Where the configuration comes from, so that it can be read again.
 #[derive(Clone, Default)]
 pub struct Loader {
@@ -40,7 +42,7 @@ impl Loader {
         let environment: Environment = variables.collect();
         let file = file
             .or_else(|| environment.get(environment::FILE_VARIABLE).filter(|path| !path.is_empty()).map(PathBuf::from))
-            .or_else(|| Some(PathBuf::from("countersign.toml")).filter(|path| path.exists()));
+            .or_else(|| Some(PathBuf::from(DEFAULT_FILE)).filter(|path| path.exists()));
         Self { file, environment, listen, ..Self::default() }
     }
 

@@ -15,7 +15,7 @@ mod tests;
 pub use environment::PREFIX as VARIABLE_PREFIX;
 pub use limits::Limits;
 pub use listen::Listen;
-pub use loader::Loader;
+pub use loader::{DEFAULT_FILE, Loader};
 pub use purpose::{Private, Purpose};
 pub use root::{ClientConfig, Config, Listeners, schema};
 pub use route::{Cookies, Redact, RouteConfig};

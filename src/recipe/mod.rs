@@ -76,7 +76,7 @@ pub fn schema(generator: &mut SchemaGenerator) -> Schema {
 }
 
 /// The required keys and the first secret, and whether there is a default upstream.
-pub fn preset_starter(preset: &str) -> (Vec<String>, bool) {
+pub fn describe_preset(preset: &str) -> (Vec<String>, bool) {
     let text = parse_toml(preset).ok().and_then(|table| extract::<Text>(&table).ok()).unwrap_or_default();
     let is_usual =
         |key: &&str| !text.defaults.contains_key(*key) || text.secrets.first().is_some_and(|first| first == key);

@@ -13,10 +13,13 @@ use crate::{
 
 pub type Built = Result<Authenticator, Mistake>;
 
+/// A key's name, and an example of its value unless that is a credential.
+pub type UsualKey = (&'static str, Option<&'static str>);
+
 /// The keys of an `auth` table, less `scheme`.
 pub trait Auth: DeserializeOwned + JsonSchema {
-    /// The keys that a new route starts with, where those are not just the required ones. One that is no credential has `=` and an example.
-    const STARTER: &str = "";
+    /// The keys that a new route starts with, where those are not just the required ones.
+    const USUAL_KEYS: &[UsualKey] = &[];
     const HAS_DEFAULT_UPSTREAM: bool = false;
 
     fn build(self, setup: &mut Setup) -> Built;

@@ -5,7 +5,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::{
-    auth::{Auth, Authenticator, Built},
+    auth::{Auth, Authenticator, Built, UsualKey},
     well_known,
 };
 use crate::{
@@ -72,7 +72,7 @@ impl Auth for Basic {
 }
 
 impl Auth for Header {
-    const STARTER: &str = "name=X-Api-Key value";
+    const USUAL_KEYS: &[UsualKey] = &[("name", Some("X-Api-Key")), ("value", None)];
 
     fn build(self, setup: &mut Setup) -> Built {
         Ok(Authenticator::new(Fixed::Header(
@@ -83,7 +83,7 @@ impl Auth for Header {
 }
 
 impl Auth for Query {
-    const STARTER: &str = "name=api_key value";
+    const USUAL_KEYS: &[UsualKey] = &[("name", Some("api_key")), ("value", None)];
 
     fn build(self, setup: &mut Setup) -> Built {
         if self.name.is_empty() {

@@ -5,7 +5,7 @@ use http::{HeaderName, header};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::auth::{Auth, Authenticator, Built};
+use super::auth::{Auth, Authenticator, Built, UsualKey};
 use crate::{
     message::path::Lenient,
     secret::Secret,
@@ -40,7 +40,7 @@ enum Password {
 }
 
 impl Auth for Settings {
-    const STARTER: &str = "username api_secret";
+    const USUAL_KEYS: &[UsualKey] = &[("username", None), ("api_secret", None)];
     const HAS_DEFAULT_UPSTREAM: bool = true;
 
     fn build(self, setup: &mut Setup) -> Built {

@@ -4,7 +4,7 @@ use schemars::{Schema, SchemaGenerator};
 use serde_json::{Value, json};
 
 use super::{
-    auth::{Auth, Authenticator, Built},
+    auth::{Auth, Authenticator, Built, UsualKey},
     aws, betterservers, digest, fixed, joturl, mobiledataanywhere, oauth2, usabilla,
 };
 use crate::{
@@ -29,7 +29,8 @@ const KINDS: &[Kind] = &[
         name: "recipe",
         build: |auth, setup| recipe::build(auth, setup).map(|(scheme, issuer)| Authenticator { scheme, issuer }),
         schema: recipe::schema,
-        starter: ("recipe=recipe.toml", false),
+        usual_keys: &[("recipe", Some("recipe.toml"))],
+        has_default_upstream: false,
     },
 ];
 
@@ -41,7 +42,8 @@ enum Kind {
         name: &'static str,
         build: fn(&Table, &mut Setup) -> Built,
         schema: fn(&mut SchemaGenerator) -> Schema,
-        starter: (&'static str, bool),
+        usual_keys: &'static [UsualKey],
+        has_default_upstream: bool,
     },
     Preset {
         name: &'static str,
@@ -52,14 +54,27 @@ enum Kind {
 /// A scheme, for someone who is about to write a route.
 pub struct Description {
     pub name: &'static str,
-    /// Its usual keys. One that is no credential has an example.
-    pub starter: Vec<(String, Option<String>)>,
-    pub others: Vec<String>,
+    /// Each with an example, unless it is a credential.
+    pub usual_keys: Vec<(String, Option<&'static str>)>,
+    pub other_keys: Vec<String>,
     pub has_default_upstream: bool,
 }
 
 pub fn describe_all() -> Vec<Description> {
     KINDS.iter().chain(PRESETS).map(Kind::describe).collect()
+}
+
+pub fn describe(name: &str) -> Result<Description, String> {
+    find(name).map(Kind::describe)
+}
+
+fn names() -> Vec<&'static str> {
+    KINDS.iter().chain(PRESETS).map(Kind::name).collect()
+}
+
+fn find(name: &str) -> Result<&'static Kind, String> {
+    let kind = KINDS.iter().chain(PRESETS).find(|kind| kind.name().eq_ignore_ascii_case(name.trim()));
+    kind.ok_or_else(|| format!("unknown scheme; {}", suggest(name, &names())))
 }
 
 impl Kind {
@@ -68,7 +83,8 @@ impl Kind {
             name,
             build: |table, setup| extract::<A>(table)?.build(setup),
             schema: A::json_schema,
-            starter: (A::STARTER, A::HAS_DEFAULT_UPSTREAM),
+            usual_keys: A::USUAL_KEYS,
+            has_default_upstream: A::HAS_DEFAULT_UPSTREAM,
         }
     }
 
@@ -82,20 +98,21 @@ impl Kind {
     fn describe(&self) -> Description {
         let schema = self.schema(&mut SchemaGenerator::default());
         let required = schema.get("required").and_then(Value::as_array).into_iter().flatten().filter_map(Value::as_str);
-        let (starter, has_default_upstream) = match self {
-            Self::Code { starter: ("", has_default), .. } => (required.map(str::to_owned).collect(), *has_default),
-            Self::Code { starter: (keys, has_default), .. } => {
-                (keys.split(' ').map(str::to_owned).collect(), *has_default)
+        let (usual_keys, has_default_upstream): (Vec<(String, _)>, _) = match *self {
+            Self::Code { usual_keys: [], has_default_upstream, .. } => {
+                (required.map(|key| (key.into(), None)).collect(), has_default_upstream)
             }
-            Self::Preset { recipe, .. } => recipe::preset_starter(recipe),
+            Self::Code { usual_keys, has_default_upstream, .. } => {
+                (usual_keys.iter().map(|&(key, example)| (key.into(), example)).collect(), has_default_upstream)
+            }
+            Self::Preset { recipe, .. } => {
+                let (keys, has_default_upstream) = recipe::describe_preset(recipe);
+                (keys.into_iter().map(|key| (key, None)).collect(), has_default_upstream)
+            }
         };
-        let with_example = |key: &String| {
-            key.split_once('=').map_or((key.clone(), None), |(key, example)| (key.into(), Some(example.into())))
-        };
-        let starter: Vec<_> = starter.iter().map(with_example).collect();
         let all = schema.get("properties").and_then(Value::as_object).into_iter().flat_map(|keys| keys.keys());
-        let others = all.filter(|key| starter.iter().all(|(usual, _)| usual != *key)).cloned().collect();
-        Description { name: self.name(), starter, others, has_default_upstream }
+        let other_keys = all.filter(|key| usual_keys.iter().all(|(usual, _)| usual != *key)).cloned().collect();
+        Description { name: self.name(), usual_keys, other_keys, has_default_upstream }
     }
 
     fn name(&self) -> &'static str {
@@ -106,15 +123,13 @@ impl Kind {
 
 /// Gives the scheme's name as well.
 pub fn build(mut auth: Table, setup: &mut Setup) -> Result<(&'static str, Authenticator), Mistake> {
-    let names: Vec<&str> = KINDS.iter().chain(PRESETS).map(Kind::name).collect();
     let Some(Value::String(name)) = auth.remove("scheme") else {
         return Err(match auth.keys().find(|key| strsim::damerau_levenshtein(key, "scheme") <= 2) {
             Some(misspelt) => Mistake::unknown_key(misspelt, &["scheme"]),
-            None => Mistake::new(format!("set `scheme` to one of: {}", names.join(", "))).at("scheme"),
+            None => Mistake::new(format!("set `scheme` to one of: {}", names().join(", "))).at("scheme"),
         });
     };
-    let kind = KINDS.iter().chain(PRESETS).find(|kind| kind.name().eq_ignore_ascii_case(name.trim()));
-    let kind = kind.ok_or_else(|| format!("unknown scheme; {}", suggest(&name, &names))).at("scheme")?;
+    let kind = find(&name).at("scheme")?;
     let scheme = match kind {
         Kind::Code { build, .. } => build(&auth, setup),
         Kind::Preset { recipe, .. } => {

@@ -18,7 +18,7 @@ use serde::Deserialize;
 
 use self::scope::Scoping;
 pub use self::{guards::is_run_by_a_customer, scope::is_s3};
-use super::auth::{Auth, Authenticator, Built};
+use super::auth::{Auth, Authenticator, Built, UsualKey};
 use crate::{
     message::{Request, headers, query},
     secret::MASK,
@@ -68,7 +68,8 @@ struct Aws {
 }
 
 impl Auth for Settings {
-    const STARTER: &str = "service=s3 region=us-east-1 access_key_id secret_access_key";
+    const USUAL_KEYS: &[UsualKey] =
+        &[("service", Some("s3")), ("region", Some("us-east-1")), ("access_key_id", None), ("secret_access_key", None)];
 
     fn build(self, setup: &mut Setup) -> Built {
         let scoping = Scoping::new(self.region.as_deref(), self.service.as_deref(), setup.serves_further_hosts)?;

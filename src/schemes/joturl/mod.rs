@@ -15,7 +15,7 @@ use self::{
     api::{PROFILE, hash, verdict_of},
     login::Account,
 };
-use super::auth::{Auth, Authenticator, Built};
+use super::auth::{Auth, Authenticator, Built, UsualKey};
 use crate::{
     message::{Request, path::Lenient, query},
     secret::{Fingerprint, Secret},
@@ -51,7 +51,7 @@ enum JotUrl {
 }
 
 impl Auth for Settings {
-    const STARTER: &str = "username public_key private_key";
+    const USUAL_KEYS: &[UsualKey] = &[("username", None), ("public_key", None), ("private_key", None)];
     const HAS_DEFAULT_UPSTREAM: bool = true;
 
     fn build(self, setup: &mut Setup) -> Built {

@@ -12,7 +12,7 @@ use http::{StatusCode, header};
 pub use self::settings::Settings;
 use self::{refresh::Refreshing, token_endpoint::TokenEndpoint};
 use super::{
-    auth::{Auth, Authenticator, Built},
+    auth::{Auth, Authenticator, Built, UsualKey},
     well_known,
 };
 use crate::{
@@ -26,7 +26,8 @@ struct OAuth2;
 struct ClientCredentials(TokenEndpoint);
 
 impl Auth for Settings {
-    const STARTER: &str = "token_url=https://login.example.invalid/token client_id client_secret";
+    const USUAL_KEYS: &[UsualKey] =
+        &[("token_url", Some("https://login.example.invalid/token")), ("client_id", None), ("client_secret", None)];
 
     fn build(self, setup: &mut Setup) -> Built {
         let endpoint = TokenEndpoint::new(&self, setup)?;
