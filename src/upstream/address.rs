@@ -14,7 +14,6 @@ pub struct Address {
     scheme: Scheme,
     /// In lower case, and without the scheme's default port.
     authority: Authority,
-
     /// Empty, or a path with no `/` at its end.
     base: String,
 }

@@ -190,14 +190,11 @@ impl Client {
         };
         let head = timer.limit(pin!(sending.head()), deadline).await.ok_or(SendError::TimedOut(self.timeout))??;
         self.pool.health.succeeded();
-        let switched = match head.status {
-            StatusCode::SWITCHING_PROTOCOLS if protocol == Protocol::WebSocket => connection.take_stream(),
-            StatusCode::SWITCHING_PROTOCOLS => {
-                drop(connection.take_stream());
-                return Err(SendError::Lost("the upstream switched protocols unasked".into()));
-            }
-            _ => None,
-        };
+        let has_switched = head.status == StatusCode::SWITCHING_PROTOCOLS;
+        if has_switched && protocol != Protocol::WebSocket {
+            return Err(SendError::Lost("the upstream switched protocols unasked".into()));
+        }
+        let switched = if has_switched { connection.take_stream() } else { None };
         let is_accepted = head.status.is_success();
         let (finishes_upload, timeout) = if protocol == Protocol::Grpc && is_accepted {
             (false, MAX_GRPC_SILENCE)

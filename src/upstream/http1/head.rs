@@ -82,5 +82,6 @@ pub fn keeps_alive(head: &Parts) -> bool {
     // A reply with two kinds of length may be an attempt to smuggle another behind it.
     let is_ambiguous =
         [header::TRANSFER_ENCODING, header::CONTENT_LENGTH].iter().all(|it| head.headers.contains_key(it));
-    !is_ambiguous && !says("close") && (head.version == Version::HTTP_11 || says("keep-alive"))
+    let has_switched = head.status == StatusCode::SWITCHING_PROTOCOLS;
+    !is_ambiguous && !has_switched && !says("close") && (head.version == Version::HTTP_11 || says("keep-alive"))
 }

@@ -82,6 +82,7 @@ async fn a_connection_is_used_again_only_after_exactly_one_reply_that_allows_it(
         ("HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n1\r\na\r\n0\r\n\r\n", true),
         ("HTTP/1.0 204 OK\r\nConnection: Keep-Alive\r\n\r\n", true),
         ("HTTP/1.0 204 OK\r\n\r\n", false),
+        ("HTTP/1.1 101 OK\r\n\r\n", false),
         ("HTTP/1.1 204 OK\r\nConnection: keep-alive\r\nConnection: a, Close\r\n\r\n", false),
         ("HTTP/1.1 200 OK\r\nContent-Length: 1\r\n\r\naHTTP/1.1 204 OK\r\n\r\n", false),
         ("HTTP/1.1 200 OK\r\nContent-Length: 1, 2\r\n\r\n", false),
