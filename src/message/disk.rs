@@ -1,16 +1,16 @@
 //! Runs work on files on a helper thread. Waking that thread costs as much as writing a chunk, so the uploads that are
-//! ready at the same moment share one trip.
+//! ready at the same moment share one wake-up.
 
 use std::{cell::RefCell, io};
 
 use tokio::{sync::oneshot, task::spawn_blocking};
 
-/// It gives back what is then to be done on the serving thread.
+/// Runs on the helper thread, and returns a closure that delivers its outcome from the serving thread.
 type Job = Box<dyn FnOnce() -> Box<dyn FnOnce() + Send> + Send>;
 
 thread_local! {
-/// At most one job for each upload.
-static WAITING: RefCell<Vec<Job>> = const { RefCell::new(Vec::new()) };
+    /// At most one job for each upload.
+    static WAITING: RefCell<Vec<Job>> = const { RefCell::new(Vec::new()) };
 }
 
 pub async fn run<T: Send + 'static>(work: impl FnOnce() -> io::Result<T> + Send + 'static) -> io::Result<T> {
@@ -21,13 +21,13 @@ pub async fn run<T: Send + 'static>(work: impl FnOnce() -> io::Result<T> + Send 
     });
     if WAITING.with_borrow(Vec::is_empty) {
         // A new task runs after those that are ready now.
-        tokio::spawn(make_the_trip());
+        tokio::spawn(run_waiting_jobs());
     }
     WAITING.with_borrow_mut(|jobs| jobs.push(job));
     outcome.await.map_err(io::Error::other)?
 }
 
-async fn make_the_trip() {
+async fn run_waiting_jobs() {
     let jobs = WAITING.take();
     let done = spawn_blocking(|| jobs.into_iter().map(|job| job()).collect::<Vec<_>>()).await;
     done.into_iter().flatten().for_each(|deliver| deliver());
@@ -40,7 +40,7 @@ mod tests {
     use super::*;
 
     #[tokio::test]
-    async fn jobs_share_a_trip_and_each_gets_its_own_outcome() {
+    async fn jobs_share_a_thread_and_each_gets_its_own_outcome() {
         let slow = run(|| {
             thread::sleep(Duration::from_millis(50));
             Ok(thread::current().id())

@@ -45,10 +45,10 @@ pub struct Spool<'a> {
 
 enum Place {
     Memory(Buffer<Vec<u8>>),
-    File(Box<Filling>),
+    File(Box<SpoolFile>),
 }
 
-struct Filling {
+struct SpoolFile {
     share: Share,
     unwritten: Vec<Bytes>,
     file: Arc<File>,
@@ -73,7 +73,7 @@ impl<'a> Spool<'a> {
         } else {
             // Checks for room without keeping it, so that an announced length alone cannot block other uploads.
             room.disk.take(announced).ok_or(SpoolError::Full)?;
-            Place::File(Filling::new(room, hashes).await?)
+            Place::File(SpoolFile::new(room, hashes).await?)
         };
         Ok(Self { room, place, hashes })
     }
@@ -84,7 +84,7 @@ impl<'a> Spool<'a> {
             if needed <= MAX_IN_MEMORY && share.grow(needed.saturating_sub(share.amount())) {
                 kept.extend_from_slice(&piece);
             } else {
-                let mut file = Filling::new(self.room, self.hashes).await?;
+                let mut file = SpoolFile::new(self.room, self.hashes).await?;
                 file.push(mem::take(kept).into()).await?;
                 self.place = Place::File(file);
             }
@@ -118,7 +118,7 @@ impl<'a> Spool<'a> {
     }
 }
 
-impl Filling {
+impl SpoolFile {
     async fn new(room: &Room, hashes: bool) -> io::Result<Box<Self>> {
         let (file, sha256) = (disk::run(tempfile::tempfile).await?.into(), hashes.then(Sha256::new));
         Ok(Box::new(Self { share: room.disk.empty_share(), unwritten: Vec::new(), file, sha256 }))
@@ -214,7 +214,7 @@ mod tests {
     #[cfg(target_os = "linux")]
     async fn a_full_disk_is_an_error_even_on_the_last_write() {
         let room = Room { memory: Budget::new(0), disk: Budget::new(8) };
-        let mut full = Filling::new(&room, false).await.unwrap();
+        let mut full = SpoolFile::new(&room, false).await.unwrap();
         full.file = File::options().write(true).open("/dev/full").unwrap().into();
         full.unwritten.push("abc".into());
         assert!(full.finish().await.err().unwrap().to_string().contains("No space left"));

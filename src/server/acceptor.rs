@@ -29,7 +29,7 @@ pub struct Acceptor {
     port: Port,
     endpoints: Router,
     connections: Arc<Budget>,
-    /// Each connection holds a reference to its thread's, which so counts them.
+    /// Each connection holds a clone of its thread's `Arc`, so the strong count tells how many a thread serves.
     threads: Vec<Arc<Handle>>,
     refusals: Arc<Budget>,
 }
@@ -53,7 +53,7 @@ impl Acceptor {
         register: impl FnOnce() -> io::Result<S>,
     ) -> io::Result<()> {
         let thread = self.threads.iter().min_by_key(|it| Arc::strong_count(it)).ok_or(io::ErrorKind::NotFound)?;
-        let _there = thread.enter();
+        let _runtime_context = thread.enter();
         let stream = register()?;
         if let Some(room) = self.connections.take(1) {
             // The admin port goes on answering probes during the drain, and does not hold it up.
