@@ -55,6 +55,15 @@ pub fn upgrade_to_websocket(headers: &mut HeaderMap) {
     headers.insert(header::UPGRADE, HeaderValue::from_static("websocket"));
 }
 
+/// Whether the content type is gRPC's own. That of grpc-web is not.
+pub fn is_grpc(headers: &HeaderMap) -> bool {
+    const GRPC: &[u8] = b"application/grpc";
+    let kind = headers.get(header::CONTENT_TYPE).and_then(|kind| kind.as_bytes().split_at_checked(GRPC.len()));
+    kind.is_some_and(|(start, rest)| {
+        start.eq_ignore_ascii_case(GRPC) && matches!(rest.first(), None | Some(b'+' | b';'))
+    })
+}
+
 /// The items of a comma-separated header, over all its lines.
 pub fn items<'a>(headers: &'a HeaderMap, name: &HeaderName) -> impl Iterator<Item = &'a str> + use<'a> {
     headers.get_all(name).into_iter().flat_map(items_of)

@@ -17,8 +17,6 @@ use crate::{
     upstream::Protocol,
 };
 
-const GRPC: &[u8] = b"application/grpc";
-
 /// Refuses what no route could forward.
 pub(super) fn check(head: &Parts) -> Result<(), Problem> {
     // hyper stops reading a head only somewhere beyond this, depending on how its buffer grew.
@@ -44,10 +42,7 @@ pub(super) fn check(head: &Parts) -> Result<(), Problem> {
 
 /// An offer to upgrade to anything else is ignored, and clients then carry on without it.
 pub fn protocol(head: &Parts) -> Protocol {
-    let kind = head.headers.get(header::CONTENT_TYPE).and_then(|kind| kind.as_bytes().split_at_checked(GRPC.len()));
-    if kind.is_some_and(|(start, rest)| {
-        start.eq_ignore_ascii_case(GRPC) && matches!(rest.first(), None | Some(b'+' | b';'))
-    }) {
+    if headers::is_grpc(&head.headers) {
         return Protocol::Grpc;
     }
     let is_offered = headers::items(&head.headers, &header::UPGRADE).any(|it| it.eq_ignore_ascii_case("websocket"));

@@ -8,7 +8,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use http::{HeaderMap, HeaderValue, header, response::Parts};
+use http::{HeaderMap, HeaderValue, StatusCode, Version, header, response::Parts};
 use hyper::{
     body::{Body, Frame, SizeHint},
     ext::ReasonPhrase,
@@ -17,7 +17,10 @@ use hyper::{
 use super::stream_mask::StreamMask;
 use crate::{
     config::Redact,
-    message::compression::{MAX_INSPECTED, Unpacker},
+    message::{
+        compression::{MAX_INSPECTED, Unpacker},
+        headers,
+    },
     redact::Secrets,
     secret::REDACTED,
     upstream::{Protocol, Reply, ReplyBody, SendError},
@@ -59,7 +62,12 @@ fn mask_headers(headers: &mut HeaderMap, secrets: &Secrets) {
 
 impl Filter {
     /// A packed body that has to be masked goes on unpacked, so this may change the reply's headers.
-    pub async fn for_reply(reply: &mut Reply, secrets: &Secrets, redact: Redact, protocol: Protocol) -> Box<Self> {
+    pub async fn for_reply(reply: &mut Reply, secrets: &Secrets, redact: Redact) -> Box<Self> {
+        // The reply alone says how it is framed. A caller that could choose would cut a secret in two with a frame's end.
+        let is_grpc = reply.head.status == StatusCode::OK
+            && reply.head.version == Version::HTTP_2
+            && headers::is_grpc(&reply.head.headers);
+        let protocol = if is_grpc { Protocol::Grpc } else { Protocol::Http };
         let mut unpacker = Unpacker::new(&reply.head.headers);
         if unpacker.is_some() && redact == Redact::Errors {
             reply.read_ahead().await;

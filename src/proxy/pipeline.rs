@@ -90,7 +90,7 @@ impl Proxy {
             local: entrance.local,
             is_secure: entrance.peer.is_some(),
         };
-        let response = reply::forwarded(answer, route, named_host.is_none().then_some(&mount), protocol).await;
+        let response = reply::forwarded(answer, route, named_host.is_none().then_some(&mount)).await;
         Ok(match switched {
             Some(vendor) => reply::switched(response, vendor, masked, head, entrance),
             None => response,

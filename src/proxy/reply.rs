@@ -18,7 +18,7 @@ use crate::{
     redact::Secrets,
     routes::Route,
     signing::Verdict,
-    upstream::{Duplex, Protocol, Reply},
+    upstream::{Duplex, Reply},
 };
 
 pub static ATTEMPTS: HeaderName = HeaderName::from_static("countersign-attempts");
@@ -37,18 +37,13 @@ pub fn count(attempts: u32) -> HeaderValue {
 }
 
 /// There is a `mount` if the request came by prefix.
-pub async fn forwarded(
-    answer: Box<Answer>,
-    route: &Route,
-    mount: Option<&Mount<'_>>,
-    protocol: Protocol,
-) -> Response<Outgoing> {
+pub async fn forwarded(answer: Box<Answer>, route: &Route, mount: Option<&Mount<'_>>) -> Response<Outgoing> {
     let Answer { mut reply, additions, verdict, .. } = *answer;
     let (secrets, redact) = (route.secrets(&additions), route.config.redact);
     // A gRPC error is in the trailers, which are always masked.
     let is_error = reply.head.status.as_u16() >= 300 || verdict != Verdict::Final;
     let filter = match (is_error || redact == Redact::All) && !reply.body.is_end_stream() {
-        true => Some(Box::pin(Filter::for_reply(&mut reply, &secrets, redact, protocol)).await),
+        true => Some(Box::pin(Filter::for_reply(&mut reply, &secrets, redact)).await),
         false => None,
     };
 

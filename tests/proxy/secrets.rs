@@ -100,3 +100,14 @@ fn sign_masks_the_same_secrets_wherever_they_stand() {
     assert!(status == 0 && said.contains("Credential=identifier/") && said.contains("x-amz-key:********"), "{said}");
     assert!(["customer-key", "secret-one", "p1n"].iter().all(|secret| !said.contains(secret)), "{said}");
 }
+
+#[test]
+fn an_offer_to_upgrade_does_not_change_how_an_error_is_masked() {
+    let (vendor, proxy) = pair(HEADER, "");
+    for length in 0..130 {
+        let padding = "p".repeat(length);
+        vendor.script([reply(404, "", format!("{padding}{KEY}"))]);
+        let shown = proxy.send("GET /v/x", "Connection: Upgrade\nUpgrade: websocket", b"").text();
+        assert_eq!(shown, padding + &"*".repeat(KEY.len()));
+    }
+}
