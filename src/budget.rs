@@ -34,6 +34,10 @@ impl Budget {
         share.grow(amount).then_some(share)
     }
 
+    pub fn limit(&self) -> u64 {
+        self.limit
+    }
+
     pub fn used(&self) -> u64 {
         self.used.load(Relaxed)
     }

@@ -11,19 +11,26 @@ use jiff::Timestamp;
 use crate::{
     access::{rule::Rule, token},
     config::{Loader, RouteConfig},
-    message::{Body, Request, SdkSignature, compression, path, query},
-    proxy::{
-        cookies,
-        links::{self, Mount},
-        stream_mask::StreamMask,
+    message::{
+        Body, Request, SdkSignature,
+        compression::{self, Step, Unpacker},
+        path, query,
     },
-    redact::Secrets,
+    proxy::{
+        reply::{
+            cookies,
+            grpc_messages::GrpcMessages,
+            links::{self, Mount},
+        },
+        tunnel::websocket::Frames,
+    },
+    redact::{Masker, Secrets},
     routes::clock,
     settings::{Size, Span, parse_toml},
     signing::{Draft, Place, ReplyView, Verdict},
     throttle::{Hints, Limit, hints},
     upstream::{
-        Address, HostPattern, HostPort, Protocol,
+        Address, HostPattern, HostPort,
         http1::{body::Decoder, head::HeadParser},
     },
 };
@@ -49,7 +56,7 @@ static ROUTES: LazyLock<Vec<RouteConfig>> = LazyLock::new(|| {
 pub fn parse(input: &[u8]) -> bool {
     let Some((choice, bytes)) = input.split_first() else { return false };
     let text = String::from_utf8_lossy(bytes);
-    match choice % 11 {
+    match choice % 13 {
         0 => target(&text),
         1 => query(&text),
         2 => reply(bytes),
@@ -60,6 +67,8 @@ pub fn parse(input: &[u8]) -> bool {
         7 => caller_token(&text),
         8 => hosts(&text),
         9 => masking(bytes),
+        10 => websocket(bytes),
+        11 => unpacking(bytes),
         _ => reply_framing(bytes),
     }
 }
@@ -130,10 +139,6 @@ fn reply(content: &[u8]) -> bool {
         assert_eq!(judge(200, content), Verdict::Final);
         mattered |= [400, 403, 429, 500].into_iter().filter(|it| judge(*it, content) != judge(*it, b"")).count() > 0;
     }
-    for coding in ["gzip", "deflate", "br", "zstd"].map(HeaderValue::from_static) {
-        let headers = HeaderMap::from_iter([(header::CONTENT_ENCODING, coding)]);
-        assert!(compression::unpack(&headers, content).len() <= compression::MAX_INSPECTED);
-    }
     mattered
 }
 
@@ -186,7 +191,7 @@ fn links_and_cookies(text: &str) -> bool {
         [header::LINK, header::CONTENT_LOCATION, header::SET_COOKIE].map(|name| (name, value.clone())),
     );
     links::clean(&mut headers, &[], &Secrets::default(), Some(&mount));
-    cookies::confine(&mut headers, "/b", "/v");
+    cookies::adapt(&mut headers, &Mount { prefix: "/v", ..mount });
     let read = |name| String::from_utf8_lossy(headers.get(name).unwrap().as_bytes()).into_owned();
     let location = read(header::CONTENT_LOCATION);
     assert!(location == text || !(location.starts_with("//") || location.starts_with("/\\")), "{location}");
@@ -216,21 +221,71 @@ fn hosts(text: &str) -> bool {
     host.parse::<HostPort>().is_err()
 }
 
-/// However a stream is cut into pieces, it keeps its length, and a plain one loses its secret.
+/// The first line is the secret. However the text is cut, it is masked alike, keeps its length and loses the secret.
 fn masking(bytes: &[u8]) -> bool {
-    let mut secrets = Secrets::default();
-    secrets.add_bytes("top-secret".into());
-    let holds_it = |bytes: &[u8]| bytes.windows(10).any(|it| it == b"top-secret");
-    for protocol in [Protocol::Http, Protocol::WebSocket, Protocol::Grpc] {
-        let (mut mask, mut passed) = (StreamMask::new(protocol), Vec::new());
-        for piece in bytes.chunks(bytes.len() % 7 + 1) {
-            mask.pending.extend(piece);
-            passed.extend(mask.take(&secrets, false));
-        }
-        passed.extend(mask.take(&secrets, true));
-        assert!(passed.len() == bytes.len() && (protocol != Protocol::Http || !holds_it(&passed)));
+    let (secret, text) = bytes.split_at(bytes.iter().position(|byte| *byte == b'\n').unwrap_or_default());
+    let (mut secrets, mut masker, mut messages) = (Secrets::default(), Masker::default(), GrpcMessages::default());
+    secrets.add_bytes(Bytes::copy_from_slice(secret));
+    let whole = masker.push(&secrets, text, true);
+    let mut passed = Vec::new();
+    for piece in text.chunks(text.len() % 7 + 1) {
+        passed.extend(masker.push(&secrets, piece, false));
+        assert!(messages.last_end(piece).ok().flatten() <= Some(piece.len()));
     }
-    holds_it(bytes)
+    passed.extend(masker.push(&secrets, b"", true));
+    assert!(passed == whole && whole.len() == text.len());
+    assert!(whole.iter().zip(text).all(|(masked, given)| masked == given || *masked == b'*'));
+    assert!(secret.len() < 8 || secret.contains(&b'*') || !whole.windows(secret.len()).any(|it| it == secret));
+    whole != text
+}
+
+/// No message holds the secret, however it was split into fragments and those into pieces.
+fn websocket(bytes: &[u8]) -> bool {
+    let (mut secrets, mut frames) = (Secrets::default(), Frames::default());
+    secrets.add_bytes("top-secret".into());
+    let pieces = bytes.chunks(bytes.len() % 7 + 1);
+    let passed: Vec<u8> = pieces.map_while(|piece| frames.mask(&secrets, piece).ok()).flatten().collect();
+    let (mut rest, mut message, mut was_masked) = (&passed[..], Vec::new(), false);
+    while let [first, length @ ..126, after @ ..] = rest
+        && let Some((payload, after)) = after.split_at_checked((*length).into())
+    {
+        message.extend(payload.iter().filter(|_| first & 0x08 == 0));
+        assert!(!message.windows(10).any(|it| it == b"top-secret"));
+        was_masked |= message.contains(&b'*');
+        if first & 0x88 == 0x80 {
+            message.clear();
+        }
+        rest = after;
+    }
+    was_masked
+}
+
+/// A body that is short and sound unpacks alike at once and as a stream.
+fn unpacking(packed: &[u8]) -> bool {
+    let mut was_sound = false;
+    for coding in ["gzip", "deflate", "br", "zstd", "deflate, deflate"].map(HeaderValue::from_static) {
+        let headers = HeaderMap::from_iter([(header::CONTENT_ENCODING, coding)]);
+        assert!(compression::unpack_start(&headers, packed).len() <= compression::MAX_INSPECTED);
+        let mut unpacker = Unpacker::new(&headers).unwrap();
+        let (whole, mut pieces, mut streamed) = (unpacker.short_body(packed), packed.chunks(5), Vec::new());
+        while streamed.len() < 1 << 20 {
+            match (unpacker.step(), whole.as_ref()) {
+                (Ok(Step::Data(data)), _) => streamed.extend(data),
+                (Ok(Step::NeedsInput), _) => match pieces.next() {
+                    Some(piece) => unpacker.push(piece),
+                    None => unpacker.end(),
+                },
+                (Ok(Step::Paused), _) => {}
+                (Ok(Step::Ended), Some(whole)) => {
+                    assert_eq!(&streamed, whole);
+                    was_sound |= !whole.is_empty();
+                    break;
+                }
+                (Ok(Step::Ended) | Err(_), _) => break,
+            }
+        }
+    }
+    was_sound
 }
 
 #[cfg(test)]
@@ -243,7 +298,7 @@ mod tests {
     use crate::test_support::seeded;
 
     /// Inputs near each parser's format, in the order of [`parse`].
-    const INPUTS: [&str; 11] = [
+    const INPUTS: [&str; 13] = [
         r"/(v1/accounts/me|apis)?([ak./?=&;*\\]|%2[5eEfF]){0,12}",
         r"((k|%6b|a|\+)?(=([a+%=]|%2[6bB]){0,3})?&?){0,6}",
         r#"(\{"(__type|code)":"?|<Code>|\{"status":\{"text":")?(SlowDown|INVALID session|-1021|TooManyRequests|1767323045)("?\}\}?|</Code>)?"#,
@@ -253,7 +308,9 @@ mod tests {
         r#"(<(https://api\.test|//api\.test)?(/b|/b|/)(/|/a|\\|\?|,){0,3}>|; ?(t="<\\?"?>"|Path=/b?/?|domain ?=a)){1,3}"#,
         r"(AWS4-HMAC-SHA256 Credential=[a/]{1,3}/1/r/s/aws4_request,?|AWS a:b|Basic YTpi|token a|K id=a;a:b){1,2}",
         r"(\*\.|a\*\.|a\.\*\.)b\.test\n(a|a\.|\.|x\.|x\.){1,3}b\.test",
-        r"(\x02\x03|\x00\x00\x00\x00\x09|top-|secret|top-secret|top%2Dsecret|a){1,8}",
+        r"(top-secret|top%25se\\cret)\n(top-|secret|top-secret|top%2Dsecret|top%2525se\\\\cret|%|\\|a){1,8}",
+        r"(\x01\x04top-(\x09\x01p)?\x00\x06secret|\x00\x03top|\x00\x07-secret|\x00\x00){1,4}",
+        r"\x01\x05\x00(?-u:\xFA\xFF)[a-z]{5}|[a-z]{3}",
         r"(HTTP/1\.1 100 A\r?\n\r?\n)?HTTP/1\.1 200 A\r\n(Content-Length: 2|Transfer-Encoding: chunked)\r\n\r?\n(1\r\na\r\n|0\r\n|\r\n){0,4}",
     ];
 
@@ -261,8 +318,9 @@ mod tests {
     fn every_parser_is_reached_and_holds() {
         for (choice, inputs) in (0..).zip(INPUTS) {
             let reached = Cell::new(0);
-            proptest!(seeded(), |(text in inputs)| {
-                reached.set(reached.get() + u32::from(parse(&[&[choice], text.as_bytes()].concat())));
+            let inputs = prop::string::bytes_regex(inputs).unwrap();
+            proptest!(seeded(), |(bytes in inputs)| {
+                reached.set(reached.get() + u32::from(parse(&[&[choice], &bytes[..]].concat())));
             });
             assert!(reached.get() >= 25, "only {} inputs reached the checks of parser {choice}", reached.get());
         }

@@ -4,6 +4,8 @@ use http::HeaderMap;
 use jiff::Timestamp;
 use proptest::test_runner::{Config, RngSeed};
 
+use crate::{redact::Secrets, secret::Secret};
+
 pub fn seeded() -> Config {
     Config { rng_seed: RngSeed::Fixed(7), failure_persistence: None, ..Config::default() }
 }
@@ -21,4 +23,10 @@ pub fn header_map(lines: &str) -> HeaderMap {
 /// A private key in PEM that is public, being in this repository.
 pub fn test_key(name: &str) -> String {
     std::fs::read_to_string(format!("{}/tests/vectors/keys/{name}.pem", env!("CARGO_MANIFEST_DIR"))).unwrap()
+}
+
+pub fn secrets(values: &[&str]) -> Secrets {
+    let mut secrets = Secrets::default();
+    values.iter().for_each(|value| secrets.add(&Secret::new(*value)));
+    secrets
 }

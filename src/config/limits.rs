@@ -20,6 +20,8 @@ pub struct Limits {
     pub buffered: Size,
     /// Request bodies in temporary files.
     pub spooled: Size,
+    /// Memory for unpacking the replies that must be masked. Beyond this they wait.
+    pub unpacking: Size,
     /// The time that requests have to finish after SIGTERM.
     pub drain: Span,
 }
@@ -34,6 +36,7 @@ impl Default for Limits {
             header_timeout: Span::seconds(10),
             buffered: Size(16 << 20),
             spooled: Size(8 << 30),
+            unpacking: Size(128 << 20),
             drain: Span::seconds(25),
         }
     }

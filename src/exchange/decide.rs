@@ -80,7 +80,11 @@ impl From<&SendError> for Outcome {
             SendError::Unreachable(_) | SendError::ConnectTimedOut(_) | SendError::Closed(_) => Self::Unreachable,
             SendError::Declined(_) => Self::Declined,
             SendError::Lost(_) => Self::Lost,
-            SendError::Abandoned(_) | SendError::Tls(_) | SendError::TimedOut(_) | SendError::Malformed => Self::Failed,
+            SendError::Abandoned(_)
+            | SendError::Tls(_)
+            | SendError::TimedOut(_)
+            | SendError::Unreadable(_)
+            | SendError::Malformed => Self::Failed,
         }
     }
 }

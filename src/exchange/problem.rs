@@ -132,7 +132,7 @@ impl Problem {
             | SendError::Closed(_)
             | SendError::Declined(_) => Code::UpstreamUnreachable,
             SendError::Malformed => Code::InvalidRequest,
-            SendError::Lost(_) => Code::UpstreamFailed,
+            SendError::Lost(_) | SendError::Unreadable(_) => Code::UpstreamFailed,
             SendError::TimedOut(_) => Code::UpstreamTimeout,
         };
         let advice = if let SendError::Unreachable(_) = error { "; check `upstream` and the network" } else { "" };

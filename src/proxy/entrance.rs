@@ -2,7 +2,7 @@
 
 use std::{net::SocketAddr, sync::Arc};
 
-use http::request::Parts;
+use http::{Response, request::Parts};
 use hyper::upgrade::OnUpgrade;
 use parking_lot::Mutex;
 use rustls::ServerConfig;
@@ -10,6 +10,7 @@ use tokio::net::TcpStream;
 
 use crate::{
     access::Caller,
+    message::headers,
     redact::Secrets,
     upstream::{Address, Duplex},
 };
@@ -34,7 +35,7 @@ pub struct Tunnel {
 
 /// What becomes of the connection once the reply has been written.
 pub enum Handover {
-    /// There are secrets if they are to be masked.
+    /// The secrets are `Some` if the vendor's frames must be masked.
     WebSocket(Box<dyn Duplex>, Option<Secrets>),
     Untouched(TcpStream),
     /// With no TLS for an http:// upstream.
@@ -44,6 +45,18 @@ pub enum Handover {
 impl Entrance {
     pub(super) fn peer_names(&self) -> &[String] {
         self.peer.as_deref().unwrap_or_default()
+    }
+
+    /// Completes a WebSocket's handshake.
+    pub(super) fn switch_to_websocket<B>(
+        &self,
+        head: &mut Parts,
+        response: &mut Response<B>,
+        vendor: Box<dyn Duplex>,
+        masked: Option<Secrets>,
+    ) {
+        headers::upgrade_to_websocket(response.headers_mut());
+        self.hand_over(head, Handover::WebSocket(vendor, masked));
     }
 
     pub(super) fn hand_over(&self, head: &mut Parts, handover: Handover) {

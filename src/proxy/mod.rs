@@ -1,27 +1,18 @@
-//! The caller's side: admit, match, read the body and shape the reply.
+//! The caller's side. `request/` is the way to the vendor, `reply/` the way back, and `tunnel/` what passes through both
+//! ways. `pipeline.rs` joins them.
 
-mod connect;
-pub mod cookies;
-mod cors;
 mod entrance;
-mod error_form;
 mod guarded_body;
-mod inbound;
-pub mod links;
-mod masking;
-mod matching;
-mod passthrough;
 mod pipeline;
 mod record;
-mod relay;
 pub mod reply;
+mod request;
 mod running;
-pub mod stream_mask;
-mod upload;
+pub mod tunnel;
 
 pub use entrance::{Entrance, Handover, Tunnel};
-pub use error_form::ErrorForm;
 pub use guarded_body::GuardedBody;
-pub use inbound::guard_credentials;
-pub use relay::relay;
+pub use reply::ErrorForm;
+pub use request::inbound::guard_credentials;
 pub use running::Proxy;
+pub use tunnel::relay;

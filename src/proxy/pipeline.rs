@@ -9,15 +9,14 @@
 use http::{Method, Response, header, request::Parts};
 
 use super::{
-    cors,
     entrance::Entrance,
-    error_form::ErrorForm,
-    inbound,
-    links::Mount,
     record::{Record, Recorded},
-    reply::{self, Outgoing},
+    reply::{self, ErrorForm, Outgoing, cors, links::Mount},
+    request::{
+        inbound,
+        upload::{self, Incoming, Upload},
+    },
     running::Proxy,
-    upload::{self, Incoming, Upload},
 };
 use crate::{
     access,
@@ -90,10 +89,10 @@ impl Proxy {
             local: entrance.local,
             is_secure: entrance.peer.is_some(),
         };
-        let response = reply::forwarded(answer, route, named_host.is_none().then_some(&mount)).await;
-        Ok(match switched {
-            Some(vendor) => reply::switched(response, vendor, masked, head, entrance),
-            None => response,
-        })
+        let mut response = reply::forwarded(answer, route, named_host.is_none().then_some(&mount)).await;
+        if let Some(vendor) = switched {
+            entrance.switch_to_websocket(head, &mut response, vendor, masked);
+        }
+        Ok(response)
     }
 }

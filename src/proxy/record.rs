@@ -13,7 +13,7 @@ use hyper::body::{Body, Frame, SizeHint};
 use tokio::time::Instant;
 use tracing::Level;
 
-use super::{error_form::grpc_status, reply::Outgoing};
+use super::reply::{Outgoing, grpc_status};
 use crate::{
     access::Caller,
     budget::Share,

@@ -1,6 +1,13 @@
 //! Finds a route's secrets in text that a caller will see, in any spelling that a vendor may echo them in.
+//!
+//! One search serves heads, bodies, WebSocket messages, logs and `sign`. [`Secrets`] applies it to a whole text, and
+//! [`Masker`] to one that comes in pieces.
 
+mod masker;
+mod search;
 mod secrets;
+mod sieve;
 mod spelling;
 
+pub use masker::Masker;
 pub use secrets::Secrets;

@@ -2,7 +2,7 @@ use std::{borrow::Cow, ops::Range};
 
 use bytes::Bytes;
 
-use super::spelling::{self, ESCAPES, Match};
+use super::{search::Search, sieve::Sieve};
 use crate::secret::Secret;
 
 /// A shorter value would be found in innocent text.
@@ -12,34 +12,7 @@ const SHORTEST: usize = 8;
 #[derive(Clone, Default)]
 pub struct Secrets {
     values: Vec<Bytes>,
-    /// The bytes with which a spelling of one of them can start, and those that can follow unless that is an escape.
-    first_bytes: ByteSet,
-    second_bytes: ByteSet,
-}
-
-#[derive(Clone, Default)]
-struct ByteSet([u64; 4]);
-
-impl ByteSet {
-    /// Adds the byte, the escapes that could stand for it, and the digit of a hex dump in its place.
-    fn add(&mut self, byte: u8, nibble: u8) {
-        let digit = char::from_digit(nibble.into(), 16).unwrap_or_default() as u8;
-        for byte in ESCAPES.into_iter().chain([byte, digit, digit.to_ascii_uppercase()]) {
-            if let Some(bits) = self.0.get_mut(usize::from(byte / 64)) {
-                *bits |= 1 << (byte % 64);
-            }
-        }
-    }
-
-    fn has(&self, byte: u8) -> bool {
-        self.0.get(usize::from(byte / 64)).is_some_and(|bits| bits >> (byte % 64) & 1 == 1)
-    }
-}
-
-enum Found {
-    Secret(Range<usize>),
-    /// What follows this position may turn out to be a secret.
-    Undecided(usize),
+    sieve: Box<Sieve>,
 }
 
 struct Wiped(Secret);
@@ -64,27 +37,24 @@ impl Secrets {
     }
 
     pub fn add_bytes(&mut self, value: Bytes) {
-        let ([first, second, ..], true) = (&value[..], value.len() >= SHORTEST && !self.values.contains(&value)) else {
-            return;
-        };
-        self.first_bytes.add(*first, first >> 4);
-        self.second_bytes.add(*second, first & 0xF);
-        self.values.push(value);
+        if let Some(start) = value.first_chunk().filter(|_| value.len() >= SHORTEST && !self.values.contains(&value)) {
+            self.sieve.add(*start);
+            self.values.push(value);
+        }
     }
 
     pub fn add_all(&mut self, other: &Self) {
         other.values.iter().for_each(|value| self.add_bytes(value.clone()));
     }
 
-    /// Whether `text` holds a secret or, unless it `is_all` there is, may end in the start of one.
-    pub fn occur_in(&self, text: &[u8], is_all: bool) -> bool {
-        self.find(text, 0, is_all).is_some()
+    pub fn occur_in(&self, text: &[u8]) -> bool {
+        !self.find_all(text).is_empty()
     }
 
     /// Puts `mask` in the place of each secret.
     pub fn replace<'a>(&self, text: &'a [u8], mask: &str) -> Cow<'a, [u8]> {
         let (mut masked, mut from) = (Vec::new(), 0);
-        while let Some(Found::Secret(found)) = self.find(text, from, true) {
+        for found in self.find_all(text) {
             masked.extend(text.get(from..found.start).into_iter().flatten().chain(mask.as_bytes()));
             from = found.end;
         }
@@ -95,52 +65,22 @@ impl Secrets {
         String::from_utf8_lossy(&self.replace(text.as_bytes(), mask)).into_owned()
     }
 
-    /// Overwrites each secret with as many `*`, which keeps lengths and binary formats valid. Returns how much of the
-    /// text is settled. Unless it `is_all` there is, the rest must be given again with what follows it.
-    pub fn overwrite(&self, text: &mut [u8], is_all: bool) -> usize {
-        let mut from = 0;
-        loop {
-            match self.find(text, from, is_all) {
-                None => return text.len(),
-                Some(Found::Undecided(start)) => return start,
-                Some(Found::Secret(found)) => {
-                    from = found.end;
-                    text.get_mut(found).unwrap_or_default().fill(b'*');
-                }
-            }
+    fn find_all(&self, text: &[u8]) -> Vec<Range<usize>> {
+        let mut search = Search::default();
+        if text.len() >= SHORTEST {
+            self.search(&mut search, text, true);
         }
+        search.found
     }
 
-    fn find(&self, text: &[u8], from: usize, is_all: bool) -> Option<Found> {
-        let end = if is_all { (text.len() + 1).saturating_sub(SHORTEST) } else { text.len() };
-        (from..).zip(text.get(from..end)?).filter(|(_, byte)| self.first_bytes.has(**byte)).find_map(
-            |(start, first)| {
-                let rest = text.get(start..)?;
-                if !ESCAPES.contains(first) && rest.get(1).is_some_and(|second| !self.second_bytes.has(*second)) {
-                    return None;
-                }
-                match self.values.iter().map(|secret| spelling::starts_with(rest, secret, is_all)).max()? {
-                    Match::No => None,
-                    Match::Whole(length) => Some(Found::Secret(start..start + length)),
-                    Match::Unfinished => Some(Found::Undecided(start)),
-                }
-            },
-        )
+    pub(super) fn search(&self, search: &mut Search, text: &[u8], is_all: bool) {
+        search.run(&self.values, &self.sieve, text, is_all);
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use proptest::prelude::*;
-
-    use super::*;
-    use crate::test_support::seeded;
-
-    fn secrets(values: &[&str]) -> Secrets {
-        let mut secrets = Secrets::default();
-        values.iter().for_each(|value| secrets.add(&Secret::new(*value)));
-        secrets
-    }
+    use crate::test_support::secrets;
 
     #[test]
     fn a_secret_is_found_in_each_encoders_spelling() {
@@ -157,6 +97,9 @@ mod tests {
             (r#"a"b\c&é😀"#, r"a&quot;b\c&amp;%C3%A9😀"),
             ("100%25sure", "100%25sure"),
             ("100%25sure", "100%2525sure"),
+            ("ab/cd+e\"f", r#"ab\\/cd\\u002Be\\\"f"#),
+            ("two\nlines", r"two\nlines"),
+            ("ab/cd+ef==", "61622F63642B65663D3D"),
         ] {
             assert_eq!(secrets(&[secret]).replace_in_text(&format!("<{echo}> <{echo}"), "-"), "<-> <-", "{echo}");
         }
@@ -168,25 +111,24 @@ mod tests {
         assert_eq!(secrets.replace_in_text("7-bytes 8--bytes-and-more 8--bytes 8--byte", "-"), "7-bytes - - 8--byte");
     }
 
-    proptest! {
-        #![proptest_config(seeded())]
+    #[test]
+    fn secrets_that_overlap_are_masked_as_one() {
+        assert_eq!(secrets(&["abcd-1234", "1234-wxyz"]).replace_in_text("<abcd-1234-wxyz>", "-"), "<->");
+    }
 
-        #[test]
-        fn a_stream_is_masked_alike_wherever_it_is_cut(
-            text in r"(key/|key%2F|key\\/|key&#47;|1234|%|\\|&|6b 65 79 2f 31 32 33 34|key/1234){0,9}",
-            piece in 1..9_usize,
-        ) {
-            let secrets = secrets(&["key/1234", "key/12341234"]);
-            let (mut whole, mut sent, mut held) = (text.clone().into_bytes(), Vec::new(), Vec::new());
-            secrets.overwrite(&mut whole, true);
-            prop_assert!(!secrets.occur_in(&whole, true) && !String::from_utf8_lossy(&whole).contains("key/1234"));
-            for piece in text.as_bytes().chunks(piece) {
-                held.extend(piece);
-                let settled = secrets.overwrite(&mut held, false);
-                sent.extend(held.drain(..settled));
+    /// A search that goes back would not end in a lifetime.
+    #[test]
+    fn a_secret_of_escapes_is_found_without_trying_every_reading() {
+        for (escape, escaped) in [("\\", r"\\"), ("%25", "%2525"), ("&amp;", "&amp;amp;")] {
+            let secrets = secrets(&[&format!("uri=/{}x", escape.repeat(5000))]);
+            for echo in [escape, escaped].map(|it| it.repeat(5000)) {
+                assert_eq!(
+                    secrets.replace_in_text(&format!("uri=/{echo}x uri=/{echo}"), "-"),
+                    format!("- uri=/{echo}")
+                );
             }
-            secrets.overwrite(&mut held, true);
-            prop_assert_eq!([sent, held].concat(), whole);
         }
+        let text = "\\".repeat(2000);
+        assert_eq!(secrets(&[&format!("{}x", "\\".repeat(40))]).replace_in_text(&text, "-"), text);
     }
 }

@@ -1,94 +1,92 @@
-//! Whether a text starts with a secret. Encoders differ in which characters they escape, so each may be written in any way.
+//! The ways in which a character can be written. Encoders differ in which characters they escape, so each character of a
+//! secret may be written in any of them.
 
 /// The bytes with which an escape starts.
 pub const ESCAPES: [u8; 4] = *b"%\\&+";
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Match {
-    No,
-    /// The secret takes this many bytes of the text.
-    Whole(usize),
-    /// The text ends before it is clear.
-    Unfinished,
+/// One way to read the start of a text.
+#[derive(Clone, Copy)]
+pub struct Reading {
+    meaning: Meaning,
+    /// In bytes of the text.
+    pub length: u8,
 }
 
-/// The text ends inside an escape.
-struct CutShort;
-
-/// What an escape stands for, and its length.
-type Escape = Result<Option<(Unit, usize)>, CutShort>;
-
 #[derive(Clone, Copy)]
-enum Unit {
+enum Meaning {
     Byte(u8),
     Character(char),
 }
 
-/// If `is_all` of the text is there, the result is never [`Match::Unfinished`].
-pub fn starts_with(text: &[u8], secret: &[u8], is_all: bool) -> Match {
-    let cut_short = if is_all { Match::No } else { Match::Unfinished };
-    let mut best = match as_hex_dump(text, secret) {
-        Ok(length) => length.map_or(Match::No, Match::Whole),
-        Err(CutShort) => cut_short,
-    };
-    // Only a secret that holds an escape's own first byte can be read in two ways, and so puts anything here.
-    let mut other_readings = Vec::new();
-    let mut next = Some((text, secret));
-    while let Some((rest, wanted)) = next.take().or_else(|| other_readings.pop()) {
-        let (Some((first, after)), false) = (rest.split_first(), wanted.is_empty()) else {
-            best = best.max(if wanted.is_empty() { Match::Whole(text.len() - rest.len()) } else { cut_short });
-            continue;
-        };
-        next = wanted.strip_prefix(&[*first]).map(|wanted| (after, wanted));
-        if !ESCAPES.contains(first) {
-            continue;
-        }
-        for escape in escapes(rest) {
-            match escape {
-                Err(CutShort) => best = best.max(cut_short),
-                Ok(Some((unit, length))) => {
-                    let reading = rest.get(length..).zip(unit.strip_from(wanted));
-                    other_readings.extend(reading.and_then(|reading| next.replace(reading)));
-                }
-                Ok(None) => {}
+/// The text ends inside an escape.
+pub struct CutShort;
+
+type Escape = Result<Option<Reading>, CutShort>;
+
+impl Reading {
+    fn byte(byte: u8, length: u8) -> Self {
+        Self { meaning: Meaning::Byte(byte), length }
+    }
+
+    fn character(character: char, length: u8) -> Self {
+        Self { meaning: Meaning::Character(character), length }
+    }
+
+    /// How many bytes it stands for, if `wanted` starts with them.
+    pub fn matched(self, wanted: &[u8]) -> Option<usize> {
+        match self.meaning {
+            Meaning::Byte(byte) => (wanted.first() == Some(&byte)).then_some(1),
+            Meaning::Character(character) => {
+                wanted.starts_with(character.encode_utf8(&mut [0; 4]).as_bytes()).then_some(character.len_utf8())
             }
         }
     }
-    best
 }
 
-impl Unit {
-    fn strip_from(self, wanted: &[u8]) -> Option<&[u8]> {
-        match self {
-            Self::Byte(byte) => wanted.strip_prefix(&[byte]),
-            Self::Character(character) => wanted.strip_prefix(character.encode_utf8(&mut [0; 4]).as_bytes()),
-        }
-    }
+/// The first byte as itself, as the start of an escape, and as the start of an escape that was escaped again, as in a
+/// link that holds another link. Unless the text `is_all` there is, an escape that it cuts short is an error.
+pub fn readings(text: &[u8], is_all: bool) -> Result<[Option<Reading>; 3], CutShort> {
+    let (once, twice) = match text {
+        [b'%', b'2', b'5', ..] => (percent(text, 1), percent(text, 3)),
+        [b'%', ..] => (percent(text, 1), Ok(None)),
+        [b'+', ..] => (Ok(Some(Reading::byte(b' ', 1))), Ok(None)),
+        [b'\\', b'\\', ..] => (json(text, 1), json_in_json(text)),
+        [b'\\', ..] => (json(text, 1), Ok(None)),
+        [b'&', ..] => (markup(text), Ok(None)),
+        _ => (Ok(None), Ok(None)),
+    };
+    let settled = |escape: Escape| if is_all { Ok(escape.unwrap_or(None)) } else { escape };
+    Ok([text.first().map(|byte| Reading::byte(*byte, 1)), settled(once)?, settled(twice)?])
 }
 
-fn escapes(text: &[u8]) -> [Escape; 2] {
-    let percent = |at: usize| Ok(hex_at(text, at, 2)?.map(|byte| (Unit::Byte(byte as u8), at + 2)));
-    match text {
-        // Twice encoded, as in a link that holds another.
-        [b'%', b'2', b'5', ..] => [percent(1), percent(3)],
-        [b'%', ..] => [percent(1), Ok(None)],
-        [b'+', ..] => [Ok(Some((Unit::Byte(b' '), 1))), Ok(None)],
-        [b'\\', ..] => [json(text), Ok(None)],
-        _ => [markup(text), Ok(None)],
-    }
+/// The escape's digits follow `lead` bytes.
+fn percent(text: &[u8], lead: u8) -> Escape {
+    Ok(hex_at(text, lead, 2)?.map(|byte| Reading::byte(byte as u8, lead + 2)))
 }
 
-fn json(text: &[u8]) -> Escape {
-    let unit_at = |at: usize| hex_at(text, at, 4).map(|unit| unit.map(|unit| unit as u16));
-    let decoded = |units: &[u16]| char::decode_utf16(units.iter().copied()).next()?.ok().map(Unit::Character);
-    Ok(match text.get(1).ok_or(CutShort)? {
-        byte @ (b'"' | b'\\' | b'/' | b'\'') => Some((Unit::Byte(*byte), 2)),
-        b'u' => match unit_at(2)? {
-            Some(high @ 0xD800..0xDC00) => unit_at(8)?.and_then(|low| decoded(&[high, low])).map(|it| (it, 12)),
-            unit => unit.and_then(|unit| decoded(&[unit])).map(|it| (it, 6)),
+/// The escape's letter follows `lead` backslashes.
+fn json(text: &[u8], lead: u8) -> Escape {
+    let byte = |byte| Some(Reading::byte(byte, lead + 1));
+    let decoded = |units: &[u16]| char::decode_utf16(units.iter().copied()).next()?.ok();
+    let unit_length = lead + 5;
+    Ok(match *text.get(usize::from(lead)).ok_or(CutShort)? {
+        itself @ (b'"' | b'\\' | b'/' | b'\'') => byte(itself),
+        b'n' => byte(b'\n'),
+        b'r' => byte(b'\r'),
+        b't' => byte(b'\t'),
+        b'u' => match hex_at(text, lead + 1, 4)? {
+            Some(high @ 0xD800..0xDC00) => hex_at(text, unit_length + lead + 1, 4)?
+                .and_then(|low| decoded(&[high, low]))
+                .map(|character| Reading::character(character, 2 * unit_length)),
+            unit => unit.and_then(|unit| decoded(&[unit])).map(|character| Reading::character(character, unit_length)),
         },
         _ => None,
     })
+}
+
+/// A gateway's error may hold another server's JSON as a string.
+fn json_in_json(text: &[u8]) -> Escape {
+    json(text, if text.get(2) == Some(&b'\\') { 3 } else { 2 })
 }
 
 /// A character reference of XML or HTML.
@@ -106,27 +104,19 @@ fn markup(text: &[u8]) -> Escape {
         (_, Some(digits)) => digits.parse().ok().and_then(char::from_u32),
         _ => named.into_iter().find(|(known, _)| *known == name).map(|(_, character)| character),
     };
-    Ok(character.map(|character| (Unit::Character(character), name_length + 2)))
+    Ok(character.map(|character| Reading::character(character, name_length as u8 + 2)))
 }
 
-/// S3 repeats a canonical request as pairs of hex digits, with spaces between.
-fn as_hex_dump(text: &[u8], secret: &[u8]) -> Result<Option<usize>, CutShort> {
-    let mut at = 0;
-    for byte in secret {
-        at += usize::from(at > 0 && text.get(at) == Some(&b' '));
-        if hex_at(text, at, 2)? != Some((*byte).into()) {
-            return Ok(None);
-        }
-        at += 2;
-    }
-    Ok(Some(at))
-}
-
-fn hex_at(text: &[u8], start: usize, digits: usize) -> Result<Option<u32>, CutShort> {
+fn hex_at(text: &[u8], start: u8, digits: u8) -> Result<Option<u16>, CutShort> {
     let mut number = 0;
-    for at in start..start + digits {
+    for at in usize::from(start)..usize::from(start + digits) {
         let Some(digit) = char::from(*text.get(at).ok_or(CutShort)?).to_digit(16) else { return Ok(None) };
-        number = number * 16 + digit;
+        number = number * 16 + digit as u16;
     }
     Ok(Some(number))
+}
+
+/// For the low four bits, in lower case.
+pub fn hex_digit(byte: u8) -> u8 {
+    char::from_digit(u32::from(byte & 0xF), 16).unwrap_or_default() as u8
 }

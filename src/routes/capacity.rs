@@ -7,6 +7,7 @@ use crate::{budget::Budget, config::Limits, message::spool::Room};
 pub struct Capacity {
     pub requests: Arc<Budget>,
     pub uploads: Room,
+    pub unpacking: Arc<Budget>,
     /// Half of the room for requests, and half of that on disk.
     crowded_at: (u64, u64),
 }
@@ -16,6 +17,7 @@ impl Capacity {
         Self {
             requests: Budget::new(limits.requests.get().into()),
             uploads: Room { memory: Budget::new(limits.buffered.0), disk: Budget::new(limits.spooled.0) },
+            unpacking: Budget::new(limits.unpacking.0),
             // In HTTP/1 each request takes a connection too.
             crowded_at: ((limits.requests.min(limits.connections).get() / 2).max(1).into(), limits.spooled.0 / 2),
         }

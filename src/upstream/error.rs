@@ -29,13 +29,16 @@ pub enum SendError {
     Malformed,
     #[error("the connection failed after the request was sent, so the vendor may have acted on it: {0}")]
     Lost(String),
+    /// Another attempt would get the same.
+    #[error("the vendor may have acted on the request, but its reply cannot be read: {0}")]
+    Unreadable(String),
     #[error("nothing came for {}, and the vendor may have acted on the request; `timeout` sets this wait", Span(*.0))]
     TimedOut(Duration),
 }
 
 impl SendError {
     pub fn may_have_arrived(&self) -> bool {
-        matches!(self, Self::Lost(_) | Self::TimedOut(_))
+        matches!(self, Self::Lost(_) | Self::Unreadable(_) | Self::TimedOut(_))
     }
 
     pub(super) fn connecting(error: &(dyn Error + 'static)) -> Self {

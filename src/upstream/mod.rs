@@ -29,6 +29,6 @@ pub use host_pattern::HostPattern;
 pub use host_port::HostPort;
 pub use outbound::Outbound;
 pub use pool::Connection;
-pub use reply::{Reply, ReplyBody};
+pub use reply::{Piece, Reply, ReplyBody};
 pub use socket::Duplex;
 pub use tls::{TlsSettings, certificates};

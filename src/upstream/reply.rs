@@ -22,7 +22,7 @@ const MAX_INSPECTION: Duration = Duration::from_secs(5);
 /// How long an upload may stall once the vendor has answered it.
 const MAX_UPLOAD_STALL: Duration = Duration::from_secs(5);
 
-type Piece = Result<Frame<Bytes>, SendError>;
+pub type Piece = Result<Frame<Bytes>, SendError>;
 
 pub struct Reply {
     pub head: Parts,
@@ -58,7 +58,7 @@ pub struct InFlight {
 impl Reply {
     /// Reads the start of the body, for [`Reply::content`].
     pub async fn read_ahead(&mut self) {
-        let _ = timeout_at(self.came_at + MAX_INSPECTION, self.body.read_up_to(MAX_INSPECTED)).await;
+        let _ = timeout_at(self.inspection_deadline(), self.body.read_up_to(MAX_INSPECTED)).await;
     }
 
     /// Reads all of a short body, for [`Reply::content`].
@@ -68,19 +68,19 @@ impl Reply {
         if let Some(Err(error)) = self.body.ending.as_deref() { Err(error.clone()) } else { Ok(()) }
     }
 
-    /// Whether reading ahead reached the end of the body.
-    pub fn is_read_whole(&self) -> bool {
-        self.body.in_flight.is_none() || self.body.ending.is_some()
+    /// The body as it was sent, if reading ahead reached its end.
+    pub fn whole_body(&self) -> Option<&[u8]> {
+        (self.body.in_flight.is_none() && self.body.ending.is_none()).then_some(&self.body.start)
     }
 
-    /// Whether reading ahead ran out of time.
-    pub fn is_trickling(&self) -> bool {
-        !self.is_read_whole() && self.body.start.len() < MAX_INSPECTED
+    /// When the caller has waited long enough for the head.
+    pub fn inspection_deadline(&self) -> Instant {
+        self.came_at + MAX_INSPECTION
     }
 
     /// What was read ahead, unpacked.
     pub fn content(&self) -> Cow<'_, [u8]> {
-        compression::unpack(&self.head.headers, &self.body.start)
+        compression::unpack_start(&self.head.headers, &self.body.start)
     }
 }
 

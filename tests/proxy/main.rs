@@ -18,6 +18,7 @@ mod http2;
 mod init;
 mod limits;
 mod listener_tls;
+mod masking;
 mod oauth2;
 mod operations;
 mod quotas;

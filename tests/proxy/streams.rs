@@ -62,6 +62,7 @@ fn a_websocket_works_in_a_tunnel_and_is_masked_on_request() {
     assert_eq!(client.write(request("GET /feed", &format!("Host: {vendor}\n{UPGRADE}"), b"")).head().status(), 101);
     assert!(next(&mut client, 26).ends_with(&[b'*'; 17]));
     assert_eq!(next(client.write(b"\x81\x03ven"), 5), b"\x81\x03ven");
+    assert_eq!(next(client.write(b"\x01\x07vendor-\x80\x0atoken-91c2"), 19), [b"\x81\x11", &[b'*'; 17][..]].concat());
 }
 
 #[test]

@@ -1,4 +1,7 @@
 //! Unpacks a reply's content codings: its start, to judge it, or all of it as it streams, to mask it.
+//!
+//! A few bytes can stand for gigabytes, or for hours of work that give nothing. So each decoder draws its input from one
+//! allowance, and an [`Unpacker`] stops when that is spent.
 
 mod zstd;
 
@@ -7,7 +10,10 @@ use std::{
     collections::VecDeque,
     io::{self, Read},
     mem,
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
 };
 
 use flate2::read::{DeflateDecoder, MultiGzDecoder, ZlibDecoder};
@@ -20,19 +26,52 @@ use super::headers;
 /// The most of a reply that is read, or unpacked, to learn what it means.
 pub const MAX_INSPECTED: usize = 64 << 10;
 
+/// The most that one step gives, and about the most that the decoders take in between two pauses.
+pub const STEP: usize = 16 << 10;
+
+/// Enough for two blocks of Zstandard, which gives nothing sooner.
+const ALLOWANCE_FOR_A_START: usize = 384 << 10;
+
 const MAX_CODINGS: usize = 3;
+
+/// Labels that servers put on bodies whose text stands there as it is.
+const NOT_CODINGS: [&str; 8] = ["identity", "none", "utf-8", "utf8", "binary", "8bit", "aws-chunked", "amz-1.0"];
 
 type Reader = Box<dyn Read + Send>;
 
-/// Takes packed bytes as they come. Reading it fails with `WouldBlock` when it needs more.
+#[derive(Clone, Copy)]
+enum Coding {
+    Gzip,
+    Deflate,
+    Brotli,
+    Zstd,
+    Unknown,
+}
+
+/// Takes packed bytes as they come. It takes no memory to speak of until its first step.
 pub struct Unpacker {
     input: Input,
-    output: Reader,
+    allowance: Arc<AtomicUsize>,
+    codings: Vec<Coding>,
+    start_only: bool,
+    output: Option<Reader>,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Step {
+    Data(Vec<u8>),
+    NeedsInput,
+    /// It has spent its allowance, and has another for the next step. Other work should come in between.
+    Paused,
+    Ended,
 }
 
 /// The bytes not yet unpacked, and whether they are the last.
 #[derive(Clone, Default)]
 struct Input(Arc<Mutex<(VecDeque<u8>, bool)>>);
+
+/// A decoder's input, which counts against the allowance.
+struct Metered(Reader, Arc<AtomicUsize>);
 
 /// A decoder that is chosen by the first two bytes.
 struct Sniffing {
@@ -43,44 +82,66 @@ struct Sniffing {
 
 type Choose = fn(Vec<u8>, Reader) -> io::Result<Reader>;
 
-/// Unpacks the start of a body, in under 1 MiB of memory for each coding. Input that is cut short gives what it can.
-pub fn unpack<'a>(headers: &HeaderMap, body: &'a [u8]) -> Cow<'a, [u8]> {
-    let Some(mut unpacker) = Unpacker::with(headers, true) else { return body.into() };
-    unpacker.push(body);
-    unpacker.end();
-    let mut unpacked = Vec::new();
-    // On an error the bytes so far stay in the buffer, and they are what is wanted.
-    let _ = unpacker.take(MAX_INSPECTED as u64).read_to_end(&mut unpacked);
-    unpacked.into()
+/// Unpacks the start of a body. Input that is cut short gives what it can, and an unknown coding is left as it is.
+pub fn unpack_start<'a>(headers: &HeaderMap, body: &'a [u8]) -> Cow<'a, [u8]> {
+    let Some(mut unpacker) = Unpacker::new(headers) else { return body.into() };
+    unpacker.codings.retain(|coding| !matches!(coding, Coding::Unknown));
+    unpacker.start_of(body).0.into()
 }
 
 impl Unpacker {
-    /// `None` if the headers name no coding that is known.
+    /// `None` if the headers name no coding.
     pub fn new(headers: &HeaderMap) -> Option<Self> {
-        Self::with(headers, false)
+        let named = headers::items(headers, &header::CONTENT_ENCODING)
+            .filter(|name| !NOT_CODINGS.iter().any(|it| it.eq_ignore_ascii_case(name)));
+        let coding = |(depth, name): (usize, &str)| match name.to_ascii_lowercase().as_str() {
+            _ if depth == MAX_CODINGS => Coding::Unknown,
+            "gzip" | "x-gzip" => Coding::Gzip,
+            "deflate" => Coding::Deflate,
+            "br" => Coding::Brotli,
+            "zstd" => Coding::Zstd,
+            _ => Coding::Unknown,
+        };
+        let codings: Vec<Coding> = named.enumerate().take(MAX_CODINGS + 1).map(coding).collect();
+        (!codings.is_empty()).then(|| Self::of(codings))
     }
 
-    fn with(headers: &HeaderMap, start_only: bool) -> Option<Self> {
-        let codings: Vec<&str> = headers::items(headers, &header::CONTENT_ENCODING).take(MAX_CODINGS).collect();
-        let input = (!codings.is_empty()).then(Input::default)?;
-        let (mut output, mut is_packed): (Reader, _) = (Box::new(input.clone()), false);
-        for (depth, coding) in codings.iter().enumerate().rev() {
-            let sniffing =
-                |reader, choose: Choose| Box::new(Sniffing { start: Vec::new(), reader, choose: Some(choose) });
-            output = match coding.to_ascii_lowercase().as_str() {
-                "gzip" | "x-gzip" => Box::new(MultiGzDecoder::new(output)),
-                "deflate" => sniffing(output, deflate),
-                "br" => sniffing(output, if start_only { start_of_brotli } else { brotli }),
-                "zstd" => Box::new(Zstd::new(output, start_only.then_some(MAX_INSPECTED))),
-                _ => continue,
-            };
-            // An outer coding is cut short too, so that the inner one cannot draw on it without end.
-            if start_only && depth > 0 {
-                output = Box::new(output.take(MAX_INSPECTED as u64));
+    fn of(codings: Vec<Coding>) -> Self {
+        Self { input: Input::default(), allowance: Arc::new(STEP.into()), codings, start_only: false, output: None }
+    }
+
+    /// The most that its decoders keep between steps, which is mostly their windows.
+    pub fn memory(&self) -> u64 {
+        let memory = |coding: &Coding| match coding {
+            Coding::Gzip | Coding::Deflate => 256 << 10,
+            Coding::Brotli => 20 << 20,
+            Coding::Zstd => 10 << 20,
+            Coding::Unknown => 0,
+        };
+        self.codings.iter().map(memory).sum()
+    }
+
+    /// All of a body, if it is sound and unpacks to less than [`MAX_INSPECTED`].
+    pub fn short_body(&self, packed: &[u8]) -> Option<Vec<u8>> {
+        let (unpacked, is_whole) = Self::of(self.codings.clone()).start_of(packed);
+        is_whole.then_some(unpacked)
+    }
+
+    /// Works with small windows, and keeps nothing afterwards. Also tells whether the start is all there is.
+    fn start_of(mut self, packed: &[u8]) -> (Vec<u8>, bool) {
+        self.start_only = true;
+        self.push(packed);
+        self.end();
+        self.allowance.store(ALLOWANCE_FOR_A_START, Relaxed);
+        let mut unpacked = Vec::new();
+        while unpacked.len() < MAX_INSPECTED {
+            match self.step() {
+                Ok(Step::Data(data)) => unpacked.extend(data),
+                outcome => return (unpacked, matches!(outcome, Ok(Step::Ended))),
             }
-            is_packed = true;
         }
-        is_packed.then_some(Self { input, output })
+        unpacked.truncate(MAX_INSPECTED);
+        (unpacked, false)
     }
 
     pub fn push(&mut self, packed: &[u8]) {
@@ -90,11 +151,39 @@ impl Unpacker {
     pub fn end(&mut self) {
         self.input.0.lock().1 = true;
     }
-}
 
-impl Read for Unpacker {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.output.read(buffer)
+    pub fn step(&mut self) -> io::Result<Step> {
+        let mut output = self.output.take().map_or_else(|| self.decoders(), Ok)?;
+        let mut data = vec![0; STEP];
+        let outcome = output.read(&mut data);
+        self.output = Some(output);
+        match outcome {
+            Ok(0) => Ok(Step::Ended),
+            Ok(length) => {
+                data.truncate(length);
+                Ok(Step::Data(data))
+            }
+            Err(error) if error.kind() != io::ErrorKind::WouldBlock => Err(error),
+            Err(_) if self.allowance.compare_exchange(0, STEP, Relaxed, Relaxed).is_ok() => Ok(Step::Paused),
+            Err(_) => Ok(Step::NeedsInput),
+        }
+    }
+
+    /// The coding that is named last was applied last, and so is undone first.
+    fn decoders(&self) -> io::Result<Reader> {
+        self.codings.iter().try_rfold(Box::new(self.input.clone()) as Reader, |packed, coding| {
+            let packed: Reader = Box::new(Metered(packed, self.allowance.clone()));
+            let sniffing = |reader, choose: Choose| Sniffing { start: Vec::new(), reader, choose: Some(choose) };
+            Ok(match coding {
+                Coding::Gzip => Box::new(MultiGzDecoder::new(packed)) as Reader,
+                Coding::Deflate => Box::new(sniffing(packed, deflate)),
+                Coding::Brotli => Box::new(sniffing(packed, if self.start_only { start_of_brotli } else { brotli })),
+                Coding::Zstd => Box::new(Zstd::new(packed, self.start_only)),
+                Coding::Unknown => {
+                    return Err(io::Error::other("only gzip, deflate, br and zstd are known, in up to three layers"));
+                }
+            })
+        })
     }
 }
 
@@ -104,6 +193,18 @@ impl Read for Input {
             (bytes, false) if bytes.is_empty() => Err(io::ErrorKind::WouldBlock.into()),
             (bytes, _) => bytes.read(buffer),
         }
+    }
+}
+
+impl Read for Metered {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let Self(source, allowance) = self;
+        if allowance.load(Relaxed) == 0 {
+            return Err(io::ErrorKind::WouldBlock.into());
+        }
+        let length = source.take(STEP as u64).read(buffer)?;
+        allowance.store(allowance.load(Relaxed).saturating_sub(length), Relaxed);
+        Ok(length)
     }
 }
 
@@ -178,7 +279,7 @@ mod tests {
     fn the_start_of_every_coding_that_clients_offer_is_read() {
         for text in [b"INVALID session".to_vec(), long_text()] {
             for (coding, packed) in in_every_coding(&text) {
-                assert!(unpack(&headers(coding), &packed) == &text[..text.len().min(MAX_INSPECTED)], "{coding}");
+                assert!(unpack_start(&headers(coding), &packed) == &text[..text.len().min(MAX_INSPECTED)], "{coding}");
             }
         }
     }
@@ -187,7 +288,10 @@ mod tests {
     fn a_body_that_is_cut_short_gives_its_start() {
         let text = long_text();
         for (coding, packed) in in_every_coding(&text[..140_000]) {
-            assert!(unpack(&headers(coding), &packed[..packed.len() - 20]).starts_with(&text[..1000]), "{coding}");
+            assert!(
+                unpack_start(&headers(coding), &packed[..packed.len() - 20]).starts_with(&text[..1000]),
+                "{coding}"
+            );
         }
     }
 
@@ -196,13 +300,18 @@ mod tests {
         for (text, piece) in [(b"INVALID session".to_vec(), 1), (long_text(), 777)] {
             for (coding, packed) in in_every_coding(&text) {
                 let (mut unpacker, mut unpacked) = (Unpacker::new(&headers(coding)).unwrap(), Vec::new());
-                for piece in packed.chunks(piece) {
-                    unpacker.push(piece);
-                    let outcome = unpacker.read_to_end(&mut unpacked);
-                    assert!(outcome.is_ok() || outcome.unwrap_err().kind() == io::ErrorKind::WouldBlock, "{coding}");
+                let mut pieces = packed.chunks(piece);
+                loop {
+                    match unpacker.step().unwrap() {
+                        Step::Data(data) => unpacked.extend(data),
+                        Step::NeedsInput => match pieces.next() {
+                            Some(piece) => unpacker.push(piece),
+                            None => unpacker.end(),
+                        },
+                        Step::Paused => {}
+                        Step::Ended => break,
+                    }
                 }
-                unpacker.end();
-                unpacker.read_to_end(&mut unpacked).unwrap();
                 assert!(unpacked == text, "{coding}");
             }
         }
@@ -214,6 +323,30 @@ mod tests {
             ::brotli::enc::BrotliEncoderParams { large_window: true, lgwin: 25, quality: 2, ..Default::default() };
         let mut packed = Vec::new();
         ::brotli::BrotliCompress(&mut &b"INVALID session"[..], &mut packed, &params).unwrap();
-        assert_eq!(unpack(&headers("br"), &packed).len(), 0);
+        assert_eq!(unpack_start(&headers("br"), &packed).len(), 0);
+    }
+
+    #[test]
+    fn a_step_ends_though_the_layers_below_give_nothing() {
+        let gzip = |text: &[u8]| in_every_coding(text)[0].1.clone();
+        let packed = gzip(&gzip(b"").repeat(5000));
+        let mut unpacker = Unpacker::new(&headers("gzip, gzip")).unwrap();
+        unpacker.push(&packed);
+        unpacker.end();
+        let pauses = std::iter::repeat_with(|| unpacker.step().unwrap()).take_while(|step| *step == Step::Paused);
+        assert!(pauses.count() >= 5);
+    }
+
+    #[test]
+    fn only_a_short_and_sound_body_is_given_whole() {
+        let short_body = |coding, packed: &[u8]| Unpacker::new(&headers(coding)).unwrap().short_body(packed);
+        for (coding, packed) in in_every_coding(b"INVALID session") {
+            assert_eq!(short_body(coding, &packed).unwrap(), b"INVALID session");
+            assert_eq!(short_body(coding, &packed[..packed.len() - 5]), None, "{coding}");
+            assert_eq!(short_body("lz4", &packed), None);
+        }
+        for (coding, packed) in in_every_coding(&long_text()[..MAX_INSPECTED + 1]) {
+            assert_eq!(short_body(coding, &packed), None, "{coding}");
+        }
     }
 }

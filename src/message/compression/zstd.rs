@@ -1,7 +1,6 @@
 //! Zstandard (RFC 8878) from a source that may have to wait. ruzstd takes only whole blocks, so they are gathered here.
 
 use std::{
-    collections::VecDeque,
     io::{self, Read},
     mem,
 };
@@ -20,11 +19,9 @@ const FORCED_END: [u8; 7] = [1, 0, 0, 0, 0, 0, 0];
 
 pub struct Zstd<R> {
     source: R,
-    /// Set if only so many bytes are wanted.
-    wanted: Option<usize>,
+    start_only: bool,
     packed: Vec<u8>,
     frame: Option<Frame>,
-    unpacked: VecDeque<u8>,
     is_cut_short: bool,
 }
 
@@ -34,8 +31,8 @@ struct Frame {
 }
 
 impl<R: Read> Zstd<R> {
-    pub fn new(source: R, wanted: Option<usize>) -> Self {
-        Self { source, wanted, packed: Vec::new(), frame: None, unpacked: VecDeque::new(), is_cut_short: false }
+    pub fn new(source: R, start_only: bool) -> Self {
+        Self { source, start_only, packed: Vec::new(), frame: None, is_cut_short: false }
     }
 
     /// Reads until `packed` has `length` bytes. False if the source ends first.
@@ -51,7 +48,7 @@ impl<R: Read> Zstd<R> {
         let size_field = if flags >> 6 == 0 { usize::from(is_one_segment) } else { 1 << (flags >> 6) };
         self.gather(5 + usize::from(!is_one_segment) + (1 << (flags & 3) >> 1) + size_field)?;
         let mut header = mem::take(&mut self.packed);
-        if self.wanted.is_some() {
+        if self.start_only {
             // The decoder holds a whole window back, and a stream's start cannot refer further back than it is long.
             header = vec![a, b, c, d, flags & HAS_CHECKSUM, WINDOW_OF_128_KIB];
         }
@@ -78,27 +75,30 @@ impl<R: Read> Zstd<R> {
         };
         let block = if self.is_cut_short { &FORCED_END[..] } else { &self.packed };
         let Some(Frame { decoder, .. }) = &mut self.frame else { return Ok(()) };
-        let is_finished =
-            decoder.decode_blocks(block, BlockDecodingStrategy::UptoBlocks(1)).map_err(io::Error::other)?;
+        decoder.decode_blocks(block, BlockDecodingStrategy::UptoBlocks(1)).map_err(io::Error::other)?;
         self.packed.clear();
-        if is_finished || self.wanted.is_none_or(|wanted| decoder.can_collect() >= wanted) {
-            self.unpacked = decoder.collect().unwrap_or_default().into();
-        }
-        self.frame.take_if(|_| is_finished);
         Ok(())
     }
 }
 
 impl<R: Read> Read for Zstd<R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        while self.unpacked.is_empty() {
-            match self.frame.as_ref().map(|frame| frame.has_checksum) {
-                Some(has_checksum) => self.decode_block(has_checksum)?,
-                None if self.is_cut_short => return Err(io::ErrorKind::UnexpectedEof.into()),
-                None if !self.gather(1)? => break,
-                None => self.frame = Some(self.start_frame()?),
+        loop {
+            let Some(Frame { decoder, has_checksum }) = &mut self.frame else {
+                if self.is_cut_short {
+                    return Err(io::ErrorKind::UnexpectedEof.into());
+                }
+                if !self.gather(1)? {
+                    return Ok(0);
+                }
+                self.frame = Some(self.start_frame()?);
+                continue;
+            };
+            match (decoder.can_collect(), decoder.is_finished(), *has_checksum) {
+                (1.., ..) => return decoder.read(buffer),
+                (0, true, _) => self.frame = None,
+                (0, false, has_checksum) => self.decode_block(has_checksum)?,
             }
         }
-        self.unpacked.read(buffer)
     }
 }

@@ -1,4 +1,5 @@
 mod client;
+mod codings;
 mod http2;
 mod joturl;
 mod mock;
@@ -14,7 +15,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-pub use self::{client::*, http2::*, joturl::*, mock::*, process::*, redis::*, tls::*, tunnel::*, wire::*};
+pub use self::{client::*, codings::*, http2::*, joturl::*, mock::*, process::*, redis::*, tls::*, tunnel::*, wire::*};
 
 pub const BEARER: &str = "{ scheme = 'bearer', token = 'vendor-token-91c2' }";
 pub const USABILLA: &str = "{ scheme = 'usabilla', access_key = 'access-key', secret_key = 'private-key' }";

@@ -4,21 +4,21 @@ use http::{Response, Version, request::Parts};
 use http_body_util::{Either, Full};
 use tokio::time::timeout;
 
-use super::{
-    entrance::{Entrance, Handover, Tunnel},
-    passthrough::{CONNECT_TIMEOUT, explain},
-    record::Record,
-    reply::Outgoing,
-    running::Proxy,
-};
+use super::passthrough::{CONNECT_TIMEOUT, explain};
 use crate::{
     access::Way,
     exchange::{Code, Problem},
+    proxy::{
+        entrance::{Entrance, Handover, Tunnel},
+        record::Record,
+        reply::Outgoing,
+        running::Proxy,
+    },
     upstream::{Address, HostPort},
 };
 
 impl Proxy {
-    pub(super) async fn connect(
+    pub async fn connect(
         &self,
         head: &mut Parts,
         entrance: &Entrance,

@@ -2,10 +2,12 @@
 
 use http::{HeaderMap, HeaderValue, header};
 
-pub fn confine(headers: &mut HeaderMap, base: &str, prefix: &str) {
+use super::links::Mount;
+
+pub fn adapt(headers: &mut HeaderMap, mount: &Mount) {
     if let header::Entry::Occupied(mut cookies) = headers.entry(header::SET_COOKIE) {
         for cookie in cookies.iter_mut() {
-            *cookie = HeaderValue::try_from(under_prefix(cookie.as_bytes(), base, prefix))
+            *cookie = HeaderValue::try_from(under_prefix(cookie.as_bytes(), mount.upstream.base(), mount.prefix))
                 .unwrap_or(HeaderValue::from_static(""));
         }
     }

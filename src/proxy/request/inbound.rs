@@ -54,7 +54,7 @@ pub fn protocol(head: &Parts) -> Protocol {
 }
 
 /// Takes the end-to-end headers out of `head`, less those that `unwanted` picks, and with what the protocol needs.
-pub(super) fn take_headers(head: &mut Parts, protocol: Protocol, unwanted: impl Fn(&HeaderName) -> bool) -> HeaderMap {
+pub fn take_headers(head: &mut Parts, protocol: Protocol, unwanted: impl Fn(&HeaderName) -> bool) -> HeaderMap {
     let mut headers = mem::take(&mut head.headers);
     headers::strip(&mut headers, |name| {
         matches!(*name, header::HOST | header::EXPECT) || name == TOKEN_HEADER || unwanted(name)

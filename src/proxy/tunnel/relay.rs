@@ -8,8 +8,8 @@ use tokio::{
     time::sleep,
 };
 
-use super::stream_mask::StreamMask;
-use crate::{redact::Secrets, upstream::Protocol};
+use super::websocket::Frames;
+use crate::redact::Secrets;
 
 const BUFFER: usize = 16 << 10;
 
@@ -36,8 +36,7 @@ async fn pump(
     secrets: Option<&Secrets>,
     one_has_ended: &watch::Sender<bool>,
 ) -> io::Result<()> {
-    let (mut buffer, mut mask, mut other) =
-        (vec![0; BUFFER], StreamMask::new(Protocol::WebSocket), one_has_ended.subscribe());
+    let (mut buffer, mut frames, mut other) = (vec![0; BUFFER], Frames::default(), one_has_ended.subscribe());
     loop {
         let step = async {
             let length = from.read(&mut buffer).await?;
@@ -45,8 +44,8 @@ async fn pump(
             match secrets {
                 None => to.write_all(piece).await?,
                 Some(secrets) => {
-                    mask.pending.extend(piece);
-                    to.write_all(&mask.take(secrets, length == 0)).await?;
+                    let masked = frames.mask(secrets, piece).inspect_err(|error| tracing::warn!("{error}"))?;
+                    to.write_all(&masked).await?;
                 }
             }
             to.flush().await.map(|()| length)

@@ -5,18 +5,20 @@ use std::time::Duration;
 use http::{Response, request::Parts};
 use tokio::time::{error::Elapsed, timeout};
 
-use super::{
-    entrance::Entrance,
-    inbound,
-    record::Record,
-    reply::{self, Outgoing},
-    running::Proxy,
-    upload::{Incoming, Upload},
-};
 use crate::{
     exchange::{Code, Problem},
     forward_proxy::{Destinations, OffLimits, Refusal},
     message::Request,
+    proxy::{
+        entrance::Entrance,
+        record::Record,
+        reply::{self, Outgoing},
+        request::{
+            inbound,
+            upload::{Incoming, Upload},
+        },
+        running::Proxy,
+    },
     state::State,
     upstream::{Address, Client, HostPort},
 };
@@ -42,7 +44,7 @@ impl Proxy {
         Err(Problem::new(Code::Forbidden, format!("no route covers {place}; {remedy}")))
     }
 
-    pub(super) async fn pass_through(
+    pub async fn pass_through(
         &self,
         head: &mut Parts,
         upload: Upload<impl Incoming>,
@@ -64,10 +66,12 @@ impl Proxy {
         let client = client.speaking(record.protocol);
         let sent = async { client.send(client.connect().await?, request).await };
         let mut reply = sent.await.map_err(|error| Problem::upstream(&error, origin))?;
-        Ok(match reply.switched.take() {
-            Some(host) => reply::switched(reply::untouched(reply), host, None, head, entrance),
-            None => reply::untouched(reply),
-        })
+        let switched = reply.switched.take();
+        let mut response = reply::untouched(reply);
+        if let Some(host) = switched {
+            entrance.switch_to_websocket(head, &mut response, host, None);
+        }
+        Ok(response)
     }
 
     async fn unsigned_client(

@@ -2,7 +2,7 @@
 
 use http::{HeaderMap, HeaderValue, Response, StatusCode, header, request::Parts};
 
-use super::reply::{Outgoing, own_reply};
+use super::outgoing::{Outgoing, own_reply};
 
 /// Allows what is asked for. The caller rules judge the request itself when it comes.
 pub fn preflight(head: &Parts) -> Response<Outgoing> {

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use http::{HeaderName, HeaderValue, Response, StatusCode, header, request::Parts};
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
-use super::reply::{Outgoing, own_reply};
+use super::outgoing::{Outgoing, own_reply};
 use crate::{
     exchange::{Code, Problem},
     message::{SdkSignature, headers},

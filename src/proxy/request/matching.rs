@@ -4,11 +4,12 @@ use std::{borrow::Cow, sync::Arc};
 
 use http::{Version, header, request::Parts};
 
-use super::{entrance::Entrance, inbound, record::Record, running::Proxy};
+use super::inbound;
 use crate::{
     access::Way,
     exchange::{Code, Problem},
     message::Request,
+    proxy::{entrance::Entrance, record::Record, running::Proxy},
     routes::Route,
     upstream::{Address, Client, HostPort, Protocol},
 };
@@ -45,12 +46,7 @@ impl Proxy {
         (!is_own || !self.routes.serving(&origin.host_port()).is_empty()).then_some(Cow::Owned(origin))
     }
 
-    pub(super) fn match_prefix(
-        &self,
-        head: &Parts,
-        entrance: &Entrance,
-        record: &mut Record,
-    ) -> Result<Matched<'_>, Problem> {
+    pub fn match_prefix(&self, head: &Parts, entrance: &Entrance, record: &mut Record) -> Result<Matched<'_>, Problem> {
         let found = self.routes.find(head.uri.path());
         let route = found.map(|(route, _)| &route.config);
         let upstream = route.map(|route| route.client.address.hostname());
@@ -75,7 +71,7 @@ impl Proxy {
     }
 
     /// `None` if no route covers the request.
-    pub(super) fn match_host(
+    pub fn match_host(
         &self,
         head: &Parts,
         origin: &Address,

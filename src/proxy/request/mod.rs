@@ -1,0 +1,5 @@
+//! The way to the vendor: find the route and the caller, check the head, and read the body.
+
+pub mod inbound;
+mod matching;
+pub mod upload;
