@@ -29,10 +29,7 @@ use crate::{
     settings::{Size, Span, parse_toml},
     signing::{Draft, Place, ReplyView, Verdict},
     throttle::{Hints, Limit, hints},
-    upstream::{
-        Address, HostPattern, HostPort,
-        http1::{body::Decoder, head::HeadParser},
-    },
+    upstream::{Address, HostPattern, HostPort},
 };
 
 const NOW: Timestamp = Timestamp::constant(1_767_323_045, 0);
@@ -56,7 +53,7 @@ static ROUTES: LazyLock<Vec<RouteConfig>> = LazyLock::new(|| {
 pub fn parse(input: &[u8]) -> bool {
     let Some((choice, bytes)) = input.split_first() else { return false };
     let text = String::from_utf8_lossy(bytes);
-    match choice % 13 {
+    match choice % 12 {
         0 => target(&text),
         1 => query(&text),
         2 => reply(bytes),
@@ -68,31 +65,8 @@ pub fn parse(input: &[u8]) -> bool {
         8 => hosts(&text),
         9 => masking(bytes),
         10 => websocket(bytes),
-        11 => unpacking(bytes),
-        _ => reply_framing(bytes),
+        _ => unpacking(bytes),
     }
-}
-
-/// An HTTP/1 reply reads the same whether it comes at once or byte by byte.
-fn reply_framing(bytes: &[u8]) -> bool {
-    let read = |pace: usize| {
-        let (mut parser, mut decoder, mut unread, mut body) = (HeadParser::default(), None, Bytes::new(), Vec::new());
-        for piece in bytes.chunks(pace) {
-            unread = [&unread, piece].concat().into();
-            if decoder.is_none()
-                && let Some(head) = parser.take(&mut unread).ok()?
-            {
-                decoder = Some(Decoder::after(&head, false).ok()?);
-            }
-            while let Some(frame) = decoder.as_mut().map_or(Ok(None), |it| it.take(&mut unread)).ok()? {
-                body.extend(frame.into_data().unwrap_or_default());
-            }
-        }
-        Some((decoder?.length_left(), body, unread))
-    };
-    let whole = read(usize::MAX);
-    assert_eq!(whole, read(1));
-    whole.is_some()
 }
 
 /// Signing turns a safe target into a valid and safe one, and never into a credential endpoint.
@@ -298,7 +272,7 @@ mod tests {
     use crate::test_support::seeded;
 
     /// Inputs near each parser's format, in the order of [`parse`].
-    const INPUTS: [&str; 13] = [
+    const INPUTS: [&str; 12] = [
         r"/(v1/accounts/me|apis)?([ak./?=&;*\\]|%2[5eEfF]){0,12}",
         r"((k|%6b|a|\+)?(=([a+%=]|%2[6bB]){0,3})?&?){0,6}",
         r#"(\{"(__type|code)":"?|<Code>|\{"status":\{"text":")?(SlowDown|INVALID session|-1021|TooManyRequests|1767323045)("?\}\}?|</Code>)?"#,
@@ -311,7 +285,6 @@ mod tests {
         r"(top-secret|top%25se\\cret)\n(top-|secret|top-secret|top%2Dsecret|top%2525se\\\\cret|%|\\|a){1,8}",
         r"(\x01\x04top-(\x09\x01p)?\x00\x06secret|\x00\x03top|\x00\x07-secret|\x00\x00){1,4}",
         r"\x01\x05\x00(?-u:\xFA\xFF)[a-z]{5}|[a-z]{3}",
-        r"(HTTP/1\.1 100 A\r?\n\r?\n)?HTTP/1\.1 200 A\r\n(Content-Length: 2|Transfer-Encoding: chunked)\r\n\r?\n(1\r\na\r\n|0\r\n|\r\n){0,4}",
     ];
 
     #[test]

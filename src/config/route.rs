@@ -38,6 +38,8 @@ pub struct RouteSettings {
     /// Consent to an http:// upstream beyond loopback.
     #[serde(default)]
     allow_http: bool,
+    /// With `false`, HTTP/2 is never offered to the upstream.
+    http2: Option<bool>,
     /// Limits that are never exceeded.
     #[serde(default)]
     rate_limit: List<Limit>,
@@ -140,6 +142,7 @@ impl RouteSettings {
             connect_to: self.upstream.as_ref().and_then(redirect),
             tls: self.tls,
             allow_http: self.allow_http,
+            http2: self.http2.unwrap_or(true),
             connect_timeout: self.connect_timeout.unwrap_or(Span::seconds(10)).above_zero().at("connect_timeout")?,
             timeout: self.timeout.unwrap_or(Span::seconds(60)).above_zero().at("timeout")?,
         };

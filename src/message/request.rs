@@ -1,6 +1,6 @@
 use std::{hash::BuildHasher, sync::LazyLock};
 
-use http::{HeaderMap, HeaderValue, Method, header};
+use http::{Extensions, HeaderMap, HeaderValue, Method, header};
 
 use super::{body::Body, sdk_signature::SdkSignature};
 
@@ -15,6 +15,8 @@ pub struct Request {
     /// As on the wire, without the `?`.
     pub query: Option<String>,
     pub headers: HeaderMap,
+    /// How the caller wrote the headers' names. Only hyper can read it, on the way from its server to its client.
+    pub header_case: Extensions,
     pub body: Body,
     /// What the caller signed with, before that was taken out.
     pub sdk_signature: Option<Box<SdkSignature>>,

@@ -28,7 +28,7 @@ impl Proxy {
     pub async fn handle(&self, mut head: Box<Parts>, body: impl Incoming, entrance: &Entrance) -> Response<Recorded> {
         let protocol = inbound::protocol(&head);
         let mut record = Box::new(Record::begin(&head, protocol, &self.metrics, self.logs_access));
-        let (origin, form) = (self.access.allowed_origin(&head), ErrorForm::of(&head, protocol));
+        let (origin, form) = (self.access.allowed_origin(&head), ErrorForm::of(&head));
         let outcome = match &origin {
             Some(_) if access::is_preflight(&head) => Ok(cors::preflight(&head)),
             _ if head.method == Method::CONNECT => Box::pin(self.connect(&mut head, entrance, &mut record)).await,

@@ -30,6 +30,7 @@ fn build(auth: &str) -> Built {
     let transport = Transport {
         tls: TlsSettings::default(),
         allow_http: false,
+        http2: true,
         connect_to: None,
         connect_timeout: second,
         timeout: second,

@@ -81,7 +81,7 @@ impl Connection {
         });
         let mut builder = auto::Builder::new(TokioExecutor::new());
         // Copying a head and a body together costs less than a vectored write.
-        builder.http1().writev(false).max_buf_size(MAX_BUFFER).header_read_timeout(None);
+        builder.http1().writev(false).preserve_header_case(true).max_buf_size(MAX_BUFFER).header_read_timeout(None);
         builder
             .http2()
             .timer(TokioTimer::new())

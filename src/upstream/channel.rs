@@ -3,15 +3,15 @@
 use std::task::{Context, Poll};
 
 use bytes::Bytes;
-use http::{response::Parts, uri::PathAndQuery};
+use http::{HeaderMap, HeaderValue, header, response::Parts, uri::PathAndQuery};
 use hyper::body::Frame;
 
 use super::{
     address::Address,
     error::{SendError, describe},
-    http1::{Encoded, Http1},
+    http1::Http1,
     http2::Stream,
-    payload::{Payload, Progress},
+    payload::Payload,
 };
 use crate::message::Request;
 
@@ -20,33 +20,45 @@ pub enum Channel {
     Http2(Box<Stream>),
 }
 
-/// A request that is ready for its channel.
-pub enum Sending<'a> {
-    Http1(&'a mut Http1, Encoded),
-    Http2(&'a mut Stream, Box<http::Request<Payload>>),
-}
-
 impl Channel {
-    pub fn prepare(
-        &mut self,
-        mut request: Request,
-        to: &Address,
-    ) -> Result<(Sending<'_>, Option<Progress>), SendError> {
+    /// Gives the request the form that this version of HTTP needs.
+    pub fn frame(&self, mut request: Request, to: &Address) -> Result<http::Request<Payload>, SendError> {
         let target = PathAndQuery::try_from(request.target()).map_err(|_| SendError::Malformed)?;
         request.set_content_length();
-        let Request { method, headers, body, .. } = request;
+        let Request { method, headers, header_case, body, .. } = request;
+        let is_chunked = !body.has_known_length();
         let payload = Payload::new(body)
             .ok_or(SendError::Abandoned("the connection had closed, and a streamed upload cannot start again"))?;
-        let progress = payload.progress();
-        let sending = match self {
-            Self::Http1(http1) => Sending::Http1(http1, Encoded::new(method, &target, to.host(), &headers, payload)),
-            Self::Http2(stream) => {
-                let (mut request, uri) = (Box::new(http::Request::new(payload)), to.uri(target)?);
-                (*request.method_mut(), *request.uri_mut(), *request.headers_mut()) = (method, uri, headers);
-                Sending::Http2(stream, request)
+        let (mut head, ()) = http::Request::new(()).into_parts();
+        head.method = method;
+        match self {
+            Self::Http1(_) => {
+                (head.uri, head.extensions) = (target.into(), header_case);
+                head.headers = HeaderMap::with_capacity(headers.len() + 2);
+                head.headers.insert(header::HOST, to.host().try_into().map_err(|_| SendError::Malformed)?);
+                head.headers.extend(headers);
+                // hyper would take a GET of no stated length to have no body.
+                if is_chunked {
+                    head.headers.insert(header::TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
+                }
             }
-        };
-        Ok((sending, progress))
+            Self::Http2(_) => (head.uri, head.headers) = (to.uri(target)?, headers),
+        }
+        Ok(http::Request::from_parts(head, payload))
+    }
+
+    pub async fn send(&mut self, request: http::Request<Payload>) -> Result<Parts, SendError> {
+        match self {
+            Self::Http1(http1) => http1.send(request).await,
+            Self::Http2(stream) => Box::pin(stream.send(request)).await,
+        }
+    }
+
+    /// Waits until the connection has written what it took of an upload. One of HTTP/2 goes on by itself.
+    pub async fn flushed(&mut self) {
+        if let Self::Http1(http1) = self {
+            http1.flushed().await;
+        }
     }
 
     pub fn poll_frame(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, SendError>>> {
@@ -65,14 +77,5 @@ impl Channel {
 
     pub fn length_left(&self) -> Option<u64> {
         if let Self::Http1(http1) = self { http1.length_left() } else { None }
-    }
-}
-
-impl Sending<'_> {
-    pub async fn head(self) -> Result<Parts, SendError> {
-        match self {
-            Self::Http1(http1, request) => http1.send(request).await,
-            Self::Http2(stream, request) => Box::pin(stream.send(*request)).await,
-        }
     }
 }

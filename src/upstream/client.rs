@@ -19,6 +19,7 @@ use super::{
     connect::{Connector, Dialing, Protocol},
     error::SendError,
     host_port::HostPort,
+    http1,
     outage::Outage,
     outbound::Outbound,
     pool::{Connection, Pool},
@@ -38,6 +39,7 @@ const MAX_GRPC_SILENCE: Duration = Duration::from_hours(30 * 24);
 pub struct Transport {
     pub tls: TlsSettings,
     pub allow_http: bool,
+    pub http2: bool,
     /// The upstream's host, and what is dialled in its place.
     pub connect_to: Option<(HostPort, HostPort)>,
     pub connect_timeout: Duration,
@@ -82,7 +84,8 @@ impl Clients {
         let identity = files
             .fingerprint()
             .and(address.origin())
-            .and(connect_to.as_ref().map(ToString::to_string).unwrap_or_default());
+            .and(connect_to.as_ref().map(ToString::to_string).unwrap_or_default())
+            .and([u8::from(how.http2)]);
         let known = self.pools.0.lock().get(&identity).and_then(Weak::upgrade);
         let pool = match known {
             Some(pool) => pool,
@@ -91,7 +94,13 @@ impl Clients {
                 Pool::new(
                     Connector::new(
                         &address,
-                        Dialing { tls, connect_to, resolved: None, outbound: self.outbound.clone() },
+                        Dialing {
+                            tls,
+                            connect_to,
+                            resolved: None,
+                            outbound: self.outbound.clone(),
+                            only_http1: !how.http2,
+                        },
                     )?,
                     address.host(),
                 )
@@ -179,7 +188,8 @@ impl Client {
         let Connection { channel: Some(channel), timer, .. } = &mut connection else {
             return Err(SendError::Closed("it was given back".into()));
         };
-        let (sending, upload) = channel.prepare(request, &self.address)?;
+        let request = channel.frame(request, &self.address)?;
+        let upload = request.body().progress();
         // A long upload is not a slow reply. Nor is a gRPC call whose caller has more to send.
         let deadline = || {
             let since = match &upload {
@@ -188,13 +198,16 @@ impl Client {
             };
             since + self.timeout
         };
-        let head = timer.limit(pin!(sending.head()), deadline).await.ok_or(SendError::TimedOut(self.timeout))??;
+        let head = timer.limit(pin!(channel.send(request)), deadline).await;
+        let mut head = head.ok_or(SendError::TimedOut(self.timeout))??;
         self.pool.health.succeeded();
-        let has_switched = head.status == StatusCode::SWITCHING_PROTOCOLS;
-        if has_switched && protocol != Protocol::WebSocket {
-            return Err(SendError::Lost("the upstream switched protocols unasked".into()));
+        let mut switched = None;
+        if head.status == StatusCode::SWITCHING_PROTOCOLS {
+            switched = Box::pin(http1::switched(&mut head)).await.filter(|_| protocol == Protocol::WebSocket);
+            if switched.is_none() {
+                return Err(SendError::Unreadable("it switched protocols unasked".into()));
+            }
         }
-        let switched = if has_switched { connection.take_stream() } else { None };
         let is_accepted = head.status.is_success();
         let (finishes_upload, timeout) = if protocol == Protocol::Grpc && is_accepted {
             (false, MAX_GRPC_SILENCE)

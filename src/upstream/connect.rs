@@ -12,8 +12,9 @@ use super::{
     http1::Http1,
     http2::Http2,
     outbound::{Outbound, Via},
-    socket::Socket,
+    socket::{Duplex, Socket},
     tcp,
+    versions::Versions,
 };
 
 pub enum Opened {
@@ -42,6 +43,7 @@ pub struct Dialing {
     /// Addresses that have been judged, which a second look-up must not replace.
     pub resolved: Option<Vec<SocketAddr>>,
     pub outbound: Outbound,
+    pub only_http1: bool,
 }
 
 #[derive(Clone)]
@@ -51,6 +53,7 @@ pub struct Connector {
     target: HostPort,
     via: Option<Via>,
     name: Option<ServerName<'static>>,
+    versions: Arc<Versions>,
 }
 
 impl Connector {
@@ -62,19 +65,21 @@ impl Connector {
             name = Some(host.try_into().map_err(|_| "the upstream's host is not a valid name or IP address")?);
             via = dialing.outbound.via(&target)?;
         }
-        Ok(Self { dialing, protocol: Protocol::Http, target, via, name })
+        Ok(Self { dialing, protocol: Protocol::Http, target, via, name, versions: Arc::default() })
     }
 
     pub fn speaking(&self, protocol: Protocol) -> Self {
-        let mut connector = Self { protocol, ..self.clone() };
-        if let (Protocol::WebSocket, Some(tls)) = (protocol, &mut connector.dialing.tls) {
-            Arc::make_mut(tls).alpn_protocols.retain(|name| name != b"h2");
-        }
-        connector
+        Self { protocol, ..self.clone() }
     }
 
     pub fn may_get_http2(&self) -> bool {
-        self.protocol == Protocol::Grpc || (self.protocol == Protocol::Http && self.name.is_some())
+        let Self { dialing, versions, .. } = self;
+        match self.protocol {
+            _ if dialing.only_http1 => false,
+            Protocol::Http => !versions.requires_http1() && (dialing.tls.is_some() || versions.needs_prior_knowledge()),
+            Protocol::WebSocket => false,
+            Protocol::Grpc => true,
+        }
     }
 
     /// The handshakes are boxed, since many callers may be in here at once, and most need only some of them.
@@ -86,21 +91,27 @@ impl Connector {
         };
         let socket = Socket::new(stream.map_err(SendError::Unreachable)?);
         let (traffic, is_grpc) = (socket.traffic.clone(), self.protocol == Protocol::Grpc);
-        let Some((tls, name)) = self.dialing.tls.clone().zip(self.name.clone()) else {
-            return match is_grpc {
-                true => Box::pin(Http2::handshake(Box::new(socket), traffic, is_grpc)).await.map(Opened::Http2),
-                false => Ok(Opened::Http1(Http1::new(Box::new(socket), traffic))),
-            };
+        let offers_http2 = self.may_get_http2();
+        let (stream, is_http2): (Box<dyn Duplex>, _) = match self.dialing.tls.clone().zip(self.name.clone()) {
+            None => (Box::new(socket), offers_http2),
+            Some((mut tls, name)) => {
+                if !offers_http2 {
+                    Arc::make_mut(&mut tls).alpn_protocols.retain(|name| name != b"h2");
+                }
+                let handshake = Box::pin(TlsConnector::from(tls).connect(name, socket));
+                let stream = handshake.await.map_err(|error| SendError::connecting(&error))?;
+                let is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
+                (Box::new(stream), is_http2)
+            }
         };
-        let stream = Box::new(
-            Box::pin(TlsConnector::from(tls).connect(name, socket))
-                .await
-                .map_err(|error| SendError::connecting(&error))?,
-        );
-        match stream.get_ref().1.alpn_protocol() {
-            Some(b"h2") => Box::pin(Http2::handshake(stream, traffic, is_grpc)).await.map(Opened::Http2),
-            _ if is_grpc => Err(SendError::Tls("the upstream does not offer HTTP/2, which gRPC needs".into())),
-            _ => Ok(Opened::Http1(Http1::new(stream, traffic))),
+        let versions = self.versions.clone();
+        if is_http2 {
+            let opened = Box::pin(Http2::handshake(stream, traffic, versions, is_grpc)).await;
+            opened.map(Opened::Http2).inspect_err(|_| self.versions.note_prior_knowledge(false))
+        } else if is_grpc && offers_http2 {
+            Err(SendError::Tls("the upstream does not offer HTTP/2, which gRPC needs".into()))
+        } else {
+            Box::pin(Http1::handshake(stream, traffic, versions)).await.map(Opened::Http1)
         }
     }
 }

@@ -65,14 +65,6 @@ fn certificate_refusal(error: &(dyn Error + 'static)) -> Option<rustls::Error> {
     alerts.map(rustls::Error::AlertReceived).into_iter().find(|alert| text.contains(&alert.to_string()))
 }
 
-pub(super) fn invalid(cause: impl Into<Box<dyn Error + Send + Sync>>) -> io::Error {
-    io::Error::new(io::ErrorKind::InvalidData, cause)
-}
-
-pub(super) fn cut_short() -> io::Error {
-    io::Error::new(io::ErrorKind::UnexpectedEof, "the upstream closed the connection before the end of its reply")
-}
-
 /// An error with all its causes.
 pub fn describe(error: &(dyn Error + 'static)) -> String {
     let mut texts: Vec<String> = causes(error).map(ToString::to_string).collect();

@@ -11,17 +11,22 @@ use std::{
     time::Duration,
 };
 
-use bytes::Bytes;
+use bytes::{Bytes, BytesMut};
 use h2::{Ping, PingPong, Reason, RecvStream, SendStream, client::SendRequest};
 use http::{Request, response::Parts};
-use hyper::body::Frame;
-use tokio::time::{sleep, timeout};
+use http_body_util::BodyExt;
+use hyper::body::{Body, Frame};
+use tokio::{
+    sync::mpsc,
+    time::{sleep, timeout},
+};
+use tokio_util::task::AbortOnDropHandle;
 
 use super::{
     error::{SendError, describe},
     payload::Payload,
-    socket::{Duplex, Traffic},
-    task::Task,
+    socket::{Duplex, QuietClose, Traffic},
+    versions::Versions,
 };
 use crate::message::headers::MAX_BUFFER;
 
@@ -31,18 +36,26 @@ const PING_AFTER: Duration = Duration::from_secs(30);
 const PING_AFTER_FOR_GRPC: Duration = Duration::from_secs(330);
 const PING_TIMEOUT: Duration = Duration::from_secs(20);
 
+/// h2 ends a connection that holds too many small frames, by its own measure of their cost. Each stream's frames are
+/// taken at once, so this need only cover what the connection can read before their tasks get a turn.
+const SMALL_FRAMES_BUDGET: usize = 128 << 20;
+
+type Piece = Result<Frame<Bytes>, h2::Error>;
+
 /// The connection closes once this and all its streams are dropped.
 pub struct Http2 {
     sender: SendRequest<Bytes>,
     traffic: Arc<Traffic>,
+    versions: Arc<Versions>,
     streams: AtomicUsize,
 }
 
 /// One of the streams that the vendor allows at a time. Dropping it cancels its upload.
 pub struct Stream {
     connection: Arc<Http2>,
-    _upload: Option<Task<Option<()>>>,
-    reply: Option<RecvStream>,
+    _upload: Option<AbortOnDropHandle<Option<()>>>,
+    /// `None` before the head of a reply, and if it has no body.
+    reply: Option<(mpsc::Receiver<Piece>, AbortOnDropHandle<Option<()>>)>,
 }
 
 impl Http2 {
@@ -50,17 +63,22 @@ impl Http2 {
     pub async fn handshake(
         stream: Box<dyn Duplex>,
         traffic: Arc<Traffic>,
+        versions: Arc<Versions>,
         is_grpc: bool,
     ) -> Result<Arc<Self>, SendError> {
-        let failed = |error: h2::Error| SendError::connecting(&error);
+        let failed = |error: h2::Error| {
+            versions.note_error(&error);
+            SendError::connecting(&error)
+        };
         let (sender, mut driver) = h2::client::Builder::new()
             .initial_max_send_streams(0)
             .enable_push(false)
             // Far above one stream's window, so that a few slow readers do not hold up the rest.
             .initial_connection_window_size(64 << 20)
             .initial_window_size(1 << 20)
+            .data_frame_budget(SMALL_FRAMES_BUDGET)
             .max_header_list_size(MAX_BUFFER as u32)
-            .handshake(stream)
+            .handshake(QuietClose(stream))
             .await
             .map_err(failed)?;
         poll_fn(|cx| match Pin::new(&mut driver).poll(cx) {
@@ -73,19 +91,24 @@ impl Http2 {
         .await?;
         let silence =
             until_silent(driver.ping_pong(), traffic.clone(), if is_grpc { PING_AFTER_FOR_GRPC } else { PING_AFTER });
-        tokio::spawn(async {
+        let reported = versions.clone();
+        tokio::spawn(async move {
             tokio::select! {
                 biased;
-                _ = driver => {}
+                end = driver => drop(end.map_err(|error| reported.note_error(&error))),
                 _ = silence => {}
             }
         });
-        Ok(Arc::new(Self { sender, traffic, streams: AtomicUsize::new(0) }))
+        Ok(Arc::new(Self { sender, traffic, versions, streams: AtomicUsize::new(0) }))
     }
 
     /// False after GOAWAY too.
     pub fn is_open(&self) -> bool {
-        !matches!(self.sender.clone().poll_ready(&mut Context::from_waker(Waker::noop())), Poll::Ready(Err(_)))
+        let Poll::Ready(Err(error)) = self.sender.clone().poll_ready(&mut Context::from_waker(Waker::noop())) else {
+            return true;
+        };
+        self.versions.note_error(&error);
+        false
     }
 
     pub fn is_in_use(&self) -> bool {
@@ -105,36 +128,43 @@ impl Http2 {
 
 impl Stream {
     pub async fn send(&mut self, request: Request<Payload>) -> Result<Parts, SendError> {
-        let (Http2 { sender, traffic, .. }, (head, payload)) = (&*self.connection, request.into_parts());
-        let (writes, is_empty) = (traffic.writes(), payload.is_at_end());
+        let (Http2 { sender, traffic, versions, .. }, (head, payload)) = (&*self.connection, request.into_parts());
+        let (writes, is_empty) = (traffic.writes(), payload.is_end_stream());
         let opened = sender.clone().send_request(Request::from_parts(head, ()), is_empty);
         let (response, stream) = opened.map_err(|error| SendError::sending(&error, false))?;
-        self._upload = (!is_empty).then(|| Task::spawn(upload(payload, stream)));
+        self._upload = (!is_empty).then(|| AbortOnDropHandle::new(tokio::spawn(upload(payload, stream))));
         let response = response.await.map_err(|error| {
-            // RFC 9113, section 8.7, promises that neither of these streams was processed.
-            if error.is_remote() && (error.is_go_away() || error.reason() == Some(Reason::REFUSED_STREAM)) {
+            // h2 reports GOAWAY only to the streams above its last id. RFC 9113, section 8.7, promises that those and
+            // refused ones were not processed, and a server that wants HTTP/1.1 says so in place of processing.
+            let is_turned_away =
+                error.is_remote() && (error.is_go_away() || error.reason() == Some(Reason::REFUSED_STREAM));
+            if versions.note_error(&error) || is_turned_away {
                 return SendError::Declined(describe(&error));
+            }
+            if error.is_library() && error.is_reset() {
+                return SendError::Unreadable(describe(&error));
             }
             SendError::sending(&error, !error.is_io() || traffic.writes() != writes)
         })?;
         let (head, body) = response.into_parts();
-        self.reply = Some(body);
+        if !body.is_end_stream() {
+            let (pieces, reply) = mpsc::channel(1);
+            self.reply = Some((reply, AbortOnDropHandle::new(tokio::spawn(download(body, pieces)))));
+        }
         Ok(head)
     }
 
-    pub fn poll_frame(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, h2::Error>>> {
-        let Some(reply) = &mut self.reply else { return Poll::Ready(None) };
-        match ready!(reply.poll_data(cx)).transpose()? {
-            Some(data) => {
-                reply.flow_control().release_capacity(data.len())?;
-                Poll::Ready(Some(Ok(Frame::data(data))))
-            }
-            None => reply.poll_trailers(cx).map(|trailers| trailers.map(|it| it.map(Frame::trailers)).transpose()),
+    pub fn poll_frame(&mut self, cx: &mut Context<'_>) -> Poll<Option<Piece>> {
+        let Some((reply, _)) = &mut self.reply else { return Poll::Ready(None) };
+        let piece = ready!(reply.poll_recv(cx));
+        if let Some(Err(error)) = &piece {
+            self.connection.versions.note_error(error);
         }
+        Poll::Ready(piece)
     }
 
     pub fn is_at_end(&self) -> bool {
-        self.reply.as_ref().is_none_or(RecvStream::is_end_stream)
+        self.reply.as_ref().is_none_or(|(reply, _)| reply.is_closed() && reply.is_empty())
     }
 }
 
@@ -144,16 +174,44 @@ impl Drop for Stream {
     }
 }
 
+/// Takes frames as they come and joins them, since each costs more memory than a few bytes of payload. The vendor may
+/// send more only as the bytes are passed on, so a caller who falls behind costs one window.
+async fn download(mut stream: RecvStream, pieces: mpsc::Sender<Piece>) -> Option<()> {
+    let (mut backlog, mut ending) = (BytesMut::new(), None);
+    while ending.is_none() || !backlog.is_empty() {
+        tokio::select! {
+            biased;
+            data = stream.data(), if ending.is_none() => match data {
+                Some(Ok(data)) => backlog.extend_from_slice(&data),
+                Some(Err(error)) => ending = Some(Err(error)),
+                None => ending = Some(Ok(())),
+            },
+            room = pieces.reserve(), if !backlog.is_empty() => {
+                let data = backlog.split_to(backlog.len().min(MAX_BUFFER)).freeze();
+                // This fails only for a stream that has ended.
+                let _ = stream.flow_control().release_capacity(data.len());
+                room.ok()?.send(Ok(Frame::data(data)));
+            }
+        }
+    }
+    let trailers = match ending? {
+        Ok(()) => stream.trailers().await,
+        Err(error) => Err(error),
+    };
+    pieces.send(trailers.transpose()?.map(Frame::trailers)).await.ok()
+}
+
 /// A failure here shows in the reply, or is the vendor's way to stop an upload that it has answered.
 async fn upload(mut payload: Payload, mut stream: SendStream<Bytes>) -> Option<()> {
-    while let Some(mut data) = payload.next().await.inspect_err(|_| stream.send_reset(Reason::INTERNAL_ERROR)).ok()? {
+    while let Some(frame) = payload.frame().await {
+        let mut data = frame.inspect_err(|_| stream.send_reset(Reason::INTERNAL_ERROR)).ok()?.into_data().ok()?;
         while !data.is_empty() {
             stream.reserve_capacity(data.len());
             while stream.capacity() == 0 {
                 poll_fn(|cx| stream.poll_capacity(cx)).await?.ok()?;
             }
             let piece = data.split_to(stream.capacity().min(data.len()));
-            let is_last = data.is_empty() && payload.is_at_end();
+            let is_last = data.is_empty() && payload.is_end_stream();
             stream.send_data(piece, is_last).ok()?;
             if is_last {
                 return Some(());

@@ -1,8 +1,14 @@
 //! A request's body, as a connection takes it.
 
-use std::{future::poll_fn, io, sync::Arc};
+use std::{
+    io,
+    pin::Pin,
+    sync::Arc,
+    task::{Context, Poll, ready},
+};
 
 use bytes::Bytes;
+use hyper::body::{Frame, SizeHint};
 use tokio::{sync::watch, time::Instant};
 
 use crate::message::{
@@ -26,25 +32,23 @@ pub struct Payload {
 }
 
 enum Source {
-    File(Arc<Spooled>),
+    /// With the read that is under way.
+    File(Arc<Spooled>, Option<Reading>),
     Stream(StreamReader),
 }
+
+type Reading = Pin<Box<dyn Future<Output = io::Result<Bytes>> + Send>>;
 
 impl Payload {
     /// `None` for a stream that an earlier attempt has begun.
     pub fn new(body: Body) -> Option<Self> {
         let (ready, source) = match body {
             Body::Memory(bytes) => (bytes, None),
-            Body::File(file) => (Bytes::new(), Some(Source::File(file))),
+            Body::File(file) => (Bytes::new(), Some(Source::File(file, None))),
             Body::Stream(stream) => (Bytes::new(), Some(Source::Stream(stream.reader()?))),
         };
         let is_small = source.is_none() && ready.len() as u64 <= MAX_SMALL;
         Some(Self { ready, source, sent: 0, progress: (!is_small).then(|| watch::Sender::new(Instant::now())) })
-    }
-
-    /// The whole body, if it is small.
-    pub fn small(&self) -> Option<&[u8]> {
-        self.progress.is_none().then_some(&self.ready)
     }
 
     pub fn progress(&self) -> Option<Progress> {
@@ -52,52 +56,67 @@ impl Payload {
     }
 
     /// `None` for a stream whose length was not announced.
-    pub fn left(&self) -> Option<u64> {
+    fn left(&self) -> Option<u64> {
         Some(match &self.source {
             None => self.ready.len() as u64,
-            Some(Source::File(file)) => file.len().saturating_sub(self.sent),
+            Some(Source::File(file, _)) => file.len().saturating_sub(self.sent),
             Some(Source::Stream(stream)) => stream.length()?.saturating_sub(self.sent),
         })
     }
 
-    pub fn is_at_end(&self) -> bool {
+    fn poll_source(&mut self, cx: &mut Context<'_>) -> Poll<Option<io::Result<Bytes>>> {
+        match &mut self.source {
+            Some(Source::File(file, reading)) => {
+                let (file, offset) = (file.clone(), self.sent);
+                let read = reading.get_or_insert_with(|| Box::pin(async move { file.read_batch(offset).await }));
+                let batch = ready!(read.as_mut().poll(cx));
+                *reading = None;
+                Poll::Ready(Some(batch))
+            }
+            Some(Source::Stream(stream)) => stream.poll_data(cx),
+            None => Poll::Ready(None),
+        }
+    }
+}
+
+impl hyper::body::Body for Payload {
+    type Data = Bytes;
+    type Error = io::Error;
+
+    fn is_end_stream(&self) -> bool {
         let has_streamed = matches!(&self.source, Some(Source::Stream(stream)) if self.sent > 0 && stream.is_at_end());
         self.left().map_or(has_streamed && self.ready.is_empty(), |left| left == 0)
     }
 
-    pub async fn next(&mut self) -> io::Result<Option<Bytes>> {
+    fn size_hint(&self) -> SizeHint {
+        self.left().map_or_else(SizeHint::new, SizeHint::with_exact)
+    }
+
+    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<io::Result<Frame<Bytes>>>> {
         let left = self.left();
         let mut has_ended = left == Some(0);
         if self.ready.is_empty() && !has_ended {
-            let more = match &self.source {
-                Some(Source::File(file)) => Some(file.read_batch(self.sent).await?),
-                Some(Source::Stream(stream)) => poll_fn(|cx| stream.poll_data(cx)).await.transpose()?,
-                None => None,
-            };
+            let more = ready!(self.poll_source(cx)).transpose()?;
             // The vendor would take the difference for a part of the next request, or wait for it.
             if left.is_some_and(|left| more.as_ref().is_none_or(|more| more.len() as u64 > left)) {
-                return Err(io::Error::other("the upload is not of the length that it announced"));
+                return Poll::Ready(Some(Err(io::Error::other("the upload is not of the length that it announced"))));
             }
             has_ended = more.is_none();
             self.ready = more.unwrap_or_default();
         }
-        let piece = self.ready.split_to(self.ready.len().min(CHUNK as usize));
+        let length = self.ready.len().min(CHUNK as usize);
+        let piece = self.ready.split_to(length);
         self.sent += piece.len() as u64;
         if let Some(progress) = &self.progress {
             progress.send_replace(Instant::now());
         }
-        Ok((!has_ended).then_some(piece))
+        Poll::Ready((!has_ended).then(|| Ok(Frame::data(piece))))
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use std::{
-        pin::Pin,
-        task::{Context, Poll},
-    };
-
-    use hyper::body::{Frame, SizeHint};
+    use http_body_util::BodyExt;
 
     use super::*;
     use crate::message::stream::Streamed;
@@ -121,8 +140,8 @@ mod tests {
     #[tokio::test]
     async fn a_stream_must_be_as_long_as_it_announced() {
         for (text, is_sound) in [("ab", false), ("abc", true), ("abcd", false)] {
-            let mut payload = Payload::new(Body::Stream(Streamed::new(Box::pin(Arriving(Some(text))), 9))).unwrap();
-            assert_eq!(payload.next().await.is_ok() && payload.next().await.is_ok(), is_sound, "{text}");
+            let payload = Payload::new(Body::Stream(Streamed::new(Box::pin(Arriving(Some(text))), 9))).unwrap();
+            assert_eq!(payload.collect().await.is_ok(), is_sound, "{text}");
         }
     }
 }

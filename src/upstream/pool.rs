@@ -3,10 +3,8 @@
 //! hyper-util's pool cannot hand out a connection before the request exists, and counts no HTTP/2 streams.
 
 use std::{
-    future::poll_fn,
     mem,
     sync::{Arc, Once, OnceLock, Weak},
-    task::{Poll, Waker},
     thread::{self, ThreadId},
     time::Duration,
 };
@@ -14,7 +12,7 @@ use std::{
 use parking_lot::Mutex;
 use tokio::{
     sync::Notify,
-    time::{Instant, timeout},
+    time::{Instant, sleep},
 };
 
 use super::{
@@ -24,7 +22,6 @@ use super::{
     http1::Http1,
     http2::Http2,
     outage::{Health, Outage},
-    socket::Duplex,
     timer::Timer,
 };
 
@@ -54,8 +51,6 @@ struct State {
     handshakes: usize,
     /// How many callers the next connection is expected to serve at once.
     streams_expected: usize,
-    /// The sweeper, which an idle HTTP/1 connection wakes when the vendor closes it.
-    watcher: Option<Waker>,
 }
 
 struct Kept<T> {
@@ -67,7 +62,7 @@ struct Kept<T> {
 
 /// An HTTP/1 connection, or a stream of an HTTP/2 one. A drop returns it, or closes it if its exchange is unfinished.
 pub struct Connection {
-    /// `None` once it has been taken over.
+    /// `None` only while it is being closed or returned.
     pub(super) channel: Option<Channel>,
     pub(super) timer: Timer,
     pub was_idle: bool,
@@ -109,7 +104,8 @@ impl Pool {
     pub fn idle(self: &Arc<Self>) -> Option<Connection> {
         let (here, mut state) = (thread::current().id(), self.state.lock());
         let stream = state.http2.iter_mut().filter(|kept| kept.thread == here).find_map(|kept| {
-            let stream = kept.connection.open_stream().filter(|_| kept.connection.is_open())?;
+            let is_usable = || kept.connection.is_open() && self.connector.may_get_http2();
+            let stream = kept.connection.open_stream().filter(|_| is_usable())?;
             kept.used_since_sweep = true;
             Some(stream)
         });
@@ -117,7 +113,7 @@ impl Pool {
             return Some(self.connection(Channel::Http2(stream), Timer::default(), true));
         }
         // The vendor is least likely to be closing the one that was used last.
-        let position = state.http1.iter().rposition(|kept| kept.thread == here)?;
+        let position = state.http1.iter().rposition(|kept| kept.thread == here && kept.connection.0.is_ready())?;
         let (http1, timer) = state.http1.remove(position).connection;
         Some(self.connection(Channel::Http1(http1), timer, true))
     }
@@ -148,7 +144,7 @@ impl Pool {
     async fn dial(self: &Arc<Self>) -> Result<Connection, SendError> {
         let opened = self.connector.connect().await?;
         let mut state = self.state.lock();
-        state.http2.retain(|kept| kept.connection.is_open());
+        state.forget_closed();
         let channel = match opened {
             Opened::Http1(http1) => {
                 state.streams_expected = 1;
@@ -179,24 +175,17 @@ impl<T> Kept<T> {
 
 impl State {
     fn forget_closed(&mut self) {
-        let watcher = self.watcher.as_ref().unwrap_or(Waker::noop());
-        self.http1.retain_mut(|kept| kept.connection.0.is_idle(watcher));
+        self.http1.retain(|kept| kept.connection.0.is_reusable());
         self.http2.retain(|kept| kept.connection.is_open());
     }
 }
 
 async fn sweep(pool: Weak<Pool>) {
     loop {
-        let watch = poll_fn(|cx| {
-            let Some(pool) = pool.upgrade() else { return Poll::Ready(()) };
-            let mut state = pool.state.lock();
-            state.watcher = Some(cx.waker().clone());
-            state.forget_closed();
-            Poll::Pending
-        });
-        let _ = timeout(SWEEP_EVERY, watch).await;
+        sleep(SWEEP_EVERY).await;
         let Some(pool) = pool.upgrade() else { return };
         let mut state = pool.state.lock();
+        state.forget_closed();
         state.http1.retain_mut(|kept| mem::take(&mut kept.used_since_sweep));
         state.http2.retain_mut(|kept| mem::take(&mut kept.used_since_sweep) || kept.connection.is_in_use());
     }
@@ -228,19 +217,18 @@ impl Drop for Waiter<'_> {
 }
 
 impl Connection {
-    /// For a connection that has switched protocols.
-    pub(super) fn take_stream(&mut self) -> Option<Box<dyn Duplex>> {
-        let Channel::Http1(http1) = self.channel.take()? else { return None };
-        http1.into_stream()
+    /// For one that an upload still holds, which a drop would take for idle.
+    pub(super) fn close(mut self) {
+        self.channel = None;
     }
 }
 
 impl Drop for Connection {
     fn drop(&mut self) {
         let mut state = self.pool.state.lock();
-        if let Some(Channel::Http1(mut http1)) = self.channel.take()
+        if let Some(Channel::Http1(http1)) = self.channel.take()
             && state.http1.len() < MAX_IDLE
-            && http1.is_idle(state.watcher.as_ref().unwrap_or(Waker::noop()))
+            && http1.is_reusable()
         {
             state.http1.push(Kept::new((http1, mem::take(&mut self.timer))));
         }

@@ -88,13 +88,24 @@ impl InFlight {
     /// A vendor can answer before the upload has ended. After a refusal the rest is abandoned. After a success it is
     /// still sent, for as long as the vendor takes it.
     fn finish(self, timeout_per_piece: Duration) {
-        let Self { connection, upload, finishes_upload } = self;
-        if let Some(mut upload) = upload.filter(|upload| finishes_upload && upload.has_changed().is_ok()) {
-            tokio::spawn(async move {
-                while let Ok(Ok(())) = timeout(timeout_per_piece.min(MAX_UPLOAD_STALL), upload.changed()).await {}
-                drop(connection);
-            });
+        let Self { mut connection, upload: Some(mut upload), finishes_upload } = self else { return };
+        let is_flushed = upload.has_changed().is_err()
+            && !matches!(&connection.channel, Some(Channel::Http1(http1)) if !http1.is_ready());
+        if is_flushed {
+            return;
         }
+        if !finishes_upload {
+            return connection.close();
+        }
+        let patience = timeout_per_piece.min(MAX_UPLOAD_STALL);
+        tokio::spawn(async move {
+            while let Ok(Ok(())) = timeout(patience, upload.changed()).await {}
+            if let Some(channel) = &mut connection.channel
+                && (upload.has_changed().is_ok() || timeout(patience, channel.flushed()).await.is_err())
+            {
+                connection.close();
+            }
+        });
     }
 }
 
@@ -201,6 +212,7 @@ mod tests {
         let how = Transport {
             tls: TlsSettings::default(),
             allow_http: false,
+            http2: true,
             connect_to: None,
             connect_timeout: timeout,
             timeout,

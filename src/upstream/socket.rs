@@ -5,7 +5,7 @@ use std::{
     pin::Pin,
     sync::{
         Arc,
-        atomic::{AtomicU64, Ordering::Relaxed},
+        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
     },
     task::{Context, Poll, ready},
 };
@@ -24,6 +24,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin + Send + Sync + 'static> Duplex for S {}
 pub struct Traffic {
     reads: AtomicU64,
     writes: AtomicU64,
+    began_as_http2: AtomicBool,
 }
 
 /// A vendor may refuse an upload and close before it has all been written. Its reply can still be read then, so a
@@ -37,6 +38,11 @@ pub struct Socket {
 impl Traffic {
     pub fn reads(&self) -> u64 {
         self.reads.load(Relaxed)
+    }
+
+    /// Whether the first bytes that came were a SETTINGS frame.
+    pub fn began_as_http2(&self) -> bool {
+        self.began_as_http2.load(Relaxed)
     }
 
     pub fn writes(&self) -> u64 {
@@ -68,7 +74,9 @@ impl Socket {
 impl AsyncRead for Socket {
     fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
         ready!(Pin::new(&mut self.stream).poll_read(cx, buffer))?;
-        self.traffic.reads.fetch_add(1, Relaxed);
+        if self.traffic.reads.fetch_add(1, Relaxed) == 0 {
+            self.traffic.began_as_http2.store(matches!(buffer.filled(), [0, 0, _, 4, 0, 0, 0, 0, 0, ..]), Relaxed);
+        }
         Poll::Ready(Ok(()))
     }
 }
@@ -96,5 +104,32 @@ impl AsyncWrite for Socket {
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         Pin::new(&mut self.stream).poll_shutdown(cx).map(|_| Ok(()))
+    }
+}
+
+/// Reports an abrupt close as a plain one. HTTP/2 notices by itself what was cut short, and after an I/O error h2 forgets
+/// the reason that the vendor gave in GOAWAY.
+pub struct QuietClose(pub Box<dyn Duplex>);
+
+impl AsyncRead for QuietClose {
+    fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.0).poll_read(cx, buffer).map(|outcome| match outcome.as_ref().map_err(io::Error::kind) {
+            Err(io::ErrorKind::UnexpectedEof | io::ErrorKind::ConnectionReset) => Ok(()),
+            _ => outcome,
+        })
+    }
+}
+
+impl AsyncWrite for QuietClose {
+    fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.0).poll_write(cx, bytes)
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.0).poll_flush(cx)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.0).poll_shutdown(cx)
     }
 }

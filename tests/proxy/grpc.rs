@@ -16,7 +16,7 @@ const MESSAGE: Bytes = Bytes::from_static(b"\0\0\0\0\x02hi");
 
 /// Echoes each message, and breaks off at one that is empty. Its trailers repeat the credential.
 async fn echo(stream: impl AsyncRead + AsyncWrite + Unpin) {
-    let mut connection = h2::server::handshake(stream).await.unwrap();
+    let Ok(mut connection) = h2::server::handshake(stream).await else { return };
     while let Some(Ok((request, mut respond))) = connection.accept().await {
         tokio::spawn(async move {
             let (head, mut body) = request.into_parts();
@@ -140,4 +140,23 @@ fn grpc_web_is_an_ordinary_request() {
         proxy.send("POST /v/p.Echo/Say", "Content-Type: application/grpc-web+proto", &MESSAGE).tried(),
         (200, 1)
     );
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_http1_caller_reaches_a_server_that_speaks_only_http2() {
+    let proxy = Proxy::start(&route("v", &format!("http://{}", vendor(None).await), BEARER, ""));
+    let replies = [(); 2].map(|()| proxy.send("POST /v/p.Echo/Say", "Content-Type: application/grpc", &MESSAGE));
+    assert_eq!(replies.map(|it| (it.tried(), it.body)), [((200, 2), MESSAGE.into()), ((200, 1), MESSAGE.into())]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn with_redact_all_a_message_is_masked_and_a_compressed_one_is_withheld() {
+    let proxy = Proxy::start(&route("v", &format!("http://{}", vendor(None).await), BEARER, "redact = 'all'"));
+    let mut channel = channel(TcpStream::connect(&proxy.address).await.unwrap()).await;
+    let (mut upload, _, mut body) = call(&mut channel, "http://localhost/v/p.Echo/Chat").await;
+    upload.send_data(Bytes::from_static(b"\0\0\0\0\x14vendor-token-91c2ven"), false).unwrap();
+    assert_eq!(body.data().await.unwrap().unwrap(), b"\0\0\0\0\x14*****************ven"[..]);
+    upload.send_data(Bytes::from_static(b"\x01\0\0\0\x02gz"), false).unwrap();
+    assert!(body.data().await.is_none());
+    assert!(body.trailers().await.unwrap().unwrap()["grpc-message"].to_str().unwrap().contains("compression off"));
 }

@@ -3,6 +3,7 @@
 use crate::support::*;
 
 const REFUSED_STREAM: u32 = 7;
+const HTTP_1_1_REQUIRED: u32 = 13;
 
 #[test]
 fn another_connection_is_opened_at_the_vendors_stream_limit() {
@@ -67,4 +68,43 @@ fn a_refusal_during_an_upload_is_heard_and_frees_the_stream_and_the_file() {
         }
         assert_eq!(vendor.connections(), 1);
     }
+}
+
+#[test]
+fn a_demand_for_http1_is_remembered_and_only_an_unprocessed_write_is_sent_again() {
+    type Fault = fn(&mut Peer, u32);
+    let reset: Fault = |peer, stream| peer.frame(RESET, 0, stream, &HTTP_1_1_REQUIRED.to_be_bytes());
+    let faults: [(Fault, _, _); 4] = [
+        (reset, "", (200, 2)),
+        (reset, "stream_uploads = true", (502, 1)),
+        (|peer, _| peer.go_away(0, HTTP_1_1_REQUIRED), "", (200, 2)),
+        (|peer, stream| (peer.go_away(stream, HTTP_1_1_REQUIRED), peer.close()).1, "", (502, 1)),
+    ];
+    for (fault, more, wanted) in faults {
+        let proxy = Frames::start(9, move |peer, stream, _| fault(peer, stream)).proxy("", more);
+        assert_eq!(proxy.send("POST /v/x", "", b"1").tried(), wanted);
+        let next = proxy.send("POST /v/x", "", b"1");
+        assert_eq!((next.tried(), next.text()), ((200, 1), "http/1.1".into()));
+    }
+}
+
+#[test]
+fn http2_can_be_turned_off() {
+    let vendor = Frames::start(9, |peer, stream, _| peer.head(stream, 200, true));
+    assert_eq!(["", "http2 = false"].map(|more| vendor.proxy("", more).get("/v/x").text()), ["", "http/1.1"]);
+}
+
+/// The stream that nobody reads is a refusal, which is kept while its request waits for the next attempt.
+#[test]
+fn a_backlog_of_tiny_frames_does_not_end_the_connection() {
+    let vendor = Frames::start(9, |peer, stream, before| {
+        peer.head(stream, if before == 0 { 503 } else { 200 }, before > 0);
+        if before == 0 {
+            peer.frames(DATA, stream, b"x", 900_000);
+        }
+    });
+    let proxy = vendor.proxy("", "retry.max_delay = '10ms'");
+    let mut caller = proxy.connect();
+    caller.write(request("GET /v/x", "", b""));
+    assert_eq!((caller.reply().tried(), vendor.connections()), ((200, 2), 1));
 }

@@ -14,6 +14,7 @@ mod fleet;
 mod forward_proxy;
 mod forwarding;
 mod grpc;
+mod http1;
 mod http2;
 mod init;
 mod limits;

@@ -23,7 +23,7 @@ const SPELLINGS: [&str; 7] = [
 
 const CALLERS_HEADERS: [&str; 7] = [
     "Connection: Upgrade\nUpgrade: websocket",
-    "Content-Type: application/json",
+    "Content-Type: application/grpc",
     "Accept-Encoding: br, zstd, lz4",
     "TE: gzip",
     "Connection: X-Key, Content-Encoding",

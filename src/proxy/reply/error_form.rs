@@ -10,7 +10,6 @@ use crate::{
     exchange::{Code, Problem},
     message::{SdkSignature, headers},
     schemes::aws,
-    upstream::Protocol,
 };
 
 const ESCAPED_IN_GRPC: &AsciiSet = &CONTROLS.add(b'%');
@@ -27,8 +26,8 @@ pub enum ErrorForm {
 }
 
 impl ErrorForm {
-    pub fn of(head: &Parts, protocol: Protocol) -> Self {
-        if protocol == Protocol::Grpc {
+    pub fn of(head: &Parts) -> Self {
+        if headers::is_grpc(&head.headers) {
             return Self::Grpc;
         }
         let Some(signature) = SdkSignature::find(head) else { return Self::ProblemJson };

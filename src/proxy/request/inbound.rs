@@ -2,7 +2,8 @@
 
 use std::mem;
 
-use http::{HeaderMap, HeaderName, HeaderValue, Method, Version, header, request::Parts};
+use http::{Extensions, HeaderMap, HeaderName, HeaderValue, Method, Version, header, request::Parts};
+use hyper::upgrade::OnUpgrade;
 
 use crate::{
     access::token::TOKEN_HEADER,
@@ -42,7 +43,8 @@ pub(super) fn check(head: &Parts) -> Result<(), Problem> {
 
 /// An offer to upgrade to anything else is ignored, and clients then carry on without it.
 pub fn protocol(head: &Parts) -> Protocol {
-    if headers::is_grpc(&head.headers) {
+    // HTTP/1 cannot carry a call both ways at once, so there it is an ordinary request.
+    if head.version == Version::HTTP_2 && headers::is_grpc(&head.headers) {
         return Protocol::Grpc;
     }
     let is_offered = headers::items(&head.headers, &header::UPGRADE).any(|it| it.eq_ignore_ascii_case("websocket"));
@@ -60,12 +62,21 @@ pub fn take_headers(head: &mut Parts, protocol: Protocol, unwanted: impl Fn(&Hea
         matches!(*name, header::HOST | header::EXPECT) || name == TOKEN_HEADER || unwanted(name)
     });
     join_cookies(&mut headers);
-    match protocol {
-        Protocol::Http => {}
-        Protocol::WebSocket => headers::upgrade_to_websocket(&mut headers),
-        Protocol::Grpc => drop(headers.insert(header::TE, HeaderValue::from_static("trailers"))),
+    if protocol == Protocol::WebSocket {
+        headers::upgrade_to_websocket(&mut headers);
+    } else if headers::is_grpc(&headers) {
+        headers.insert(header::TE, HeaderValue::from_static("trailers"));
     }
     headers
+}
+
+/// Takes the extensions out of `head`, all but the one by which its connection is taken over.
+pub fn take_header_case(head: &mut Parts) -> Extensions {
+    let mut extensions = mem::take(&mut head.extensions);
+    if let Some(upgrade) = extensions.remove::<OnUpgrade>() {
+        head.extensions.insert(upgrade);
+    }
+    extensions
 }
 
 /// Makes the request for the upstream, as yet without a body. It takes the headers out of `head`.
@@ -94,6 +105,7 @@ pub fn prepare(route: &RouteConfig, head: &mut Parts, path: String, protocol: Pr
         path,
         query: head.uri.query().map(str::to_owned),
         headers,
+        header_case: take_header_case(head),
         body: Body::default(),
         sdk_signature,
     })

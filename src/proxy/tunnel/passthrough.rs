@@ -59,6 +59,7 @@ impl Proxy {
         let mut request = Request {
             method: head.method.clone(),
             headers: inbound::take_headers(head, record.protocol, |_| false),
+            header_case: inbound::take_header_case(head),
             body: upload.stream(u64::MAX),
             ..Request::get(head.uri.path_and_query().map_or("/", |target| target.as_str()))
         };

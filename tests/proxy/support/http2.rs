@@ -1,4 +1,4 @@
-//! An HTTP/2 server in bare frames, so that a test decides exactly what it does.
+//! An HTTP/2 server in bare frames, so that a test decides exactly what it does. In HTTP/1.1 it answers "http/1.1".
 
 use std::{
     io::{self, Read, Write},
@@ -10,7 +10,7 @@ use std::{
     thread,
 };
 
-use super::{Authority, BEARER, Home, Proxy, route};
+use super::{Authority, BEARER, Home, Message, Proxy, route};
 
 pub const DATA: u8 = 0;
 pub const HEADERS: u8 = 1;
@@ -35,7 +35,7 @@ impl Frames {
         let (authority, listener) = (Authority::new(), TcpListener::bind("127.0.0.1:0").unwrap());
         let (url, connections) = (format!("https://{}", listener.local_addr().unwrap()), Arc::<AtomicUsize>::default());
         let mut tls = authority.server("127.0.0.1", 2100, false);
-        tls.alpn_protocols = vec![b"h2".to_vec()];
+        tls.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
         let (tls, counted, shared) = (Arc::new(tls), connections.clone(), Arc::new((on_request, AtomicUsize::new(0))));
         thread::spawn(move || {
             for stream in listener.incoming().flatten() {
@@ -65,6 +65,14 @@ impl Frames {
 
 impl Peer {
     fn serve(mut self, max_streams: u32, on_request: impl Fn(&mut Self, u32)) -> io::Result<()> {
+        self.0.conn.complete_io(&mut self.0.sock)?;
+        if self.0.conn.alpn_protocol() != Some(b"h2") {
+            let mut stream = io::BufReader::new(self.0);
+            loop {
+                Message::read_head(&mut stream)?.read_body(&mut stream, false)?;
+                stream.get_mut().write_all(b"HTTP/1.1 200 OK\r\nContent-Length: 8\r\n\r\nhttp/1.1")?;
+            }
+        }
         self.0.read_exact(&mut [0; 24])?;
         self.frame(SETTINGS, 0, 0, &[&[0, 3], &max_streams.to_be_bytes()[..]].concat());
         loop {
@@ -84,6 +92,12 @@ impl Peer {
     pub fn frame(&mut self, kind: u8, flags: u8, stream: u32, payload: &[u8]) {
         let length = (payload.len() as u32).to_be_bytes();
         let _ = self.0.write_all(&[&length[1..], &[kind, flags], &stream.to_be_bytes(), payload].concat());
+    }
+
+    /// The same frame many times, in one write.
+    pub fn frames(&mut self, kind: u8, stream: u32, payload: &[u8], count: usize) {
+        let frame = [&[0, 0, payload.len() as u8, kind, 0][..], &stream.to_be_bytes(), payload].concat();
+        let _ = self.0.write_all(&frame.repeat(count));
     }
 
     pub fn head(&mut self, stream: u32, status: u16, is_last: bool) {
