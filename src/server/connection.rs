@@ -23,6 +23,7 @@ use tower::ServiceExt;
 
 use super::{
     app::{App, Port},
+    head_first::HeadFirst,
     watchdog::{Activity, Finding, Monitored, TICK},
 };
 use crate::{
@@ -76,7 +77,7 @@ impl Connection {
                     }
                     None => proxy.handle(head, body, &entrance).await.map(Either::Right),
                 };
-                Ok::<_, Infallible>(response.map(|body| GuardedBody::new(body, busy)))
+                Ok::<_, Infallible>(response.map(|body| HeadFirst::new(body, busy)))
             }
         });
         let mut builder = auto::Builder::new(TokioExecutor::new());

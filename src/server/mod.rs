@@ -5,6 +5,7 @@ mod app;
 mod connection;
 mod endpoints;
 mod handover;
+mod head_first;
 mod listener;
 mod memory;
 mod reload;

@@ -92,6 +92,10 @@ impl Activity {
         }
     }
 
+    pub fn is_write_blocked(&self) -> bool {
+        self.write_is_blocked.load(Relaxed)
+    }
+
     fn set_idle(&self, is_idle: bool) {
         if self.is_idle.load(Relaxed) != is_idle {
             self.is_idle.store(is_idle, Relaxed);
@@ -105,6 +109,12 @@ impl Activity {
             self.ticks.store(0, Relaxed);
         }
         outcome
+    }
+}
+
+impl Busy {
+    pub fn activity(&self) -> Arc<Activity> {
+        self.0.clone()
     }
 }
 
@@ -161,8 +171,9 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for Monitored<S> {
         activity.wrote(Pin::new(stream).poll_write(cx, bytes))
     }
 
-    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_flush(cx)
+    fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let Self { stream, activity, .. } = self.get_mut();
+        activity.wrote(Pin::new(stream).poll_flush(cx))
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {

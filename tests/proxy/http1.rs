@@ -78,3 +78,16 @@ fn grpc_from_an_http1_caller_is_an_ordinary_request() {
         assert_eq!((got.tried(), got.text(), vendor.seen().len()), ((200, 1), "ok".into(), 1));
     }
 }
+
+#[test]
+fn a_reply_that_breaks_off_still_has_its_head_and_what_came_of_its_body() {
+    let (vendor, proxy) = pair(BEARER, "");
+    for rest in ["Content-Length: 50\r\n\r\n{", "Transfer-Encoding: chunked\r\n\r\n1\r\n{\r\nnot a size\r\n"].repeat(30)
+    {
+        vendor.script([Reply::ThenClose(format!("HTTP/1.1 201 Created\r\n{rest}").into())]);
+        let mut client = proxy.connect();
+        let head = client.write(request("POST /v/x", "", b"1")).head();
+        let body = client.rest();
+        assert!(head.status() == 201 && body.contains(&b'{') && !body.ends_with(b"0\r\n\r\n"), "{rest}");
+    }
+}

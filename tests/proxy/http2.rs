@@ -108,3 +108,20 @@ fn a_backlog_of_tiny_frames_does_not_end_the_connection() {
     caller.write(request("GET /v/x", "", b""));
     assert_eq!((caller.reply().tried(), vendor.connections()), ((200, 2), 1));
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_http2_caller_gets_the_head_of_a_reply_that_breaks_off() {
+    let vendor = Frames::start(9, |peer, stream, _| {
+        peer.head(stream, 201, false);
+        peer.frame(RESET, 0, stream, &2_u32.to_be_bytes());
+    });
+    let proxy = vendor.proxy("", "");
+    let stream = tokio::net::TcpStream::connect(&proxy.address).await.unwrap();
+    let (mut sender, connection) = h2::client::handshake(stream).await.unwrap();
+    tokio::spawn(connection);
+    for _ in 0..30 {
+        let request = http::Request::post("http://localhost/v/x").body(()).unwrap();
+        let mut response = sender.send_request(request, true).unwrap().0.await.unwrap();
+        assert!(response.status() == 201 && response.body_mut().data().await.unwrap().is_err());
+    }
+}
