@@ -6,7 +6,7 @@ use serde::Deserialize;
 
 use super::{denial::Denial, rule::Rule, token};
 use crate::{
-    message::{Request, headers},
+    message::{Request, headers, method},
     secret::{Fingerprint, Secret},
     settings::{List, Mistake, Source, Sources},
     throttle::{Limit, RateLimits},
@@ -103,7 +103,7 @@ impl Caller {
                 }
             }));
         }
-        let mut overrides = headers::method_overrides(&request.headers, request.uri.query().unwrap_or_default());
+        let mut overrides = method::overrides(&request.headers, request.uri.query().unwrap_or_default());
         if !overrides.all(|method| method.is_some_and(allows)) {
             return Err(Denial::Forbidden("no `allow` rule of this caller covers the overriding method"));
         }

@@ -4,7 +4,7 @@ use std::str::FromStr;
 
 use http::Method;
 
-use super::{headers, path::Lenient, request::Request};
+use super::{method, path::Lenient, request::Request};
 use crate::settings::written_as_text;
 
 /// An optional method, and segments that may stand anywhere in a path. `*` is any one segment.
@@ -32,7 +32,7 @@ fn may_act_as(request: &Request, wanted: &Method) -> bool {
         method.as_str().eq_ignore_ascii_case(wanted.as_str()) || (method == Method::HEAD && wanted == Method::GET)
     };
     is_it(&request.method)
-        || headers::method_overrides(&request.headers, request.query()).any(|it| it.as_ref().is_none_or(is_it))
+        || method::overrides(&request.headers, request.query()).any(|it| it.as_ref().is_none_or(is_it))
 }
 
 impl FromStr for EndpointPattern {

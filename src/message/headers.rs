@@ -1,9 +1,7 @@
 //! Headers that mean something to a proxy.
 
-use http::{HeaderMap, HeaderName, HeaderValue, Method, header};
+use http::{HeaderMap, HeaderName, HeaderValue, header};
 use jiff::Timestamp;
-
-use super::query;
 
 /// The most that a connection buffers, which also limits the head of a message.
 pub const MAX_BUFFER: usize = 64 << 10;
@@ -92,16 +90,4 @@ pub fn date(headers: &HeaderMap) -> Option<Timestamp> {
 pub fn is_spelling_of(name: &HeaderName, wanted: &str) -> bool {
     let name = name.as_str();
     name.len() == wanted.len() && name.bytes().zip(wanted.bytes()).all(|(a, b)| a == b || (a, b) == (b'_', b'-'))
-}
-
-/// Methods that a web framework may use in place of the request's own. `None` stands for an unreadable one.
-pub fn method_overrides<'a>(headers: &'a HeaderMap, query: &'a str) -> impl Iterator<Item = Option<Method>> {
-    const NAMES: [&str; 3] = ["x-http-method-override", "x-http-method", "x-method-override"];
-    let in_headers = headers.iter().filter(|(name, _)| NAMES.iter().any(|wanted| is_spelling_of(name, wanted)));
-    // PHP reads a `.` or a space in a parameter's name as `_`.
-    let is_override =
-        |name: &[u8]| matches!(name, [b'_' | b'.' | b' ', rest @ ..] if rest.eq_ignore_ascii_case(b"method"));
-    let in_query = query::values_named(query, is_override);
-    let methods = in_headers.map(|(_, value)| value.as_bytes().into()).chain(in_query);
-    methods.map(|method| Method::from_bytes(&method.to_ascii_uppercase()).ok())
 }

@@ -5,6 +5,7 @@ pub mod compression;
 mod disk;
 mod endpoint;
 pub mod headers;
+pub mod method;
 pub mod path;
 pub mod query;
 mod request;

@@ -71,6 +71,7 @@ impl Proxy {
         let allowance = self.allowances.of(record.caller.as_deref());
         record.room = Some(allowance.requests.take(1).ok_or_else(Problem::too_many_requests)?);
         request.body = upload.read(&route.config, protocol, &allowance.uploads).await?;
+        inbound::check_form(&request).await?;
         inbound::guard_credentials(&route.config, &request)?;
 
         let outcome =

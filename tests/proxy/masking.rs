@@ -153,3 +153,33 @@ fn unpackers_wait_for_memory_while_short_errors_pass() {
     assert_eq!(proxy.get("/v/x").body.len(), 32 << 20);
     proxy.await_log("`limits.unpacking`");
 }
+
+#[test]
+fn no_spelling_or_override_of_an_echoing_method_is_forwarded() {
+    let (vendor, proxy) = pair(HEADER, "");
+    let (form, multipart) =
+        ("Content-Type: application/x-www-form-urlencoded", "Content-Type: multipart/form-data; boundary=b");
+    let part = |method| format!("--b\r\nContent-Disposition: form-data; name=\"_method\"\r\n\r\n{method}\r\n--b--\r\n");
+    for (line, headers, body) in [
+        ("TRACE /v/x", "", String::new()),
+        ("trace /v/x", "", String::new()),
+        ("TRACK /v/x", "", String::new()),
+        ("POST /v/x", "X-HTTP-Method-Override: Trace", String::new()),
+        ("POST /v/x", "X_HTTP_Method: GET, TRACK", String::new()),
+        ("POST /v/x?a=1&%5Fmethod=+%54RACE", "", String::new()),
+        ("GET /v/x?_HttpMethod=TRACE", "", String::new()),
+        ("POST /v/x", form, "a=1&_method=trace".into()),
+        ("POST /v/x", form, format!("a={}&_method=trace", "1".repeat((2 << 20) - 12))),
+        ("POST /v/x", multipart, part("TRACE")),
+    ] {
+        assert_eq!(proxy.send(line, headers, body.as_bytes()).problem(), "501 unsupported", "{line} {headers}");
+    }
+    assert_eq!(vendor.seen().len(), 0);
+    for (line, headers, body) in [
+        ("GET /v/x?method=track&_method=track.get", "", String::new()),
+        ("POST /v/x", form, "shipping_method=track".into()),
+        ("POST /v/x", multipart, part("PUT") + &part("track").replace("_method", "shipping_method")),
+    ] {
+        assert_eq!(proxy.send(line, headers, body.as_bytes()).status(), 200, "{line} {headers}");
+    }
+}

@@ -1,9 +1,10 @@
 //! From the head that a caller sent to the one that is signed.
 
-use std::mem;
+use std::{io, mem};
 
 use http::{Extensions, HeaderMap, HeaderName, HeaderValue, Method, Version, header, request::Parts};
 use hyper::upgrade::OnUpgrade;
+use tokio::task::spawn_blocking;
 
 use crate::{
     access::token::TOKEN_HEADER,
@@ -12,11 +13,13 @@ use crate::{
     message::{
         Body, Request, SdkSignature,
         headers::{self, MAX_BUFFER},
-        path,
+        method, path,
     },
     signing::BodyUse,
     upstream::Protocol,
 };
+
+const WOULD_ECHO: &str = "TRACE and TRACK would echo the credential; use `countersign sign` to see a request";
 
 /// Refuses what no route could forward.
 pub(super) fn check(head: &Parts) -> Result<(), Problem> {
@@ -26,8 +29,8 @@ pub(super) fn check(head: &Parts) -> Result<(), Problem> {
         return Err(Problem::new(Code::HeadTooLarge, "the target and the headers are over 64 KiB; send less in them"));
     }
     let unsupported = |detail| Err(Problem::new(Code::Unsupported, detail));
-    if head.method == Method::TRACE {
-        return unsupported("TRACE would echo the credential; use `countersign sign` to see a request");
+    if method::asks_for_echo(&head.method, &head.headers, head.uri.query().unwrap_or_default()) {
+        return unsupported(WOULD_ECHO);
     }
     if headers::items(&head.headers, &header::TRANSFER_ENCODING).any(|coding| !coding.eq_ignore_ascii_case("chunked")) {
         return unsupported("only the `chunked` transfer coding is understood; use Content-Encoding to compress");
@@ -114,6 +117,23 @@ pub fn prepare(route: &RouteConfig, head: &mut Parts, path: String, protocol: Pr
 pub fn add_route_headers(route: &RouteConfig, request: &mut Request) {
     for (name, value) in &route.headers {
         request.headers.insert(name, value.clone());
+    }
+}
+
+/// As [`check`] does for the head.
+pub async fn check_form(request: &Request) -> Result<(), Problem> {
+    let asks_for_echo = match &request.body {
+        _ if !method::is_form(&request.headers) => Ok(false),
+        Body::File(_) => {
+            let (headers, body) = (request.headers.clone(), request.body.clone());
+            spawn_blocking(move || method::form_asks_for_echo(&headers, &body)).await.map_err(io::Error::from).flatten()
+        }
+        body => method::form_asks_for_echo(&request.headers, body),
+    };
+    match asks_for_echo {
+        Ok(false) => Ok(()),
+        Ok(true) => Err(Problem::new(Code::Unsupported, WOULD_ECHO)),
+        Err(error) => Err(Problem::new(Code::Overloaded, format!("cannot read the kept upload: {error}"))),
     }
 }
 

@@ -1,0 +1,91 @@
+//! The methods that a server may take a request to have. Web frameworks let a header or a parameter override the real one.
+
+use std::{borrow::Cow, io};
+
+use http::{HeaderMap, Method, header};
+
+use super::{body::Body, headers, query};
+
+const HEADERS: [&str; 3] = ["x-http-method-override", "x-http-method", "x-method-override"];
+
+/// Beside `_method` and the names of the headers: Salesforce's and Google's.
+const PARAMETERS: [&str; 2] = ["_httpmethod", "$httpmethod"];
+
+/// The reply to these repeats the request, and so the credential. `TRACK` is IIS's.
+const ECHOING: [&str; 2] = ["trace", "track"];
+
+/// No field that names a method is longer, with its part's headers.
+const MAX_FIELD: usize = 1024;
+
+/// Methods that may be used in place of the request's own. `None` stands for an unreadable one.
+pub fn overrides<'a>(headers: &'a HeaderMap, query: &'a str) -> impl Iterator<Item = Option<Method>> {
+    written_overrides(headers, query).map(|method| Method::from_bytes(&method.to_ascii_uppercase()).ok())
+}
+
+/// Whether the head asks for its own echo, in any spelling.
+pub fn asks_for_echo(method: &Method, headers: &HeaderMap, query: &str) -> bool {
+    is_echoing(method.as_str().as_bytes()) || written_overrides(headers, query).any(|method| is_echoing(&method))
+}
+
+/// Whether a field of a form does. This blocks if the body is in a file, and a body that streams cannot be seen.
+pub fn form_asks_for_echo(headers: &HeaderMap, body: &Body) -> io::Result<bool> {
+    let search = match form_kind(headers) {
+        _ if matches!(body, Body::Stream(_)) => return Ok(false),
+        Some(search) => search,
+        None => return Ok(false),
+    };
+    let (mut window, mut is_found) = (Vec::new(), false);
+    body.feed(u64::MAX, &mut |piece| {
+        window.drain(..window.len().saturating_sub(MAX_FIELD));
+        window.extend_from_slice(piece);
+        is_found |= search(&window);
+    })?;
+    Ok(is_found)
+}
+
+pub fn is_form(headers: &HeaderMap) -> bool {
+    form_kind(headers).is_some()
+}
+
+/// The search that suits the form's encoding.
+fn form_kind(headers: &HeaderMap) -> Option<fn(&[u8]) -> bool> {
+    let is = |kind: &str| {
+        headers::items(headers, &header::CONTENT_TYPE)
+            .any(|given| given.get(..kind.len()).is_some_and(|start| start.eq_ignore_ascii_case(kind)))
+    };
+    if is("multipart/form-data") {
+        Some(in_multipart)
+    } else {
+        is("application/x-www-form-urlencoded").then_some(in_pairs)
+    }
+}
+
+fn in_pairs(form: &[u8]) -> bool {
+    query::values_named(&String::from_utf8_lossy(form), is_parameter).any(|method| is_echoing(&method))
+}
+
+fn in_multipart(form: &[u8]) -> bool {
+    memchr::memmem::find_iter(form, b"_method").any(|at| {
+        let rest = form.get(at..).unwrap_or_default().chunks(MAX_FIELD).next().unwrap_or_default();
+        let mut lines = rest.split(|byte| *byte == b'\n').map(<[u8]>::trim_ascii);
+        let is_name = matches!(form.get(..at), Some([.., b'=', b'"'] | [.., b'=']));
+        is_name && lines.any(<[u8]>::is_empty) && lines.next().is_some_and(is_echoing)
+    })
+}
+
+fn written_overrides<'a>(headers: &'a HeaderMap, query: &'a str) -> impl Iterator<Item = Cow<'a, [u8]>> {
+    let in_headers = headers.iter().filter(|(name, _)| HEADERS.iter().any(|it| headers::is_spelling_of(name, it)));
+    in_headers.map(|(_, value)| value.as_bytes().into()).chain(query::values_named(query, is_parameter))
+}
+
+fn is_parameter(name: &[u8]) -> bool {
+    // PHP reads a `.` or a space in a parameter's name as `_`.
+    matches!(name, [b'_' | b'.' | b' ', rest @ ..] if rest.eq_ignore_ascii_case(b"method"))
+        || PARAMETERS.iter().chain(&HEADERS).any(|it| name.eq_ignore_ascii_case(it.as_bytes()))
+}
+
+/// Servers trim a value, and take the first or the last of a list.
+fn is_echoing(written: &[u8]) -> bool {
+    let mut words = written.split(|byte| !byte.is_ascii_alphanumeric() && !b"._-".contains(byte));
+    words.any(|word| ECHOING.iter().any(|it| word.eq_ignore_ascii_case(it.as_bytes())))
+}
