@@ -159,8 +159,15 @@ fn units(text: &str) -> bool {
 fn links_and_cookies(text: &str) -> bool {
     let Ok(value) = HeaderValue::from_str(text) else { return false };
     let upstream = "https://api.test/b".parse().unwrap();
-    let mount =
-        Mount { upstream: &upstream, prefix: "", requested: "/b", host: Some(b"proxy"), local: None, is_secure: false };
+    let mount = Mount {
+        upstream: &upstream,
+        prefix: "",
+        requested: "/b",
+        host: Some(b"proxy"),
+        local: None,
+        is_secure: false,
+        is_browser: false,
+    };
     let mut headers = HeaderMap::from_iter(
         [header::LINK, header::CONTENT_LOCATION, header::SET_COOKIE].map(|name| (name, value.clone())),
     );

@@ -29,7 +29,7 @@ pub fn is_preflight(request: &Parts) -> bool {
 }
 
 /// Node's `fetch` sends `Sec-Fetch-Mode: cors`, and none of the rest. Over plain HTTP, a browser may send only its name.
-pub(super) fn is_browser(headers: &HeaderMap) -> bool {
+pub fn is_browser(headers: &HeaderMap) -> bool {
     headers.contains_key(&FETCH_SITE)
         || headers.contains_key("sec-fetch-dest")
         || headers.get("sec-fetch-mode").is_some_and(|mode| mode != "cors")

@@ -9,7 +9,7 @@ pub mod token;
 
 use std::sync::Arc;
 
-pub use browser::{Browsers, HostName, Origin, is_preflight};
+pub use browser::{Browsers, HostName, Origin, is_browser, is_preflight};
 pub use caller::{Caller, CallerSettings};
 pub use denial::Denial;
 use http::{HeaderValue, request::Parts};

@@ -65,6 +65,7 @@ impl Proxy {
             },
         };
         let (route, host) = (matched.route, head.headers.get(header::HOST).cloned());
+        let is_browser = access::is_browser(&head.headers);
         let mut request = matched.prepare(head, protocol)?;
         record.caller.iter().for_each(|caller| caller.scrub(&mut request));
         inbound::add_route_headers(&route.config, &mut request);
@@ -89,6 +90,7 @@ impl Proxy {
             host,
             local: entrance.local,
             is_secure: entrance.peer.is_some(),
+            is_browser,
         };
         let mut response = reply::forwarded(answer, route, named_host.is_none().then_some(&mount)).await;
         if let Some(vendor) = switched {

@@ -159,3 +159,19 @@ fn a_reply_that_breaks_off_is_logged_with_its_cause() {
         proxy.log()
     );
 }
+
+#[test]
+fn a_cookie_loses_secure_only_where_a_program_calls_loopback_over_plain_http() {
+    let (vendor, proxy) = pair(BEARER, "");
+    for (headers, cookie, wanted) in [
+        ("", "cart=7; SECURE; HttpOnly", "cart=7; HttpOnly"),
+        ("Host: [::1]:8080", "secure=7;secure", "secure=7"),
+        ("", "__Secure-cart=7; Secure", "__Secure-cart=7; Secure"),
+        ("", "__host-cart=7; Secure", "__host-cart=7; Secure"),
+        ("Host: sidecar", "cart=7; Secure", "cart=7; Secure"),
+        ("Sec-Fetch-Site: none", "cart=7; Secure", "cart=7; Secure"),
+    ] {
+        vendor.script([reply(200, &format!("Set-Cookie: {cookie}"), "")]);
+        assert_eq!(proxy.send("GET /v/x", headers, b"").header("set-cookie"), Some(wanted));
+    }
+}

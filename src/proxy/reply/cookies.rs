@@ -4,27 +4,38 @@ use http::{HeaderMap, HeaderValue, header};
 
 use super::links::Mount;
 
+/// Clients ignore a cookie whose name starts with one of these, unless it has `Secure`.
+const SECURE_PREFIXES: [&str; 3] = ["__secure-", "__host-", "__http-"];
+
 pub fn adapt(headers: &mut HeaderMap, mount: &Mount) {
     if let header::Entry::Occupied(mut cookies) = headers.entry(header::SET_COOKIE) {
+        // Browsers send a secure cookie to loopback over plain HTTP. Python's clients, among others, never do.
+        let drops_secure = !mount.is_secure && !mount.is_browser && mount.is_loopback();
         for cookie in cookies.iter_mut() {
-            *cookie = HeaderValue::try_from(under_prefix(cookie.as_bytes(), mount.upstream.base(), mount.prefix))
-                .unwrap_or(HeaderValue::from_static(""));
+            let adapted = under_prefix(cookie.as_bytes(), mount.upstream.base(), mount.prefix, drops_secure);
+            *cookie = HeaderValue::try_from(adapted).unwrap_or(HeaderValue::from_static(""));
         }
     }
 }
 
 /// Splits at each `;`, as RFC 6265 has clients do, so that every other byte stays as it is.
-pub fn under_prefix(cookie: &[u8], base: &str, prefix: &str) -> Vec<u8> {
+fn under_prefix(cookie: &[u8], base: &str, prefix: &str, drops_secure: bool) -> Vec<u8> {
+    let starts_with =
+        |start: &str| cookie.get(..start.len()).is_some_and(|it| it.eq_ignore_ascii_case(start.as_bytes()));
+    let drops_secure = drops_secure && !SECURE_PREFIXES.into_iter().any(starts_with);
     let mut parts = cookie.split(|byte| *byte == b';');
     let mut kept = vec![parts.next().unwrap_or_default().to_vec()];
     for attribute in parts {
         let mut halves = attribute.splitn(2, |byte| *byte == b'=');
         let (name, value) = (halves.next().unwrap_or_default(), halves.next().unwrap_or_default().trim_ascii());
-        if name.trim_ascii().eq_ignore_ascii_case(b"path") && value.starts_with(b"/") {
-            let path = [prefix.as_bytes(), below(base.as_bytes(), value)].concat();
-            kept.push([name, b"=", if path.is_empty() { b"/" } else { &path }].concat());
-        } else if !name.trim_ascii().eq_ignore_ascii_case(b"domain") {
-            kept.push(attribute.to_vec());
+        match &name.trim_ascii().to_ascii_lowercase()[..] {
+            b"path" if value.starts_with(b"/") => {
+                let path = [prefix.as_bytes(), below(base.as_bytes(), value)].concat();
+                kept.push([name, b"=", if path.is_empty() { b"/" } else { &path }].concat());
+            }
+            b"domain" => {}
+            b"secure" if drops_secure => {}
+            _ => kept.push(attribute.to_vec()),
         }
     }
     kept.join(&b';')
@@ -58,7 +69,7 @@ mod tests {
                 "path=/x; Expires=Wed, 21 Oct 2026 07:28:00 GMT",
             ),
         ] {
-            assert_eq!(under_prefix(given.as_bytes(), base, prefix), wanted.as_bytes(), "{given}");
+            assert_eq!(under_prefix(given.as_bytes(), base, prefix, false), wanted.as_bytes(), "{given}");
         }
     }
 }

@@ -26,9 +26,16 @@ pub struct Mount<'a> {
     pub host: Option<&'a [u8]>,
     pub local: Option<SocketAddr>,
     pub is_secure: bool,
+    pub is_browser: bool,
 }
 
 impl Mount<'_> {
+    /// Whether the caller's `Host` names this machine.
+    pub fn is_loopback(&self) -> bool {
+        let named = self.host.and_then(|host| Authority::try_from(host).ok());
+        named.and_then(|it| HostPort::of(&it, 80)).is_some_and(|it| it.is_loopback())
+    }
+
     /// Clients follow these as they are, with no base URL, so an absolute one stays absolute.
     fn link(&self, url: &str) -> Option<String> {
         let moved = under_prefix(url, self.upstream, self.prefix, self.requested)?;
@@ -188,6 +195,7 @@ mod tests {
                 requested: "/base/x",
                 host: Some(host.as_bytes()),
                 is_secure: false,
+                is_browser: false,
                 local: "127.0.0.1:9".parse().ok(),
             };
             let wanted = format!(
