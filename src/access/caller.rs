@@ -71,9 +71,10 @@ impl Caller {
         self.token.iter().for_each(|own| token::scrub(request, own.expose()));
     }
 
-    /// Whether a reload left its token and its certificate as they were.
-    pub(super) fn is_same_as(&self, other: &Self) -> bool {
-        self.digest == other.digest && self.certificate == other.certificate
+    /// Whether it still has the token and the certificate that `old` had before a reload.
+    pub fn admits_all_of(&self, old: &Self) -> bool {
+        (old.digest.is_none() || self.digest == old.digest)
+            && (old.certificate.is_none() || self.certificate == old.certificate)
     }
 
     pub fn has_rules(&self) -> bool {

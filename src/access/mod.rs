@@ -81,7 +81,7 @@ impl Access {
                     offers_basic: false,
                 };
                 return opener
-                    .and_then(|opener| self.callers.iter().find(|caller| caller.is_same_as(opener)))
+                    .and_then(|opener| self.callers.iter().find(|caller| caller.admits_all_of(opener)))
                     .ok_or(gone);
             }
         };

@@ -10,12 +10,15 @@ use std::{
 use bytes::Bytes;
 use hyper::body::Frame;
 use parking_lot::Mutex;
+use tokio_util::sync::CancellationToken;
 
 pub type Arriving = Pin<Box<dyn hyper::body::Body<Data = Bytes, Error = hyper::Error> + Send>>;
 
 pub struct Streamed {
     /// The length that the caller announced.
     pub length: Option<u64>,
+    /// Once the caller has lost its right to call, no more of the body is sent.
+    revoked: CancellationToken,
     state: Mutex<State>,
 }
 
@@ -43,10 +46,10 @@ pub struct StreamReader {
 }
 
 impl Streamed {
-    pub fn new(source: Arriving, max_length: u64) -> Arc<Self> {
+    pub fn new(source: Arriving, max_length: u64, revoked: CancellationToken) -> Arc<Self> {
         let length = source.size_hint().exact();
         let state = State { source, room_left: max_length, reader: 0, has_begun: false, fault: None };
-        Arc::new(Self { length, state: state.into() })
+        Arc::new(Self { length, revoked, state: state.into() })
     }
 
     pub fn has_begun(&self) -> bool {
@@ -87,6 +90,7 @@ impl StreamReader {
         let piece = ready!(state.source.as_mut().poll_frame(cx));
         (state.has_begun, state.fault) = (true, None);
         let fault = match piece.map(|frame| frame.map(Frame::into_data)) {
+            _ if self.body.revoked.is_cancelled() => UploadFault::Broken,
             None | Some(Ok(Err(_))) => return Poll::Ready(None),
             Some(Ok(Ok(data))) if data.len() as u64 <= state.room_left => {
                 state.room_left -= data.len() as u64;

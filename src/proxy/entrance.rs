@@ -2,15 +2,14 @@
 
 use std::{net::SocketAddr, sync::Arc};
 
-use http::{Response, request::Parts};
+use http::request::Parts;
 use hyper::upgrade::OnUpgrade;
 use parking_lot::Mutex;
 use rustls::ServerConfig;
-use tokio::net::TcpStream;
+use tokio_util::sync::CancellationToken;
 
 use crate::{
     access::Caller,
-    message::headers,
     redact::Secrets,
     upstream::{Address, Duplex},
 };
@@ -35,9 +34,13 @@ pub struct Tunnel {
 
 /// What becomes of the connection once the reply has been written.
 pub enum Handover {
-    /// The secrets are `Some` if the vendor's frames must be masked.
-    WebSocket(Box<dyn Duplex>, Option<Secrets>),
-    Untouched(TcpStream),
+    /// A WebSocket, or a tunnel that is not read.
+    Relay {
+        far_end: Box<dyn Duplex>,
+        /// `Some` if the vendor's frames must be masked.
+        secrets: Option<Secrets>,
+        revoked: CancellationToken,
+    },
     /// With no TLS for an http:// upstream.
     Intercept(Tunnel, Option<Arc<ServerConfig>>),
 }
@@ -45,18 +48,6 @@ pub enum Handover {
 impl Entrance {
     pub(super) fn peer_names(&self) -> &[String] {
         self.peer.as_deref().unwrap_or_default()
-    }
-
-    /// Completes a WebSocket's handshake.
-    pub(super) fn switch_to_websocket<B>(
-        &self,
-        head: &mut Parts,
-        response: &mut Response<B>,
-        vendor: Box<dyn Duplex>,
-        masked: Option<Secrets>,
-    ) {
-        headers::upgrade_to_websocket(response.headers_mut());
-        self.hand_over(head, Handover::WebSocket(vendor, masked));
     }
 
     pub(super) fn hand_over(&self, head: &mut Parts, handover: Handover) {

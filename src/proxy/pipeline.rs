@@ -10,7 +10,7 @@ use http::{Method, Response, header, request::Parts};
 
 use super::{
     entrance::Entrance,
-    record::{Record, Recorded},
+    record::{REVOKED, Record, Recorded},
     reply::{self, ErrorForm, Outgoing, cors, links::Mount},
     request::{
         inbound,
@@ -21,7 +21,8 @@ use super::{
 use crate::{
     access,
     config::Redact,
-    exchange::{self, Problem},
+    exchange::{self, Code, Problem},
+    message::{Body, headers},
 };
 
 impl Proxy {
@@ -46,7 +47,8 @@ impl Proxy {
             response.headers_mut().insert(reply::ATTEMPTS.clone(), reply::count(record.effort.attempts));
         }
         cors::allow_origin(response.headers_mut(), origin);
-        response.map(|body| Recorded::new(body, record))
+        let revoked = record.caller.as_deref().map(|caller| self.allowances.of(Some(caller)).revoked.clone());
+        response.map(|body| Recorded::new(body, record, revoked))
     }
 
     async fn forward(
@@ -71,13 +73,18 @@ impl Proxy {
         inbound::add_route_headers(&route.config, &mut request);
         let allowance = self.allowances.of(record.caller.as_deref());
         record.room = Some(allowance.requests.take(1).ok_or_else(Problem::too_many_requests)?);
-        request.body = upload.read(&route.config, protocol, &allowance.uploads).await?;
+        request.body = upload.read(&route.config, protocol, allowance).await?;
         inbound::check_form(&request).await?;
         inbound::guard_credentials(&route.config, &request)?;
 
-        let outcome =
-            exchange::forward(route, &matched.client.speaking(protocol), &request, Some(allowance), &mut record.effort)
-                .await;
+        let client = matched.client.speaking(protocol);
+        let outcome = tokio::select! {
+            biased;
+            outcome = exchange::forward(route, &client, &request, Some(allowance), &mut record.effort) => outcome,
+            () = allowance.revoked.cancelled(), if matches!(request.body, Body::Stream(_)) => {
+                return Err(Problem::new(Code::Unauthenticated, REVOKED));
+            }
+        };
         let mut answer = outcome.map_err(|problem| upload::blame(problem, &request.body, &route.config, protocol))?;
         let switched = answer.reply.switched.take();
         let masked =
@@ -94,7 +101,8 @@ impl Proxy {
         };
         let mut response = reply::forwarded(answer, route, named_host.is_none().then_some(&mount)).await;
         if let Some(vendor) = switched {
-            entrance.switch_to_websocket(head, &mut response, vendor, masked);
+            headers::upgrade_to_websocket(response.headers_mut());
+            entrance.hand_over(head, self.relay_to(vendor, masked, record));
         }
         Ok(response)
     }

@@ -4,13 +4,15 @@ use std::{
     pin::Pin,
     sync::Arc,
     task::{Context, Poll},
+    time::Duration,
 };
 
 use bytes::Bytes;
 use http::{HeaderName, Method, StatusCode, Uri, request::Parts};
 use http_body_util::Either;
 use hyper::body::{Body, Frame, SizeHint};
-use tokio::time::Instant;
+use tokio::time::{Instant, sleep};
+use tokio_util::sync::CancellationToken;
 use tracing::Level;
 
 use super::reply::{Outgoing, grpc_status};
@@ -26,6 +28,11 @@ use crate::{
 
 /// By nginx's convention, the status of a request whose caller hung up before the reply.
 const HUNG_UP: u16 = 499;
+
+pub const REVOKED: &str = "a reload took the caller's token away";
+
+/// A reply that is under way when its caller's token goes has this long, so that only streams are cut.
+const AFTER_REVOCATION: Duration = Duration::from_secs(1);
 
 pub struct Record {
     pub(super) protocol: Protocol,
@@ -68,13 +75,14 @@ impl Record {
     }
 
     /// The status has gone out by now, so only the log can tell the cause.
-    fn break_off(&mut self, error: &SendError) -> Problem {
-        let (route, cause) = (self.route.as_ref(), error.to_string());
-        let cause = route.map_or_else(|| cause.clone(), |route| route.secrets(&[]).replace_in_text(&cause, REDACTED));
-        tracing::warn!(route = route.map(|route| route.config.name.as_str()), cause, "the reply broke off");
-        let code = if let SendError::TimedOut(_) = error { Code::UpstreamTimeout } else { Code::UpstreamFailed };
-        self.error = Some(code);
-        Problem::new(code, cause)
+    fn break_off(&mut self, mut problem: Problem) -> Problem {
+        if let Some(route) = &self.route {
+            problem.detail = route.secrets(&[]).replace_in_text(&problem.detail, REDACTED);
+        }
+        let route = self.route.as_ref().map(|route| route.config.name.as_str());
+        tracing::warn!(route, cause = problem.detail, "the reply broke off");
+        self.error = Some(problem.code);
+        problem
     }
 }
 
@@ -111,27 +119,52 @@ impl Drop for Record {
 pub struct Recorded {
     body: Outgoing,
     record: Box<Record>,
+    /// Ends when the caller may have no more of it. `None` for an anonymous caller.
+    cut_off: Option<Pin<Box<dyn Future<Output = ()> + Send>>>,
+    has_broken_off: bool,
 }
 
 impl Recorded {
-    pub(super) fn new(body: Outgoing, record: Box<Record>) -> Self {
-        Self { body, record }
+    pub(super) fn new(body: Outgoing, record: Box<Record>, revoked: Option<CancellationToken>) -> Self {
+        let cut_off = revoked.map(|revoked| {
+            Box::pin(async move {
+                revoked.cancelled().await;
+                sleep(AFTER_REVOCATION).await;
+            }) as _
+        });
+        Self { body, record, cut_off, has_broken_off: false }
+    }
+
+    fn poll_body(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, Problem>>> {
+        if self.cut_off.as_mut().is_some_and(|cut_off| cut_off.as_mut().poll(cx).is_ready()) {
+            return Poll::Ready(Some(Err(Problem::new(Code::Unauthenticated, REVOKED))));
+        }
+        match &mut self.body {
+            Either::Left(whole) => Pin::new(whole).poll_frame(cx).map_err(|never| match never {}),
+            Either::Right(streaming) => Pin::new(streaming).poll_frame(cx).map_err(|error| {
+                let code =
+                    if let SendError::TimedOut(_) = error { Code::UpstreamTimeout } else { Code::UpstreamFailed };
+                Problem::new(code, error.to_string())
+            }),
+        }
     }
 }
 
 impl Body for Recorded {
     type Data = Bytes;
-    type Error = SendError;
+    type Error = Problem;
 
-    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, SendError>>> {
-        let frame = match &mut self.body {
-            Either::Left(own) => Pin::new(own).poll_frame(cx).map_err(|never| match never {}),
-            Either::Right(forwarded) => Pin::new(forwarded).poll_frame(cx),
+    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, Problem>>> {
+        if self.has_broken_off {
+            return Poll::Ready(None);
+        }
+        let problem = match self.poll_body(cx) {
+            Poll::Ready(Some(Err(problem))) => self.record.break_off(problem),
+            frame => return frame,
         };
-        let Poll::Ready(Some(Err(error))) = &frame else { return frame };
-        let problem = self.record.break_off(error);
+        self.has_broken_off = true;
         if self.record.protocol != Protocol::Grpc {
-            return frame;
+            return Poll::Ready(Some(Err(problem)));
         }
         let field = |(name, value): (_, String)| Some((HeaderName::from_static(name), value.try_into().ok()?));
         Poll::Ready(Some(Ok(Frame::trailers(grpc_status(&problem).into_iter().filter_map(field).collect()))))

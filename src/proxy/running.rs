@@ -2,16 +2,19 @@ use std::sync::Arc;
 
 use rustls::ServerConfig;
 
+use super::{entrance::Handover, record::Record};
 use crate::{
     access::Access,
     config::Config,
     forward_proxy::{Authority, ForwardProxy},
+    redact::Secrets,
     routes::{
         self, Allowances, Capacity, Route, Table,
         reload::{self, Previous},
     },
     state::State,
     telemetry::{Metrics, Status},
+    upstream::Duplex,
 };
 
 /// One configuration, running. A reload makes a new one.
@@ -49,6 +52,10 @@ impl Proxy {
             Previous { routes: previous.map(Self::routes).unwrap_or_default(), has_same_state: same_state.is_some() };
         let routes = Table::new(reload::build(routes, previous, &state, &metrics, &capacity).await);
         Ok(Self { access, allowances, tls, forward_proxy, routes, state, logs_access: log.access, metrics, capacity })
+    }
+
+    pub(super) fn relay_to(&self, far_end: Box<dyn Duplex>, secrets: Option<Secrets>, record: &Record) -> Handover {
+        Handover::Relay { far_end, secrets, revoked: self.allowances.of(record.caller.as_deref()).revoked.clone() }
     }
 
     pub fn authority(&self) -> Option<&Arc<Authority>> {

@@ -2,6 +2,8 @@
 
 use std::{collections::HashMap, sync::Arc};
 
+use tokio_util::sync::CancellationToken;
+
 use super::capacity::Capacity;
 use crate::{
     access::Caller,
@@ -20,6 +22,9 @@ pub struct Allowance {
     pub uploads: Room,
     pub throttle: Arc<Throttle>,
     pub limits: RateLimits,
+    /// Cancelled by a reload that takes the caller's token or certificate away. Its streams end then.
+    pub revoked: CancellationToken,
+    caller: Option<Arc<Caller>>,
     /// Its parts of the room for requests and on disk, which apply once there are other callers.
     parts: [Arc<Budget>; 2],
 }
@@ -37,12 +42,20 @@ impl Allowances {
             uploads: capacity.uploads.clone(),
             throttle: Arc::default(),
             limits: RateLimits::default(),
+            revoked: CancellationToken::new(),
+            caller: None,
             parts: [capacity.requests.part(), capacity.uploads.disk.part()],
         };
+        let mut unclaimed: Vec<&Allowance> = previous.iter().flat_map(|it| it.by_name.values()).collect();
         let allowance = |caller: &Arc<Caller>| {
-            let mut new = Allowance { limits: caller.rate_limit.clone(), ..alone(&caller.name) };
+            let mut new =
+                Allowance { limits: caller.rate_limit.clone(), caller: Some(caller.clone()), ..alone(&caller.name) };
             if let Some(old) = previous.and_then(|previous| previous.by_name.get(&caller.name)) {
                 (new.throttle, new.parts) = (old.throttle.clone(), old.parts.clone());
+            }
+            let continues = |old: &&Allowance| old.caller.as_ref().is_some_and(|old| caller.admits_all_of(old));
+            if let Some(position) = unclaimed.iter().position(continues) {
+                new.revoked = unclaimed.swap_remove(position).revoked.clone();
             }
             if callers.len() > 1 {
                 [new.requests, new.uploads.disk] = new.parts.clone();
@@ -50,7 +63,9 @@ impl Allowances {
             new.throttle.configure(std::slice::from_ref(&new.limits), state.ledger(new.id));
             (caller.name.clone(), new)
         };
-        Self { by_name: callers.iter().map(allowance).collect(), anonymous: alone("") }
+        let by_name = callers.iter().map(allowance).collect();
+        unclaimed.iter().for_each(|old| old.revoked.cancel());
+        Self { by_name, anonymous: alone("") }
     }
 
     pub fn of(&self, caller: Option<&Caller>) -> &Allowance {

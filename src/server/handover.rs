@@ -49,10 +49,9 @@ pub async fn carry_on(
 ) -> Option<(OnUpgrade, Box<Handover>)> {
     let caller = TokioIo::new(caller.await.ok()?);
     match handover {
-        Handover::WebSocket(vendor, masked) => {
-            until_shutdown(connection, relay(caller, vendor, masked.as_ref())).await;
+        Handover::Relay { far_end, secrets, revoked } => {
+            until_shutdown(connection, revoked.run_until_cancelled(relay(caller, far_end, secrets.as_ref()))).await;
         }
-        Handover::Untouched(host) => drop(until_shutdown(connection, relay(caller, host, None)).await),
         Handover::Intercept(tunnel, None) => return connection.serve(boxed(caller), Some(tunnel)).await,
         Handover::Intercept(tunnel, Some(tls)) => match handshake(connection, caller, tls).await? {
             Ok(caller) => return connection.serve(boxed(caller), Some(tunnel)).await,

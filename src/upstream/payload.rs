@@ -140,7 +140,9 @@ mod tests {
     #[tokio::test]
     async fn a_stream_must_be_as_long_as_it_announced() {
         for (text, is_sound) in [("ab", false), ("abc", true), ("abcd", false)] {
-            let payload = Payload::new(Body::Stream(Streamed::new(Box::pin(Arriving(Some(text))), 9))).unwrap();
+            let payload =
+                Payload::new(Body::Stream(Streamed::new(Box::pin(Arriving(Some(text))), 9, Default::default())))
+                    .unwrap();
             assert_eq!(payload.collect().await.is_ok(), is_sound, "{text}");
         }
     }

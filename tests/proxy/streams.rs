@@ -90,3 +90,30 @@ fn a_streamed_upload_is_never_sent_again_and_needs_a_scheme_that_does_not_sign_i
     let (status, said) = Home::with(&route("v", &vendor.url, USABILLA, "stream_uploads = true")).run(&["check"]);
     assert!(status == 1 && said.contains("routes.v.stream_uploads: `usabilla` signs the body"), "{said}");
 }
+
+#[test]
+fn a_reload_that_takes_a_token_away_ends_its_streams_and_no_others() {
+    let (ticks, uploads) = (Mock::ok(), listen(|mut peer| drop(io::copy(&mut peer.0, &mut io::sink()))));
+    let config = |callers: &str| {
+        let routes =
+            [("ws", format!("http://{}", echo())), ("events", ticks.url.clone()), ("up", format!("http://{uploads}"))];
+        format!("{callers}\n{}", routes.map(|(name, url)| route(name, &url, BEARER, "stream_uploads = true")).concat())
+    };
+    let proxy = Proxy::start(&config("callers.a.token = 'token-a'\ncallers.b.token = 'token-b'"));
+    let [mut revoked, mut renamed] = ["token-a", "token-b"].map(|token| {
+        let token = format!("Countersign-Token: {token}");
+        let [mut websocket, mut events, mut upload] = [(); 3].map(|()| proxy.connect());
+        upload.write(request("PUT /up/x", &format!("{token}\nTransfer-Encoding: chunked"), b"")).write("1\r\na\r\n");
+        websocket.write(request("GET /ws/feed", &format!("{token}\n{UPGRADE}"), b"")).head();
+        next(&mut websocket, 26);
+        ticks.script([Reply::Bytes(b"HTTP/1.1 200 OK\r\n\r\n".into())]);
+        events.write(request("GET /events/x", &token, b"")).head();
+        (websocket, events, upload)
+    });
+    proxy.reload(&config("callers.a.token = 'token-new'\ncallers.c.token = 'token-b'"));
+    assert_eq!((revoked.0.rest(), revoked.1.rest()), (Vec::new(), Vec::new()));
+    assert_eq!(revoked.2.reply().problem(), "401 unauthenticated");
+    assert_eq!(next(renamed.0.write(b"\x81\x02hi"), 4), b"\x81\x02hi");
+    proxy.await_log("took the caller's token away");
+    assert_eq!(proxy.log().matches("broke off").count(), 1);
+}

@@ -20,6 +20,7 @@ use crate::{
         spool::{Room, Spool},
         stream::{Streamed, UploadFault},
     },
+    routes::Allowance,
     settings::Span,
     signing::BodyUse,
     upstream::Protocol,
@@ -46,19 +47,22 @@ impl<B: Incoming> Upload<B> {
         Self { expects_continue: body.is_some() && head.headers.contains_key(header::EXPECT), body }
     }
 
-    pub async fn read(self, route: &RouteConfig, protocol: Protocol, room: &Room) -> Result<Body, Problem> {
+    pub async fn read(self, route: &RouteConfig, protocol: Protocol, caller: &Allowance) -> Result<Body, Problem> {
         match protocol {
             _ if self.is_end_stream() => Ok(Body::default()),
             // A call may stay open for days, so its length has no limit.
-            Protocol::Grpc => Ok(self.stream(u64::MAX)),
+            Protocol::Grpc => Ok(self.stream(u64::MAX, caller)),
             _ if self.size_hint().lower() > route.max_body.0 => Err(problem(UploadFault::TooLarge, route)),
-            _ if route.stream_uploads => Ok(self.stream(route.max_body.0)),
-            _ => Box::pin(self.spool(route, room)).await,
+            _ if route.stream_uploads => Ok(self.stream(route.max_body.0, caller)),
+            _ => Box::pin(self.spool(route, &caller.uploads)).await,
         }
     }
 
-    pub fn stream(self, max_length: u64) -> Body {
-        if self.is_end_stream() { Body::default() } else { Body::Stream(Streamed::new(Box::pin(self), max_length)) }
+    pub fn stream(self, max_length: u64, caller: &Allowance) -> Body {
+        if self.is_end_stream() {
+            return Body::default();
+        }
+        Body::Stream(Streamed::new(Box::pin(self), max_length, caller.revoked.clone()))
     }
 
     async fn spool(mut self, route: &RouteConfig, room: &Room) -> Result<Body, Problem> {

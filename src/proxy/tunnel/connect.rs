@@ -58,7 +58,7 @@ impl Proxy {
                     self.others(&host.to_string(), record)?.dial(&host, &self.off_limits(entrance)),
                 )
                 .await;
-                Handover::Untouched(explain(dialled, &host)?)
+                self.relay_to(Box::new(explain(dialled, &host)?), None, record)
             }
         };
         entrance.hand_over(head, handover);

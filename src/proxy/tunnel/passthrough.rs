@@ -8,7 +8,7 @@ use tokio::time::{error::Elapsed, timeout};
 use crate::{
     exchange::{Code, Problem},
     forward_proxy::{Destinations, OffLimits, Refusal},
-    message::Request,
+    message::{Request, headers},
     proxy::{
         entrance::Entrance,
         record::Record,
@@ -53,14 +53,14 @@ impl Proxy {
         record: &mut Record,
     ) -> Result<Response<Outgoing>, Problem> {
         let others = self.others(&format!("this path at {}", origin.origin()), record)?;
-        record.room =
-            Some(self.allowances.of(record.caller.as_deref()).requests.take(1).ok_or_else(Problem::too_many_requests)?);
+        let allowance = self.allowances.of(record.caller.as_deref());
+        record.room = Some(allowance.requests.take(1).ok_or_else(Problem::too_many_requests)?);
         let client = self.unsigned_client(origin, others, entrance).await?;
         let mut request = Request {
             method: head.method.clone(),
             headers: inbound::take_headers(head, record.protocol, |_| false),
             header_case: inbound::take_header_case(head),
-            body: upload.stream(u64::MAX),
+            body: upload.stream(u64::MAX, allowance),
             ..Request::get(head.uri.path_and_query().map_or("/", |target| target.as_str()))
         };
         record.caller.iter().for_each(|caller| caller.scrub(&mut request));
@@ -70,7 +70,8 @@ impl Proxy {
         let switched = reply.switched.take();
         let mut response = reply::untouched(reply);
         if let Some(host) = switched {
-            entrance.switch_to_websocket(head, &mut response, host, None);
+            headers::upgrade_to_websocket(response.headers_mut());
+            entrance.hand_over(head, self.relay_to(host, None, record));
         }
         Ok(response)
     }
