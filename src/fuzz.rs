@@ -106,9 +106,12 @@ fn reply(content: &[u8]) -> bool {
     let mut mattered = clock::time_in(content).is_some();
     for RouteConfig { scheme, .. } in &*ROUTES {
         let judge = |status: u16, content| {
-            let status = status.try_into().unwrap();
-            let content = if scheme.reads_content(status) { content } else { &[][..] };
-            scheme.judge(&ReplyView { request: &request, status, headers: &headers, content })
+            let head =
+                ReplyView { request: &request, status: status.try_into().unwrap(), headers: &headers, content: &[] };
+            let reply = ReplyView { content: if scheme.awaits_content(&head) { content } else { &[] }, ..head };
+            let hints = Hints { headers: &headers, now: &|| NOW, longest: Duration::from_hours(1), reset_headers: &[] };
+            assert!(scheme.least_wait(&reply, &hints) <= Some(hints.longest));
+            scheme.judge(&reply)
         };
         assert_eq!(judge(200, content), Verdict::Final);
         mattered |= [400, 403, 429, 500].into_iter().filter(|it| judge(*it, content) != judge(*it, b"")).count() > 0;
@@ -120,7 +123,7 @@ fn rate_limit_headers(text: &str) -> bool {
     let names = ["retry-after", "ratelimit", "x-ratelimit-remaining", "x-ratelimit-reset", "date", "retry-after-ms"];
     let header = |(name, value): (&str, &str)| name.parse().ok().zip(value.parse().ok());
     let headers: HeaderMap = names.into_iter().zip(text.split('\n')).filter_map(header).collect();
-    let hints = Hints { headers: &headers, now: &|| NOW, longest: Duration::from_hours(1) };
+    let hints = Hints { headers: &headers, now: &|| NOW, longest: Duration::from_hours(1), reset_headers: &[] };
     for wait in [hints.after_refusal(), hints.until_refill()].into_iter().flatten() {
         assert!(!wait.is_zero() && wait <= hints.longest);
     }

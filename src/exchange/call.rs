@@ -1,12 +1,12 @@
 //! The steps of one attempt: turn, connection, count, sign, send and classify.
 
 use std::{
-    borrow::Cow,
     sync::{Arc, LazyLock},
     thread::available_parallelism,
     time::Duration,
 };
 
+use http::response::Parts;
 use jiff::Timestamp;
 use tokio::{
     sync::{Semaphore, SemaphorePermit},
@@ -20,7 +20,7 @@ use crate::{
     credentials::{Lease, LoginError},
     message::{Body, Request},
     routes::{Permits, Quota, Route, clock::Reading},
-    signing::{Addition, BodyUse, Draft, ReplyView, Scheme, SignError, Signed, Verdict},
+    signing::{Addition, BodyUse, Draft, Profile, ReplyView, Scheme, SignError, Signed, Verdict},
     telemetry::Refuser,
     throttle::{Denied, Feedback, Hints, RateLimits, Turn},
     upstream::{Address, Client, Connection, Reply, SendError},
@@ -137,18 +137,14 @@ impl<'a> Call<'a> {
         };
         permit.answered(reply.sent_at);
 
-        let reads_content = self.signer.reads_content(reply.head.status);
-        if reads_content {
-            Box::pin(reply.read_ahead()).await;
+        if self.signer.awaits_content(&self.view(&reply.head, &[])) {
+            Box::pin(reply.read_ahead_while(|head, content| self.signer.awaits_content(&self.view(head, content))))
+                .await;
         }
-        let content = if reads_content { reply.content() } else { Cow::default() };
-        let verdict = self.signer.judge(&ReplyView {
-            request: self.request,
-            status: reply.head.status,
-            headers: &reply.head.headers,
-            content: &content,
-        });
-        let (asked, feedback) = self.read_hints(&reply, verdict);
+        let content = reply.content();
+        let view = self.view(&reply.head, &content);
+        let verdict = self.signer.judge(&view);
+        let (asked, feedback) = self.read_hints(&view, verdict);
         self.quota.learn(self.request, &reply, feedback, &self.route.config.retry).await;
         Ok(Box::new(Answer { reply, verdict, asked, signed, additions }))
     }
@@ -186,15 +182,21 @@ impl<'a> Call<'a> {
         signing.await.unwrap_or_else(|error| Err(SignError::System(error.into())))
     }
 
-    fn read_hints(&self, reply: &Reply, verdict: Verdict) -> (Option<Duration>, Feedback) {
-        let (now, longest) = (&|| self.route.learned.clock.read().time, self.signer.profile().max_pause);
-        let hints = Hints { headers: &reply.head.headers, now, longest };
+    fn view<'r>(&'r self, head: &'r Parts, content: &'r [u8]) -> ReplyView<'r> {
+        ReplyView { request: self.request, status: head.status, headers: &head.headers, content }
+    }
+
+    fn read_hints(&self, reply: &ReplyView, verdict: Verdict) -> (Option<Duration>, Feedback) {
+        let Profile { max_pause, reset_headers, .. } = self.signer.profile();
+        let now = &|| self.route.learned.clock.read().time;
+        let hints = Hints { headers: reply.headers, now, longest: max_pause, reset_headers };
+        let least = || self.signer.least_wait(reply, &hints);
         if let Verdict::RateLimited | Verdict::PartlyDone = verdict {
             self.route.count_refusal(Refuser::Vendor);
-            let asked = hints.after_refusal();
+            let asked = hints.after_refusal().max(least());
             return (asked, Feedback::Refused { asked });
         }
-        let asked = if verdict == Verdict::Unavailable { hints.retry_after() } else { None };
+        let asked = if verdict == Verdict::Unavailable { hints.retry_after().max(least()) } else { None };
         (asked, Feedback::Accepted { refill: hints.until_refill() })
     }
 

@@ -31,6 +31,7 @@ use crate::{
     credentials::Issuer,
     settings::{At, Mistake, Source, Table, extract, parse_toml},
     signing::{BodyUse, Draft, Place, Profile, ReplyView, Scheme, Setup, SignError, VendorRules, Verdict},
+    throttle::{ResetHeader, Unit},
 };
 
 type Built = Result<(Arc<dyn Scheme>, Option<Arc<dyn Issuer>>), Mistake>;
@@ -39,6 +40,7 @@ struct Recipe {
     text: Text,
     program: Program,
     has_login: bool,
+    reset_headers: Vec<ResetHeader>,
 }
 
 /// For `scheme = "recipe"`, where `recipe` is a file's path or the recipe itself.
@@ -107,8 +109,18 @@ impl Recipe {
         let parts = Parts { rewrite, default_headers, steps, headers, parameters, body: None, has_token: has_login };
         let program = compile::compile(&parts, keys, setup)?.checked()?;
         let (replies, credential_endpoints) = (mem::take(&mut text.replies), mem::take(&mut text.credential_endpoints));
-        let scheme =
-            VendorRules::over(Arc::new(Self { text, program, has_login }), replies.clone(), credential_endpoints)?;
+        let stated = |(name, unit): (&String, &Unit)| {
+            name.parse()
+                .map(|name| ResetHeader { name, unit: *unit })
+                .map_err(|_| "this is not a valid header name")
+                .at(name)
+        };
+        let reset_headers = text.reset_headers.iter().map(stated).collect::<Result<_, _>>().at("reset_headers")?;
+        let scheme = VendorRules::over(
+            Arc::new(Self { text, program, has_login, reset_headers }),
+            replies.clone(),
+            credential_endpoints,
+        )?;
         let login = login.map(|login| RecipeLogin::new(login, keys, replies, setup)).transpose().at("login")?;
         Ok((scheme, login.map(|login| Arc::new(login) as _)))
     }
@@ -144,6 +156,7 @@ impl Scheme for Recipe {
             in_flight: self.program.in_flight.as_deref(),
             timeout: self.text.timeout.map(|span| span.0),
             max_pause: self.text.max_pause.map_or(Profile::DEFAULT.max_pause, |span| span.0),
+            reset_headers: &self.reset_headers,
             clock_tolerance: self.text.clock_tolerance.map_or(Profile::DEFAULT.clock_tolerance, |span| span.0),
             time_endpoint: self.text.time_endpoint.as_ref().map(|path| path.0.as_str()),
             harmless_call: self.text.harmless_call.as_ref().map(|path| path.0.as_str()),

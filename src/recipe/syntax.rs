@@ -9,6 +9,7 @@ use crate::{
     message::EndpointPattern,
     settings::{Span, written_as_text},
     signing::ReplyRule,
+    throttle::Unit,
 };
 
 #[derive(Default, Deserialize, JsonSchema)]
@@ -39,6 +40,8 @@ pub struct Text {
     pub clock_tolerance: Option<Span>,
     /// The longest wait that is believed when the vendor names it. The default is an hour.
     pub max_pause: Option<Span>,
+    /// Headers that tell when a limit resets, each with the unit of its number.
+    pub reset_headers: BTreeMap<String, Unit>,
     /// Endpoints that return or reset the credential.
     pub credential_endpoints: Vec<EndpointPattern>,
     pub rewrite: Rewrites,

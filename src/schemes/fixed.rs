@@ -1,6 +1,6 @@
 //! Credentials that are the same in every request: `bearer`, `basic`, `header` and `query`.
 
-use http::{HeaderName, StatusCode, header};
+use http::{HeaderName, header};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
@@ -115,8 +115,8 @@ impl Scheme for Fixed {
         }
     }
 
-    fn reads_content(&self, status: StatusCode) -> bool {
-        well_known::reads_content(status)
+    fn awaits_content(&self, reply: &ReplyView) -> bool {
+        well_known::reads_content(reply.status)
     }
 
     fn judge(&self, reply: &ReplyView) -> Verdict {

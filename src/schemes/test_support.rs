@@ -76,9 +76,8 @@ pub fn try_sign(scheme: &Arc<dyn Scheme>, request: Request) -> Result<Signed, Si
 }
 
 pub fn judge(scheme: &Arc<dyn Scheme>, request: &Request, status: u16, headers: &str, content: &str) -> Verdict {
-    let status = status.try_into().unwrap();
-    let content = if scheme.reads_content(status) { content.as_bytes() } else { &[] };
-    scheme.judge(&ReplyView { request, status, headers: &header_map(headers), content })
+    let head = ReplyView { request, status: status.try_into().unwrap(), headers: &header_map(headers), content: &[] };
+    scheme.judge(&ReplyView { content: if scheme.awaits_content(&head) { content.as_bytes() } else { &[] }, ..head })
 }
 
 impl Signed {

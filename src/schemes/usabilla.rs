@@ -68,8 +68,8 @@ impl Scheme for Usabilla {
         draft.set_header(header::AUTHORIZATION, authorization, Exposure::Signature)
     }
 
-    fn reads_content(&self, status: StatusCode) -> bool {
-        status == StatusCode::TOO_MANY_REQUESTS
+    fn awaits_content(&self, reply: &ReplyView) -> bool {
+        reply.status == StatusCode::TOO_MANY_REQUESTS
     }
 
     fn judge(&self, reply: &ReplyView) -> Verdict {

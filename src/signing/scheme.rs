@@ -2,20 +2,21 @@
 
 use std::time::Duration;
 
-use http::StatusCode;
-
 use super::{
     draft::{Draft, Place, SignError, Signed},
     verdict::{ReplyView, Verdict},
 };
-use crate::message::Request;
+use crate::{
+    message::Request,
+    throttle::{Hints, ResetHeader},
+};
 
 pub trait Scheme: Send + Sync {
     /// Does no I/O but read the body, and takes the time from the draft.
     fn sign(&self, draft: &mut Draft) -> Result<(), SignError>;
 
-    /// Whether [`Scheme::judge`] needs the start of the body of such a reply.
-    fn reads_content(&self, _status: StatusCode) -> bool {
+    /// Whether [`Scheme::judge`] needs more of the body than it has. The caller hears nothing meanwhile.
+    fn awaits_content(&self, _reply: &ReplyView) -> bool {
         false
     }
 
@@ -23,9 +24,19 @@ pub trait Scheme: Send + Sync {
         Verdict::by_convention(reply)
     }
 
+    /// The wait after a refusal, where it is known from something other than the reply's headers.
+    fn least_wait(&self, _reply: &ReplyView, _hints: &Hints) -> Option<Duration> {
+        None
+    }
+
     /// Whether the request would return or reset the credential.
     fn reveals_credentials(&self, _request: &Request) -> bool {
         false
+    }
+
+    /// How a client can do without such a request, if it makes it unasked.
+    fn way_around(&self, _request: &Request) -> Option<&'static str> {
+        None
     }
 
     /// Whether a GET, HEAD or OPTIONS of this upstream path changes nothing, and so may be repeated.
@@ -48,6 +59,7 @@ pub struct Profile<'a> {
     pub default_upstream: Option<&'a str>,
     /// The longest wait that is believed when the vendor names it.
     pub max_pause: Duration,
+    pub reset_headers: &'a [ResetHeader],
     /// The smallest error in the clock that is repaired.
     pub clock_tolerance: Duration,
     pub body_use: BodyUse,
@@ -80,6 +92,7 @@ impl Profile<'_> {
     pub const DEFAULT: Self = Self {
         default_upstream: None,
         max_pause: Duration::from_hours(1),
+        reset_headers: &[],
         // `Date` has whole seconds, and takes a while to come.
         clock_tolerance: Duration::from_secs(2),
         body_use: BodyUse::None,

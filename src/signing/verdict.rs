@@ -12,7 +12,7 @@ pub struct ReplyView<'a> {
     pub request: &'a Request,
     pub status: StatusCode,
     pub headers: &'a HeaderMap,
-    /// The start of the body, unpacked. Empty unless the scheme asked for it.
+    /// The start of the body, unpacked. Empty unless the scheme, or a rule, awaited it.
     pub content: &'a [u8],
 }
 

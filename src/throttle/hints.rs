@@ -4,12 +4,13 @@ use std::{collections::BTreeMap, time::Duration};
 
 use http::{HeaderMap, HeaderName, header};
 use jiff::Timestamp;
+use schemars::JsonSchema;
+use serde::Deserialize;
 
 use crate::{message::headers, settings::Span};
 
-/// A number above these is a time since the epoch, not a delay.
+/// A number above this is a time since the epoch, not a delay. Each thousandfold of it is the next finer unit.
 const EPOCH_SECONDS: f64 = 1e9;
-const EPOCH_MILLISECONDS: f64 = 1e12;
 
 /// Words for when a quota refills, the most exact first.
 const RESET_WORDS: [&str; 4] = ["reset-after", "retry-after", "reset", "next"];
@@ -23,12 +24,29 @@ pub struct Hints<'a> {
     pub now: &'a dyn Fn() -> Timestamp,
     /// Longer waits are cut to this.
     pub longest: Duration,
+    pub reset_headers: &'a [ResetHeader],
+}
+
+/// A header that tells when a quota refills, though its name does not say so or its number is not in seconds.
+pub struct ResetHeader {
+    pub name: HeaderName,
+    pub unit: Unit,
+}
+
+#[derive(Clone, Copy, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum Unit {
+    #[serde(alias = "s")]
+    Seconds,
+    #[serde(alias = "ms")]
+    Milliseconds,
 }
 
 /// What a reply says about one quota.
 struct Quota<'a> {
     remaining: Option<f64>,
-    reset: Option<&'a str>,
+    /// The header's name, and what it says.
+    reset: Option<(&'a str, &'a str)>,
 }
 
 impl Hints<'_> {
@@ -52,23 +70,38 @@ impl Hints<'_> {
     }
 
     fn longest_reset(&self, counts: fn(&Quota) -> bool) -> Option<Duration> {
-        quotas(self.headers).into_iter().filter(counts).filter_map(|quota| self.wait_in(quota.reset?)).max()
+        let by_their_names = quotas(self.headers);
+        let stated = self.reset_headers.iter().map(|it| it.name.as_str()).filter(|name| !is_about_a_limit(name));
+        let stated = stated.filter_map(|name| Some((name, headers::text(self.headers, name)?)));
+        let all = by_their_names.into_iter().chain(stated.map(|reset| Quota { remaining: None, reset: Some(reset) }));
+        let wait = |(name, text): (&str, &str)| {
+            let stated = self.reset_headers.iter().find(|header| header.name == name);
+            match (stated.map(|header| header.unit), number(text)) {
+                (Some(Unit::Milliseconds), Some(millis @ ..EPOCH_SECONDS)) => self.capped(millis / 1000.0),
+                _ => self.wait_in(text),
+            }
+        };
+        all.filter(counts).filter_map(|quota| wait(quota.reset?)).max()
     }
 
-    /// Reads seconds, a length such as `6m0s`, an epoch time or a date.
-    fn wait_in(&self, text: &str) -> Option<Duration> {
-        let at_millisecond = |epoch: f64| Timestamp::from_millisecond(epoch as i64).unwrap_or(Timestamp::MAX);
+    /// Reads seconds, a length such as `6m0s`, a time since the epoch in any unit, or a date.
+    pub fn wait_in(&self, text: &str) -> Option<Duration> {
         let instant = match number(text).or_else(|| Some(text.trim().parse::<Span>().ok()?.0.as_secs_f64())) {
-            Some(epoch @ EPOCH_MILLISECONDS..) => at_millisecond(epoch),
-            Some(epoch @ EPOCH_SECONDS..) => at_millisecond(epoch * 1000.0),
+            Some(epoch @ EPOCH_SECONDS..) => {
+                let seconds =
+                    [1.0, 1e3, 1e6, 1e9].map(|unit| epoch / unit).into_iter().find(|it| *it < EPOCH_SECONDS * 1e3);
+                seconds
+                    .and_then(|it| Timestamp::from_millisecond((it * 1e3).round() as i64).ok())
+                    .unwrap_or(Timestamp::MAX)
+            }
             Some(seconds) => return self.capped(seconds),
-            None => headers::parse_date(text).or_else(|| text.trim().parse().ok())?,
+            None => headers::parse_date(text).or_else(|| iso_time(text))?,
         };
         // Measured on the reply's own clock, so that a wrong local one does no harm.
         self.capped(instant.duration_since(headers::date(self.headers).unwrap_or_else(self.now)).as_secs_f64())
     }
 
-    fn capped(&self, seconds: f64) -> Option<Duration> {
+    pub fn capped(&self, seconds: f64) -> Option<Duration> {
         Some(Duration::from_secs_f64(seconds.clamp(0.0, self.longest.as_secs_f64()))).filter(|wait| !wait.is_zero())
     }
 }
@@ -121,26 +154,35 @@ fn quotas(headers: &HeaderMap) -> Vec<Quota<'_>> {
     if relevant.is_empty() {
         return Vec::new();
     }
-    let with = |word| relevant.iter().filter_map(move |(name, value)| Some((name.split_once(word)?, *value)));
+    let with = |word| relevant.iter().filter_map(move |header| Some((header.0.split_once(word)?, *header)));
     let mut by_name = BTreeMap::new();
-    for (name, value) in with("remaining") {
-        by_name.insert(name, Quota { remaining: value.trim().parse().ok(), reset: None });
+    for (rest, (_, value)) in with("remaining") {
+        by_name.insert(rest, Quota { remaining: value.trim().parse().ok(), reset: None });
     }
-    for (name, value) in RESET_WORDS.into_iter().flat_map(with).filter(|((_, after), _)| *after != "-after") {
-        by_name.entry(name).or_insert(Quota { remaining: None, reset: None }).reset.get_or_insert(value);
+    for (rest, header) in RESET_WORDS.into_iter().flat_map(with).filter(|((_, after), _)| *after != "-after") {
+        by_name.entry(rest).or_insert(Quota { remaining: None, reset: None }).reset.get_or_insert(header);
     }
 
     // `RateLimit` is `"name";r=0;t=30` for each quota, or in earlier drafts `remaining=0, reset=30`.
     let items = || headers::items(headers, &RATE_LIMIT);
     let named = items().map(|item| (parameter(item, "r"), parameter(item, "t")));
     let unnamed = (items().find_map(|i| parameter(i, "remaining")), items().find_map(|i| parameter(i, "reset")));
-    let standard = named.chain([unnamed]).map(|(left, reset)| Quota { remaining: left.and_then(number), reset });
+    let standard = named.chain([unnamed]).map(|(left, reset)| Quota {
+        remaining: left.and_then(number),
+        reset: reset.map(|reset| (RATE_LIMIT.as_str(), reset)),
+    });
     by_name.into_values().chain(standard).collect()
 }
 
 fn parameter<'a>(item: &'a str, wanted: &str) -> Option<&'a str> {
     let mut pairs = item.split(';').filter_map(|pair| pair.split_once('='));
     pairs.find(|(name, _)| name.trim().eq_ignore_ascii_case(wanted)).map(|(_, value)| value)
+}
+
+/// RFC 3339, also with spaces between the date, the time and the zone.
+fn iso_time(text: &str) -> Option<Timestamp> {
+    let text = text.trim().replace("UTC", "Z").replace("GMT", "Z");
+    text.replace(" +", "+").replace(" -", "-").replace(" Z", "Z").parse().ok()
 }
 
 fn number(text: &str) -> Option<f64> {
@@ -154,7 +196,10 @@ mod tests {
     use crate::test_support::{header_map, vector_time};
 
     fn seconds(read: fn(&Hints) -> Option<Duration>, lines: &str) -> Option<f64> {
-        let hints = Hints { headers: &header_map(lines), now: &vector_time, longest: Duration::from_hours(1) };
+        let stated = |name| ResetHeader { name: HeaderName::from_static(name), unit: Unit::Milliseconds };
+        let reset_headers = &[stated("gw-ratelimit-reset"), stated("x-limit-until")];
+        let hints =
+            Hints { headers: &header_map(lines), now: &vector_time, longest: Duration::from_hours(1), reset_headers };
         read(&hints).map(|wait| wait.as_secs_f64())
     }
 
@@ -181,6 +226,13 @@ mod tests {
             ("x-ratelimit-reset: 1767323050", Some(5.0)),
             ("x-rate-limit-reset: 1767323050500", Some(5.5)),
             ("x-ratelimit-reset: 2026-01-02T03:04:08Z", Some(3.0)),
+            ("x-ratelimit-reset: 1767323050500000", Some(5.5)),
+            ("x-ratelimit-reset: 1767323050500000000", Some(5.5)),
+            ("x-ratelimit-reset: 2026-01-02 04:04:08 +0100", Some(3.0)),
+            ("x-ratelimit-reset: 2026-01-02 03:04:08 UTC", Some(3.0)),
+            ("x-ratelimit-reset: 2026-01-02T03:05Z", Some(55.0)),
+            ("gw-ratelimit-reset: 1500", Some(1.5)),
+            ("x-limit-until: 1767323050500", Some(5.5)),
             ("x-ratelimit-remaining: 4000\nx-ratelimit-reset: 3000", None),
         ] {
             assert_eq!(seconds(|it| it.after_refusal(), lines), wanted, "{lines}");
@@ -208,6 +260,8 @@ mod tests {
             ("x-ratelimit-remaining: 0\nx-ratelimit-reset: 1767323050\nx-ratelimit-reset-after: 4.5", Some(4.5)),
             ("akamai-ratelimit-remaining: 0\nakamai-ratelimit-next: 2026-01-02T03:04:08Z", Some(3.0)),
             ("x-ratelimit-remaining: 0\nx-ratelimit-reset: 3\nage: 9", None),
+            ("gw-ratelimit-remaining: 0\ngw-ratelimit-reset: 1500", Some(1.5)),
+            ("x-limit-until: 1767323050500", None),
             ("x-credits-remaining: 0\nx-credits-reset: 3", None),
             ("x-ratelimit-reset: 3", None),
             ("x-ratelimit-remaining: 0", None),

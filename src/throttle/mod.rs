@@ -13,7 +13,7 @@ mod tests;
 mod window;
 
 pub use backoff::{Retry, doubled};
-pub use hints::Hints;
+pub use hints::{Hints, ResetHeader, Unit};
 pub use limit::{Limit, RateLimits};
 pub use limiter::{Denied, Feedback, Throttle, Turn};
 pub use permit::Permit;

@@ -19,6 +19,8 @@ use crate::message::compression::{self, MAX_INSPECTED};
 /// A reply that trickles is judged by what has come this long after its head.
 const MAX_INSPECTION: Duration = Duration::from_secs(5);
 
+const EAGER_LOOKS: u32 = 16;
+
 /// How long an upload may stall once the vendor has answered it.
 const MAX_UPLOAD_STALL: Duration = Duration::from_secs(5);
 
@@ -59,6 +61,24 @@ impl Reply {
     /// Reads the start of the body, for [`Reply::content`].
     pub async fn read_ahead(&mut self) {
         let _ = timeout_at(self.inspection_deadline(), self.body.read_up_to(MAX_INSPECTED)).await;
+    }
+
+    /// Stops sooner, once the content so far shows that no more `is_wanted`.
+    pub async fn read_ahead_while(&mut self, is_wanted: impl Fn(&Parts, &[u8]) -> bool) {
+        let deadline = self.inspection_deadline();
+        let reading = async {
+            for look in 0.. {
+                // Each look unpacks and parses it all again, so after the first few it must have grown by half.
+                let length = self.body.start.len();
+                let limit = (length + 1 + if look < EAGER_LOOKS { 0 } else { length / 2 }).min(MAX_INSPECTED);
+                self.body.read_up_to(limit).await;
+                let is_over = self.body.start.len() >= MAX_INSPECTED || self.body.start.len() < limit;
+                if is_over || self.whole_body().is_some() || !is_wanted(&self.head, &self.content()) {
+                    break;
+                }
+            }
+        };
+        let _ = timeout_at(deadline, reading).await;
     }
 
     /// Reads all of a short body, for [`Reply::content`].

@@ -89,3 +89,94 @@ fn presets_and_routes_close_credential_endpoints_by_method_and_pattern() {
         assert_eq!(proxy.send(open, "", b"").status(), 200);
     }
 }
+
+/// The pause that a reply causes, in whole seconds. `None` if there is none.
+fn pause_after(auth: &str, more: &str, line: &str, first: Reply) -> Option<u32> {
+    let (vendor, proxy) = pair(auth, &format!("retry.max_wait = '0s'\n{more}"));
+    vendor.script([first]);
+    proxy.send(line, "", b"");
+    // Rounded to tens, since a slow machine takes a while to ask.
+    proxy.send(line, "", b"").header("retry-after").map(|seconds| seconds.parse::<u32>().unwrap().next_multiple_of(10))
+}
+
+#[test]
+fn a_rule_names_the_wait_or_finds_it_in_the_body() {
+    let cost = "wait_for = { needed = '/cost/asked', available = '/cost/left', per_second = '/cost/rate' }";
+    for (keys, headers, body, wanted) in [
+        ("wait = '5m'", "Retry-After: 100", "", 300),
+        ("wait = '1m'", "Retry-After: 100", "", 100),
+        ("wait_field = '/in'", "", r#"{"in":99.5}"#, 100),
+        ("wait_field = '/in'", "", r#"{"in":1e30}"#, 3600),
+        ("wait_field = '/in', wait = '50s'", "", r#"{"in":"soon"}"#, 50),
+        ("wait_field = '/details/*/delay'", "", r#"{"details":[{"a":1},{"delay":"2m"}]}"#, 120),
+        (cost, "", r#"{"cost":{"asked":500,"left":100,"rate":2.0}}"#, 200),
+        ("header = 'X-Why: Busy', wait = '70s'", "X-Why: busy", "", 70),
+    ] {
+        let rule = format!("replies = [{{ status = 400, means = 'rate_limited', {keys} }}]");
+        assert_eq!(pause_after(BEARER, &rule, "GET /v/x", reply(400, headers, body)), Some(wanted), "{keys}");
+    }
+    let rule = "replies = [{ status = 400, means = 'rate_limited', header = 'X-Why: busy', wait = '70s' }]";
+    assert_eq!(pause_after(BEARER, rule, "GET /v/x", reply(400, "X-Why: other", "")), None);
+}
+
+#[test]
+fn each_presets_wait_is_read_as_its_vendor_means_it() {
+    let exchange = |name| format!("{{ scheme = '{name}', api_key = 'k', api_secret = 'c2VjcmV0' }}");
+    let kucoin = "{ scheme = 'kucoin', api_key = 'k', api_secret = 's', passphrase = 'p' }";
+    let (github, date) = ("{ scheme = 'github', token = 't' }", "Date: Fri, 02 Jan 2026 03:04:05 GMT");
+    let reset = format!("{date}\nX-RateLimit-Remaining: 0\nX-RateLimit-Reset: 1767323245");
+    for (auth, first, wanted) in [
+        (kucoin, reply(200, "gw-ratelimit-remaining: 0\ngw-ratelimit-reset: 30000", "{}"), 30),
+        (&exchange("bybit"), reply(200, &format!("{date}\nX-Bapi-Limit-Reset-Timestamp: 1767323085000"), r#"{"retCode":10006}"#), 40),
+        (&exchange("bybit"), reply(403, "", "access too frequent"), 600),
+        (&exchange("kraken"), reply(200, date, r#"{"error":["EService: Throttled: 1767323095"]}"#), 50),
+        (github, reply(403, "", "You have exceeded a secondary rate limit"), 60),
+        (github, reply(403, "Retry-After: 20", "You have exceeded a secondary rate limit"), 20),
+        (github, reply(200, &reset, r#"{"errors":[{"type":"RATE_LIMITED"}]}"#), 200),
+    ] {
+        assert_eq!(pause_after(auth, "", "POST /v/graphql", first), Some(wanted), "{auth}");
+    }
+}
+
+#[test]
+fn a_graphql_limit_is_ridden_out_only_if_nothing_ran() {
+    let (vendor, proxy) = pair("{ scheme = 'github', token = 't' }", "");
+    for (data, attempts) in [("null", 2), (r#"{"a":1}"#, 1)] {
+        vendor.script([reply(200, "", format!(r#"{{"data":{data},"errors":[{{}},{{"type":"RATE_LIMITED"}}]}}"#))]);
+        assert_eq!(proxy.send("POST /v/graphql", "", b"{}").tried(), (200, attempts));
+    }
+}
+
+/// The route's timeout is shorter than the wait for content, so a reply that was held back would have broken off.
+#[test]
+fn a_rule_for_json_holds_back_no_reply_that_it_cannot_match() {
+    let rule = "replies = [{ status = 200, field = '/error', equals = 'busy', means = 'rate_limited' }]\ntimeout = '4s'";
+    for (kind, start) in [("text/event-stream", ""), ("text/plain", "line"), ("application/json", "{\"a\":1}\n")] {
+        let (heard, may_finish) = std::sync::mpsc::channel();
+        let may_finish = parking_lot::Mutex::new(may_finish);
+        let vendor = listen(move |mut peer| {
+            peer.head();
+            peer.write(format!("HTTP/1.1 200 OK\r\nContent-Type: {kind}\r\n\r\n{start}"));
+            may_finish.lock().recv().map(|()| drop(peer.write("end"))).unwrap();
+        });
+        let proxy = Proxy::start(&route("v", &format!("http://{vendor}"), BEARER, rule));
+        let mut client = proxy.connect();
+        let head = client.write(request("GET /v/x", "", b"")).head();
+        heard.send(()).unwrap();
+        assert_eq!(head.read_body(&mut client.0, true).unwrap().text(), format!("{start}end"));
+    }
+}
+
+#[test]
+fn json_in_pieces_is_judged_whole() {
+    let vendor = listen(|mut peer| {
+        peer.head();
+        peer.write("HTTP/1.1 200 OK\r\nContent-Type: text/html\r\n\r\n");
+        for byte in format!(" {{\"pad\":\"{}\",\"error\":\"busy\"}}", "x".repeat(40)).bytes() {
+            peer.write([byte]);
+            pause(1);
+        }
+    });
+    let rule = "replies = [{ status = 200, field = '/error', equals = 'busy', means = 'rate_limited' }]\nretry.attempts = 2";
+    assert_eq!(Proxy::start(&route("v", &format!("http://{vendor}"), BEARER, rule)).get("/v/x").tried(), (200, 2));
+}

@@ -84,7 +84,7 @@ type Choose = fn(Vec<u8>, Reader) -> io::Result<Reader>;
 
 /// Unpacks the start of a body. Input that is cut short gives what it can, and an unknown coding is left as it is.
 pub fn unpack_start<'a>(headers: &HeaderMap, body: &'a [u8]) -> Cow<'a, [u8]> {
-    let Some(mut unpacker) = Unpacker::new(headers) else { return body.into() };
+    let Some(mut unpacker) = body.first().and_then(|_| Unpacker::new(headers)) else { return body.into() };
     unpacker.codings.retain(|coding| !matches!(coding, Coding::Unknown));
     unpacker.start_of(body).0.into()
 }

@@ -12,7 +12,7 @@ mod tests;
 
 use std::sync::Arc;
 
-use http::{HeaderName, StatusCode, header};
+use http::{HeaderName, header};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
@@ -183,8 +183,8 @@ impl Scheme for Aws {
         Profile { body_use: if self.unsigned_payload { BodyUse::None } else { BodyUse::Sha256 }, ..Profile::DEFAULT }
     }
 
-    fn reads_content(&self, status: StatusCode) -> bool {
-        dialect::reads_content(status)
+    fn awaits_content(&self, reply: &ReplyView) -> bool {
+        dialect::reads_content(reply.status)
     }
 
     fn judge(&self, reply: &ReplyView) -> Verdict {

@@ -70,8 +70,8 @@ impl Scheme for Account {
         Ok(())
     }
 
-    fn reads_content(&self, status: StatusCode) -> bool {
-        status == StatusCode::INTERNAL_SERVER_ERROR
+    fn awaits_content(&self, reply: &ReplyView) -> bool {
+        reply.status == StatusCode::INTERNAL_SERVER_ERROR
     }
 
     fn judge(&self, reply: &ReplyView) -> Verdict {

@@ -101,12 +101,12 @@ impl Scheme for JotUrl {
         Ok(())
     }
 
-    fn reads_content(&self, status: StatusCode) -> bool {
-        status == StatusCode::INTERNAL_SERVER_ERROR && matches!(self, Self::Session(..))
+    fn awaits_content(&self, reply: &ReplyView) -> bool {
+        reply.status == StatusCode::INTERNAL_SERVER_ERROR && matches!(self, Self::Session(..))
     }
 
     fn judge(&self, reply: &ReplyView) -> Verdict {
-        if !self.reads_content(reply.status) {
+        if !self.awaits_content(reply) {
             return verdict_of(reply.status);
         }
         if envelope::is_web_page(reply.content) {

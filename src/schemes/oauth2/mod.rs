@@ -45,8 +45,8 @@ impl Scheme for OAuth2 {
         draft.set_header(header::AUTHORIZATION, ["Bearer ", draft.token()?].concat(), Exposure::Secret)
     }
 
-    fn reads_content(&self, status: StatusCode) -> bool {
-        well_known::reads_content(status)
+    fn awaits_content(&self, reply: &ReplyView) -> bool {
+        well_known::reads_content(reply.status)
     }
 
     fn judge(&self, reply: &ReplyView) -> Verdict {

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
-use http::{HeaderValue, Method, StatusCode, header};
+use http::{HeaderValue, Method, header};
 use serde_json::{Value, json};
 
 use super::settings::{ClientAuth, Format, Settings};
@@ -217,8 +217,8 @@ impl Scheme for TokenRequest {
         Ok(())
     }
 
-    fn reads_content(&self, status: StatusCode) -> bool {
-        matches!(status.as_u16(), 400 | 401 | 503)
+    fn awaits_content(&self, reply: &ReplyView) -> bool {
+        matches!(reply.status.as_u16(), 400 | 401 | 503)
     }
 
     fn judge(&self, reply: &ReplyView) -> Verdict {
