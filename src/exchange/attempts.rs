@@ -21,7 +21,7 @@ use super::{
 };
 use crate::{
     credentials::{CredentialCache, Lease, LoginError, Vendor},
-    message::method,
+    message::{action, method},
     routes::Route,
     signing::Verdict,
     telemetry::Effort,
@@ -216,6 +216,7 @@ impl<'a> Exchange<'a> {
             backoff: retry.delay(attempts),
             is_safe_to_repeat: matches!(request.method, Method::GET | Method::HEAD | Method::OPTIONS)
                 && signer.is_safe_read(&request.path)
+                && action::is_plainly_a_read(request)
                 && method::overrides(&request.headers, request.query()).next().is_none(),
             is_hopeless: self.call.must_give_way()
                 || client.outage().is_some_and(|it| it.since.elapsed() >= retry.max_wait.0),

@@ -1,5 +1,6 @@
 //! The parts of HTTP messages, with no knowledge of routes or vendors.
 
+pub mod action;
 pub mod body;
 pub mod compression;
 mod disk;

@@ -180,3 +180,12 @@ fn json_in_pieces_is_judged_whole() {
     let rule = "replies = [{ status = 200, field = '/error', equals = 'busy', means = 'rate_limited' }]\nretry.attempts = 2";
     assert_eq!(Proxy::start(&route("v", &format!("http://{vendor}"), BEARER, rule)).get("/v/x").tried(), (200, 2));
 }
+
+#[test]
+fn a_get_that_names_a_writing_action_is_sent_once() {
+    let (vendor, proxy) = pair("{ scheme = 'alibaba', access_key_id = 'i', access_key_secret = 's' }", "");
+    for (action, wanted) in [("SendSms", (502, 1)), ("DescribeRegions", (200, 2))] {
+        vendor.script([Reply::Reset]);
+        assert_eq!(proxy.send("GET /v/", &format!("x-acs-action: {action}"), b"").tried(), wanted);
+    }
+}
