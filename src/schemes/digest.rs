@@ -53,6 +53,8 @@ struct Challenge {
     hashes_user: bool,
     is_stale: bool,
     uses: u32,
+    /// With `-sess`, the first one that answered this challenge stays in the key (RFC 7616, section 3.4.2).
+    first_own_nonce: Option<String>,
 }
 
 impl Auth for Settings {
@@ -90,13 +92,19 @@ impl Challenge {
             hashes_user: is_true("userhash"),
             is_stale: is_true("stale"),
             uses: 0,
+            first_own_nonce: None,
         })
     }
 }
 
 impl Scheme for Digest {
     fn sign(&self, draft: &mut Draft) -> Result<(), SignError> {
+        let fresh_nonce = match draft.given_nonce.clone() {
+            Some(given) => given,
+            None => hex(draft.nonce()?),
+        };
         let next_use = |challenge: &mut Challenge| {
+            challenge.first_own_nonce.get_or_insert_with(|| fresh_nonce.clone());
             challenge.uses = challenge.uses.wrapping_add(1);
             challenge.clone()
         };
@@ -107,10 +115,8 @@ impl Scheme for Digest {
             return Ok(());
         };
         let (Challenge { realm, nonce, hash, .. }, username) = (&challenge, &self.username);
-        let own_nonce = match draft.given_nonce.clone() {
-            Some(given) => given,
-            None => hex(draft.nonce()?),
-        };
+        // Sending it again suits both the servers that keep the key and those that work it out from each request.
+        let own_nonce = challenge.first_own_nonce.clone().filter(|_| challenge.is_session).unwrap_or(fresh_nonce);
         let (target, count) = (draft.request.target(), format!("{:08x}", challenge.uses));
         let mut key = hash(&format!("{username}:{realm}:{}", self.password.expose()));
         if challenge.is_session {
@@ -149,8 +155,10 @@ impl Scheme for Digest {
         };
         let (verdict, mut known) = (Verdict::Challenged { is_stale: new.is_stale }, self.challenge.lock());
         // A count must never be used twice with one nonce.
-        let uses = known.as_ref().filter(|known| known.nonce == new.nonce).map_or(0, |known| known.uses);
-        *known = Some(Challenge { uses, ..new });
+        *known = Some(match known.take().filter(|known| known.nonce == new.nonce) {
+            Some(Challenge { uses, first_own_nonce, .. }) => Challenge { uses, first_own_nonce, ..new },
+            None => new,
+        });
         verdict
     }
 }
@@ -192,5 +200,16 @@ mod tests {
             };
             assert!(answer().contains(&format!("response=\"{wanted}\"")) && answer().contains("nc=00000002"));
         }
+    }
+
+    #[test]
+    fn a_session_keeps_its_first_cnonce_until_the_next_challenge() {
+        let (digest, request) = (scheme("scheme = 'digest'\nusername = 'u'\npassword = 'p'"), Request::get("/"));
+        let [first, second] = ["1", "2"].map(|nonce| {
+            let offer = format!("www-authenticate: Digest realm=r, qop=auth, algorithm=MD5-sess, nonce={nonce}");
+            judge(&digest, &request, 401, &offer, "");
+            [(); 2].map(|()| sign(&digest, request.clone()).header("authorization").split("cnonce").last().unwrap().to_owned())
+        });
+        assert!(first[0] == first[1] && second[0] == second[1] && first[0] != second[0]);
     }
 }
