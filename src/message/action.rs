@@ -9,7 +9,8 @@ const READING_VERBS: [&str; 7] = ["get", "list", "describe", "query", "search", 
 /// True if the request names no action, too.
 pub fn is_plainly_a_read(request: &Request) -> bool {
     let in_query = query::values_named(request.query(), |name| name.eq_ignore_ascii_case(b"action"));
-    let headers = request.headers.iter().filter(|(name, _)| name.as_str().ends_with("-action") || *name == "x-amz-target");
+    let headers =
+        request.headers.iter().filter(|(name, _)| name.as_str().ends_with("-action") || *name == "x-amz-target");
     // `X-Amz-Target` has the service's name and a dot in front.
     let in_headers = headers.filter_map(|(_, value)| value.as_bytes().rsplit(|byte| *byte == b'.').next());
     in_query.chain(in_headers.map(Cow::from)).all(|action| only_reads(&String::from_utf8_lossy(&action)))
@@ -18,7 +19,8 @@ pub fn is_plainly_a_read(request: &Request) -> bool {
 fn only_reads(action: &str) -> bool {
     let words = words(action);
     let verb = words.iter().find(|word| *word != "batch");
-    verb.is_some_and(|verb| READING_VERBS.contains(&verb.as_str())) && !words.iter().any(|word| word == "or" || word == "and")
+    verb.is_some_and(|verb| READING_VERBS.contains(&verb.as_str()))
+        && !words.iter().any(|word| word == "or" || word == "and")
 }
 
 /// Of a name such as `ListTopics` or `list_topics`, in lower case.
@@ -53,7 +55,11 @@ mod tests {
             ("/?Action=ListQueues&action=Purge", "", false),
             ("/?Action=ListQueues", "x-acs-action: SendSms", false),
         ] {
-            assert_eq!(is_plainly_a_read(&request(&format!("GET {target}"), headers, "")), wanted, "{target} {headers}");
+            assert_eq!(
+                is_plainly_a_read(&request(&format!("GET {target}"), headers, "")),
+                wanted,
+                "{target} {headers}"
+            );
         }
     }
 }

@@ -208,7 +208,9 @@ mod tests {
         let [first, second] = ["1", "2"].map(|nonce| {
             let offer = format!("www-authenticate: Digest realm=r, qop=auth, algorithm=MD5-sess, nonce={nonce}");
             judge(&digest, &request, 401, &offer, "");
-            [(); 2].map(|()| sign(&digest, request.clone()).header("authorization").split("cnonce").last().unwrap().to_owned())
+            [(); 2].map(|()| {
+                sign(&digest, request.clone()).header("authorization").split("cnonce").last().unwrap().to_owned()
+            })
         });
         assert!(first[0] == first[1] && second[0] == second[1] && first[0] != second[0]);
     }

@@ -100,3 +100,27 @@ mod chain {
         assert!(reply.text().contains("found no keys"), "{}", reply.text());
     }
 }
+
+#[test]
+fn a_signing_name_keeps_the_capitals_that_aws_gives_it() {
+    for (written, signed) in [("IoTSecuredTunneling", "IoTSecuredTunneling"), ("DynamoDB", "dynamodb")] {
+        let keys = "access_key_id = 'i', secret_access_key = 's'";
+        let (vendor, proxy) =
+            pair(&format!("{{ scheme = 'aws-sigv4', service = '{written}', region = 'r', {keys} }}"), "");
+        proxy.get("/v/");
+        assert!(vendor.last().header("authorization").unwrap().contains(&format!("/r/{signed}/aws4_request")));
+    }
+}
+
+#[test]
+fn s3_express_gives_no_session_and_the_error_says_what_to_set() {
+    let auth =
+        "{ scheme = 'aws-sigv4', service = 's3express', region = 'r', access_key_id = 'i', secret_access_key = 's' }";
+    let (vendor, proxy) = pair(auth, "");
+    for target in ["/v/?session", "/v/bucket?session="] {
+        let refusal = proxy.get(target);
+        assert_eq!(refusal.problem(), "403 credential_endpoint");
+        assert!(refusal.text().contains("AWS_S3_DISABLE_EXPRESS_SESSION_AUTH=true"));
+    }
+    assert_eq!((proxy.get("/v/bucket?list-type=2").status(), vendor.seen().len()), (200, 1));
+}

@@ -41,6 +41,8 @@ pub fn withhold_credentials(command: &mut Command, config: &Config, environment:
             ("AWS_ACCESS_KEY_ID", PLACEHOLDER),
             ("AWS_SECRET_ACCESS_KEY", PLACEHOLDER),
             ("AWS_EC2_METADATA_DISABLED", "true"),
+            // Otherwise an SDK asks S3 Express for keys of its own.
+            ("AWS_S3_DISABLE_EXPRESS_SESSION_AUTH", "true"),
         ]);
     }
 }

@@ -139,9 +139,11 @@ pub async fn check_form(request: &Request) -> Result<(), Problem> {
 
 /// For a request that has its body, since some APIs name the action there.
 pub fn guard_credentials(route: &RouteConfig, request: &Request) -> Result<(), Problem> {
-    let detail = "this endpoint returns or resets the credential; to allow it, set `expose_credentials = true`";
-    let is_closed = !route.expose_credentials && route.scheme.reveals_credentials(request);
-    if is_closed { Err(Problem::new(Code::CredentialEndpoint, detail)) } else { Ok(()) }
+    if route.expose_credentials || !route.scheme.reveals_credentials(request) {
+        return Ok(());
+    }
+    let remedy = route.scheme.way_around(request).unwrap_or("to allow it, set `expose_credentials = true`");
+    Err(Problem::new(Code::CredentialEndpoint, format!("this endpoint returns or resets the credential; {remedy}")))
 }
 
 /// HTTP/2 callers may send each cookie alone, which HTTP/1.1 does not allow.

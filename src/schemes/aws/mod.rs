@@ -174,9 +174,15 @@ impl Scheme for Aws {
     }
 
     fn reveals_credentials(&self, request: &Request) -> bool {
+        let service = self.scoping.service(request);
         // A route that names its service was given that service on purpose.
-        matches!(self.scoping, Scoping::FromCaller { service: None, .. })
-            && guards::returns_keys(request, self.scoping.service(request))
+        let serves_all = matches!(self.scoping, Scoping::FromCaller { service: None, .. });
+        (serves_all && guards::returns_keys(request, service)) || guards::creates_a_session(request, service)
+    }
+
+    fn way_around(&self, request: &Request) -> Option<&'static str> {
+        guards::creates_a_session(request, self.scoping.service(request))
+            .then_some("set AWS_S3_DISABLE_EXPRESS_SESSION_AUTH=true for the SDK, which then needs no session")
     }
 
     fn profile(&self) -> Profile<'_> {

@@ -8,6 +8,9 @@ use crate::{
     signing::{SignError, canonical::Signer},
 };
 
+/// Every other signing name is in lower case, whichever way the settings write it.
+const NAMES_WITH_CAPITALS: [&str; 2] = ["IoTSecuredTunneling", "IngestionService"];
+
 pub struct Scope {
     pub signer: Signer,
     pub service: String,
@@ -31,7 +34,9 @@ pub fn is_s3(service: &str) -> bool {
 impl Scoping {
     pub fn new(region: Option<&str>, service: Option<&str>, may_leave_out: bool) -> Result<Self, Mistake> {
         let read = |key, text: Option<&str>| match text {
-            Some(text) => name(text).ok_or("write a name such as \"s3\" or \"eu-west-1\"").at(key).map(Some),
+            Some(text) => {
+                name(text).map(as_aws_writes_it).ok_or("write a name such as \"s3\" or \"eu-west-1\"").at(key).map(Some)
+            }
             None if may_leave_out => Ok(None),
             None => Err(Mistake::missing_key(key)),
         };
@@ -59,11 +64,16 @@ impl Scoping {
                       with Signature Version 4 and any keys, or set `service` and `region`";
         let (region, service) =
             name(region).zip(name(self.service(request))).ok_or_else(|| SignError::Invalid(remedy.into()))?;
-        Ok(Scope::new(&region, service))
+        Ok(Scope::new(&region.to_ascii_lowercase(), service.to_owned()))
     }
 }
 
-fn name(text: &str) -> Option<String> {
+fn name(text: &str) -> Option<&str> {
     let is_name = !text.is_empty() && text.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c));
-    is_name.then(|| text.to_ascii_lowercase())
+    is_name.then_some(text)
+}
+
+fn as_aws_writes_it(name: &str) -> String {
+    let known = NAMES_WITH_CAPITALS.into_iter().find(|known| known.eq_ignore_ascii_case(name));
+    known.map_or_else(|| name.to_ascii_lowercase(), str::to_owned)
 }

@@ -168,7 +168,7 @@ fn throttling_is_read_from_cbor() {
     let content = b"\xBF\x66__type\x78\x19a.b.c#ThrottlingException\x67message\x64slow\xFF";
     let reply = ReplyView {
         request: &Request::get("/"),
-        status: StatusCode::BAD_REQUEST,
+        status: http::StatusCode::BAD_REQUEST,
         headers: &Default::default(),
         content,
     };
