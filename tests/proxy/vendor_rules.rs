@@ -163,7 +163,7 @@ fn a_rule_for_json_holds_back_no_reply_that_it_cannot_match() {
             peer.head();
             peer.write(format!("HTTP/1.1 200 OK\r\nContent-Type: {kind}\r\n\r\n{start}"));
             may_finish.lock().recv().unwrap();
-peer.write("end");
+            peer.write("end");
         });
         let proxy = Proxy::start(&route("v", &format!("http://{vendor}"), BEARER, rule));
         let mut client = proxy.connect();

@@ -86,6 +86,8 @@ async fn answer(
     let mut rest = &bytes[..];
     let head = Message::read_head(&mut rest)?;
     let is_whole = head.header("content-length") == Some(&rest.len().to_string());
-    let mut stream = respond.send_response(http::Response::builder().status(head.status()).body(())?, false)?;
+    let passed_on = head.headers.iter().filter(|(name, _)| name != "content-length");
+    let response = passed_on.fold(http::Response::builder(), |response, (name, value)| response.header(name, value));
+    let mut stream = respond.send_response(response.status(head.status()).body(())?, false)?;
     Ok(stream.send_data(Bytes::copy_from_slice(rest), is_whole)?)
 }

@@ -11,7 +11,7 @@ use std::{
 
 use parking_lot::Mutex;
 
-use self::vendor::{TIMEOUT_MS, Tally, Vendor};
+use self::vendor::{ECHO, TIMEOUT_MS, Tally, Vendor};
 use crate::support::*;
 
 /// Each caller keeps to one of these. JotUrl writes on GET.
@@ -150,6 +150,13 @@ fn converse(proxy: &Proxy, caller: usize, mut random: fastrand::Rng, end: Instan
     tally
 }
 
+fn assert_masked(reply: &Message) {
+    let text = reply.text();
+    let echoed = text.split_once(ECHO).unwrap_or_default().1;
+    assert!(echoed.bytes().all(|byte| byte == b'*'), "a caller saw a secret: {echoed}");
+    assert_eq!(reply.header("content-encoding"), None, "a packed error with a secret went on as it was");
+}
+
 fn call<S: Read + Write>(
     connect: impl Fn() -> Client<S>,
     line: &str,
@@ -174,7 +181,13 @@ fn call<S: Read + Write>(
             (client, tally.hung_up) = (connect(), tally.hung_up + 1);
             continue;
         }
-        match client.write(&bytes).try_reply() {
+        let Ok(head) = Message::read_head(&mut client.write(&bytes).0) else {
+            tally.unanswered.push(id);
+            client = connect();
+            continue;
+        };
+        assert!(matches!(head.header("x-echo"), None | Some("redacted")), "a caller saw a secret: {head:?}");
+        match head.read_body(&mut client.0, true).inspect(assert_masked) {
             Err(_) => client = connect(),
             Ok(reply) if reply.status() == 200 => {
                 assert_eq!(reply.text(), id, "a reply reached the wrong caller");

@@ -6,6 +6,9 @@ use crate::support::*;
 
 pub const TIMEOUT_MS: u64 = 300;
 
+/// In an error, the credential follows this.
+pub const ECHO: &str = "you sent: ";
+
 pub struct Vendor {
     random: fastrand::Rng,
     account: Account,
@@ -23,6 +26,8 @@ pub struct Tally {
     pub acknowledged: Vec<String>,
     /// The reply said that the vendor had not acted.
     pub turned_down: Vec<String>,
+    /// The caller waited, and got no status line.
+    pub unanswered: Vec<String>,
 }
 
 impl Vendor {
@@ -55,11 +60,13 @@ impl Vendor {
             return (0, reply);
         }
         let id = request.header("x-id").unwrap().to_owned();
-        let done = reply(200, "", &id);
+        let credential = request.header("authorization").or(request.parameter("_sid")).unwrap();
+        let (echo, complaint) = (format!("X-Echo: {credential}"), format!("{ECHO}{credential}"));
+        let done = reply(200, &echo, &id);
         let (fault, applies, stall, reply) = match self.random.usize(..1000) {
             0..10 => ("reset before applying", false, 0, Reply::Reset),
             10..20 => ("reset after applying", true, 0, Reply::Reset),
-            20..30 => ("503 after applying", true, 0, reply(503, "", "")),
+            20..30 => ("503 after applying", true, 0, reply(503, &echo, &complaint)),
             30..40 => ("reply cut short", true, 0, done.cut(1)),
             40..60 => ("connection closed after the reply", true, 0, done.cut(0)),
             60..65 => ("stall", true, 2 * TIMEOUT_MS, done),
@@ -67,6 +74,11 @@ impl Vendor {
             67..70 => {
                 self.account.sessions.clear();
                 ("sessions expired", true, 0, done)
+            }
+            70..80 => {
+                let coding = ["gzip", "br", "zstd"][self.random.usize(..3)];
+                let body = pack(coding, (" ".repeat(self.random.usize(..150_000)) + &complaint).as_bytes());
+                ("packed error after applying", true, 0, reply(502, &format!("Content-Encoding: {coding}"), body))
             }
             _ => ("none", true, 0, done),
         };
@@ -97,6 +109,9 @@ impl Vendor {
         let turned_down = tallies.iter().flat_map(|tally| &tally.turned_down);
         assert_eq!(turned_down.filter(|id| times(id) > 0).collect::<Vec<_>>(), none, "turned down but applied");
         assert_eq!(self.damaged.iter().collect::<Vec<_>>(), none, "arrived damaged");
-        println!("none applied twice, none missing, none damaged, and no reply to the wrong caller");
+        let unanswered = tallies.iter().flat_map(|tally| &tally.unanswered);
+        let began: Vec<_> = unanswered.filter(|id| self.applied.contains_key(*id)).collect();
+        assert_eq!(began, none, "reached the vendor, and had no status line");
+        println!("none applied twice, missing, damaged or unanswered; no reply to the wrong caller or with a secret");
     }
 }
