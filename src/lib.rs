@@ -2,10 +2,11 @@
 //! docs/architecture.md describes the modules.
 
 mod access;
+mod account;
+mod backoff;
 mod budget;
 mod cli;
 mod config;
-mod credentials;
 mod exchange;
 mod forward_proxy;
 #[cfg(any(test, fuzzing))]

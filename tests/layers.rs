@@ -7,8 +7,8 @@ use std::{
     path::Path,
 };
 
-const ORDER: &str = "cli sandbox server proxy exchange routes telemetry config forward_proxy access schemes recipe credentials \
-                     signing throttle state upstream message logging settings budget redact secret";
+const ORDER: &str = "cli sandbox server proxy exchange routes telemetry config forward_proxy access schemes recipe account \
+                     signing throttle state upstream message logging settings backoff budget redact secret";
 
 type Module = Vec<String>;
 

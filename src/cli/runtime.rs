@@ -13,7 +13,7 @@ use tokio::{
 };
 
 use super::output::Outcome;
-use crate::credentials::refreshes;
+use crate::account::refreshes;
 
 /// Each serving thread has these for hashing and spooling. More would only add memory.
 const MAX_BLOCKING_THREADS: usize = 32;

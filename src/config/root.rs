@@ -16,7 +16,7 @@ use crate::{
     forward_proxy::{ForwardProxy, ForwardProxySettings},
     logging::LogSettings,
     settings::List,
-    state::{State, StateSettings},
+    state::{StateSettings, Store},
 };
 
 /// Countersign's configuration.
@@ -49,7 +49,7 @@ pub struct Settings {
 pub struct Config {
     pub listeners: Listeners,
     pub log: LogSettings,
-    pub state: State,
+    pub state: Store,
     pub limits: Limits,
     pub access: Access,
     pub tls: Option<Arc<ServerConfig>>,

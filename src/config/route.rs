@@ -6,7 +6,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use crate::{
-    credentials::Issuer,
+    account::Issuer,
     message::{EndpointPattern, headers, path},
     redact::Secrets,
     schemes::{Authenticator, aws, registry},

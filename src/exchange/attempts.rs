@@ -20,7 +20,7 @@ use super::{
     give_way,
 };
 use crate::{
-    credentials::{CredentialCache, Lease, LoginError, Vendor},
+    account::{Account, Lease, LoginError, Vendor},
     message::{action, method},
     routes::Route,
     signing::Verdict,
@@ -37,7 +37,7 @@ pub struct Exchange<'a> {
     credentials: Option<Credentials<'a>>,
     turn: Turn,
     effort: &'a mut Effort,
-    /// A login gets repairs and no other retry, since the credential cache decides when to try it again.
+    /// A login gets repairs and no other retry, since the account decides when to try it again.
     is_login: bool,
     /// Whether the next connection obeys `connect_timeout` alone, as the first does and the one after a repair.
     is_exempt: bool,
@@ -48,7 +48,7 @@ pub struct Exchange<'a> {
 
 #[derive(Clone, Copy)]
 pub struct Credentials<'a> {
-    pub cache: &'a Arc<CredentialCache>,
+    pub account: &'a Arc<Account>,
     /// Makes what logs in on behalf of a request.
     pub vendor: fn(&Arc<Route>, Turn) -> Arc<dyn Vendor>,
 }
@@ -138,13 +138,13 @@ impl<'a> Exchange<'a> {
     }
 
     async fn credential(&mut self) -> Result<Option<Arc<Lease>>, LoginError> {
-        let Some(Credentials { cache, vendor }) = self.credentials else { return Ok(None) };
+        let Some(Credentials { account, vendor }) = self.credentials else { return Ok(None) };
         let (route, turn) = (self.call.route, self.turn);
-        if let Some(lease) = cache.cached(|| vendor(route, turn)) {
+        if let Some(lease) = account.cached(|| vendor(route, turn)) {
             return Ok(Some(lease));
         }
         let (began, is_crowded) = (Instant::now(), || route.capacity.is_short_of_requests());
-        let obtained = Box::pin(give_way::unless(is_crowded, cache.obtain(vendor(route, turn), turn.deadline))).await;
+        let obtained = Box::pin(give_way::unless(is_crowded, account.obtain(vendor(route, turn), turn.deadline))).await;
         self.effort.waited += began.elapsed();
         let gave_way = || LoginError::Unavailable("it has not finished, and other requests need the room".into());
         obtained.ok_or_else(gave_way)?.map(Some)
@@ -152,8 +152,8 @@ impl<'a> Exchange<'a> {
 
     /// Takes the newest credential. False if there is none that is still good.
     fn refresh_credential(&mut self) -> bool {
-        self.credentials.is_none_or(|Credentials { cache, .. }| {
-            self.lease = cache.held();
+        self.credentials.is_none_or(|Credentials { account, .. }| {
+            self.lease = account.held();
             self.lease.is_some()
         })
     }
@@ -164,10 +164,10 @@ impl<'a> Exchange<'a> {
     }
 
     fn report_success(&self, answer: &Answer) {
-        if let (Some(Credentials { cache, .. }), Some(lease)) = (self.credentials, &self.lease)
+        if let (Some(Credentials { account, .. }), Some(lease)) = (self.credentials, &self.lease)
             && answer.reply.head.status != StatusCode::UNAUTHORIZED
         {
-            cache.accepted(lease, self.call.request);
+            account.accepted(lease, self.call.request);
         }
     }
 
@@ -198,7 +198,7 @@ impl<'a> Exchange<'a> {
                     if let (Outcome::Reply(Verdict::Expired | Verdict::RefusedOrExpired, _), Some(it)) =
                         (outcome, self.credentials)
                     {
-                        it.cache.refused_again(self.call.request);
+                        it.account.refused_again(self.call.request);
                     }
                     return false;
                 }
@@ -256,8 +256,8 @@ impl<'a> Exchange<'a> {
         match (repair, self.credentials, &self.lease) {
             (Repair::Clock, ..) => clock_sync::repair(self.call, answer, self.turn).await,
             (Repair::Minute, ..) => clock_sync::minute_turned(self.call, answer),
-            (Repair::Credential, Some(Credentials { cache, .. }), Some(lease)) => {
-                cache.reject(lease, self.call.request)
+            (Repair::Credential, Some(Credentials { account, .. }), Some(lease)) => {
+                account.reject(lease, self.call.request)
             }
             (Repair::Credential, ..) => false,
             // The scheme took the challenge when it judged the reply.

@@ -16,8 +16,8 @@ use tokio::{
 
 use super::give_way;
 use crate::{
+    account::{Lease, LoginError},
     config::RouteConfig,
-    credentials::{Lease, LoginError},
     message::{Body, Request},
     routes::{Permits, Quota, Route, clock::Reading},
     signing::{Addition, BodyUse, Draft, Profile, ReplyView, Scheme, SignError, Signed, Verdict},

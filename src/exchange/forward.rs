@@ -9,7 +9,7 @@ use super::{
     problem::Problem,
 };
 use crate::{
-    credentials::LoginError,
+    account::LoginError,
     message::Request,
     routes::{Allowance, Route},
     secret::REDACTED,
@@ -33,7 +33,7 @@ pub async fn forward(
         Some(caller) => Some((Box::pin(count_for(caller, route, turn, effort)).await?, Instant::now())),
         None => None,
     };
-    let credentials = route.cache.as_ref().map(|cache| Credentials { cache, vendor: LoginClient::for_route });
+    let credentials = route.account.as_ref().map(|account| Credentials { account, vendor: LoginClient::for_route });
     let outcome =
         Exchange::new(Call { client, ..Call::new(route, request) }, turn, effort).using(credentials).run().await;
     match counted {

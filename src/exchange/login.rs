@@ -14,11 +14,11 @@ use super::{
     decide::Outcome,
 };
 use crate::{
-    credentials::{Login, LoginError, LoginReply, Pending, Vendor},
+    account::{Login, LoginError, LoginReply, Pending, Vendor},
     message::headers,
     routes::{Quota, Route},
     signing::Verdict,
-    state::State,
+    state::Store,
     telemetry::Effort,
     throttle::{Denied, RateLimits, Retry, Turn},
     upstream::SendError,
@@ -88,7 +88,7 @@ impl Vendor for LoginClient {
         self.route.config.retry
     }
 
-    fn state(&self) -> &State {
+    fn state(&self) -> &Store {
         &self.route.state
     }
 

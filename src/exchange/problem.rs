@@ -7,7 +7,7 @@ use http::{StatusCode, header};
 use super::call::Failure;
 use crate::{
     access::Denial,
-    credentials::LoginError,
+    account::LoginError,
     message::spool::SpoolError,
     routes::Route,
     signing::SignError,

@@ -12,7 +12,7 @@ use crate::{
         self, Allowances, Capacity, Route, Table,
         reload::{self, Previous},
     },
-    state::State,
+    state::Store,
     telemetry::{Metrics, Status},
     upstream::Duplex,
 };
@@ -22,7 +22,7 @@ pub struct Proxy {
     pub(super) access: Access,
     pub(super) routes: Table,
     pub(super) forward_proxy: Option<ForwardProxy>,
-    pub(super) state: State,
+    pub(super) state: Store,
     pub(super) allowances: Allowances,
     pub tls: Option<Arc<ServerConfig>>,
     pub(super) logs_access: bool,
@@ -43,7 +43,7 @@ impl Proxy {
             None => (Metrics::new()?, Arc::new(Capacity::new(&limits))),
         };
         let same_state = previous.map(|previous| &previous.state).filter(|old| old.is_same_place(&state));
-        if let (State::Redis(link), None) = (&state, same_state) {
+        if let (Store::Redis(link), None) = (&state, same_state) {
             link.open().await;
         }
         let state = same_state.cloned().unwrap_or(state);

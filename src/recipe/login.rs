@@ -12,7 +12,7 @@ use super::{
     syntax::{Endpoint, LoginText, Rewrites},
 };
 use crate::{
-    credentials::{Issued, Issuer, Login, LoginReply, Pending, Vendor},
+    account::{Issued, Issuer, Login, LoginReply, Pending, Vendor},
     message::{Request, headers},
     secret::{Fingerprint, Secret},
     settings::{At, Mistake},

@@ -28,7 +28,7 @@ use serde_json::json;
 
 use self::{compile::Parts, keys::Keys, login::RecipeLogin, program::Program, syntax::Text};
 use crate::{
-    credentials::Issuer,
+    account::Issuer,
     settings::{At, Mistake, Source, Table, extract, parse_toml},
     signing::{BodyUse, Draft, Place, Profile, ReplyView, Scheme, Setup, SignError, VendorRules, Verdict},
     throttle::{ResetHeader, Unit},

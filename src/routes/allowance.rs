@@ -10,7 +10,7 @@ use crate::{
     budget::Budget,
     message::spool::Room,
     secret::Fingerprint,
-    state::State,
+    state::Store,
     throttle::{RateLimits, Throttle},
 };
 
@@ -35,7 +35,7 @@ pub struct Allowances {
 }
 
 impl Allowances {
-    pub fn new(callers: &[Arc<Caller>], previous: Option<&Self>, capacity: &Capacity, state: &State) -> Self {
+    pub fn new(callers: &[Arc<Caller>], previous: Option<&Self>, capacity: &Capacity, state: &Store) -> Self {
         let alone = |name: &str| Allowance {
             id: Fingerprint::of("\0caller").and(name),
             requests: capacity.requests.clone(),

@@ -7,10 +7,10 @@ use std::{
 
 use super::{capacity::Capacity, quota::Quota, route::Route};
 use crate::{
+    account::Account,
     config::RouteConfig,
-    credentials::CredentialCache,
     secret::Fingerprint,
-    state::{SessionStore, State},
+    state::{SessionStore, Store},
     telemetry::Metrics,
     throttle::RateLimits,
 };
@@ -24,7 +24,7 @@ pub struct Previous<'a> {
 pub async fn build(
     configs: Vec<RouteConfig>,
     previous: Previous<'_>,
-    state: &State,
+    state: &Store,
     metrics: &Metrics,
     capacity: &Arc<Capacity>,
 ) -> Vec<Arc<Route>> {
@@ -38,14 +38,14 @@ pub async fn build(
     };
     let quotas = quotas(&configs, &previous, predecessor, state).await;
 
-    let with_cache = |route: &Arc<Route>| Some((login_account(&route.config)?, route.cache.clone()?));
-    let mut caches: HashMap<_, _> =
-        previous.routes.iter().filter(|_| previous.has_same_state).filter_map(with_cache).collect();
+    let with_account = |route: &Arc<Route>| Some((login_account(&route.config)?, route.account.clone()?));
+    let mut accounts: HashMap<_, _> =
+        previous.routes.iter().filter(|_| previous.has_same_state).filter_map(with_account).collect();
     let route = |config: RouteConfig| {
-        let cache = config.issuer.clone().zip(login_account(&config)).map(|(issuer, account)| {
+        let account = config.issuer.clone().zip(login_account(&config)).map(|(issuer, account)| {
             let store = if issuer.may_be_stored() { state.sessions(account) } else { SessionStore::Nowhere };
-            let known = caches.entry(account).and_modify(|cache| cache.replace_issuer(issuer.clone()));
-            known.or_insert_with(|| CredentialCache::new(issuer, store)).clone()
+            let known = accounts.entry(account).and_modify(|account| account.replace_issuer(issuer.clone()));
+            known.or_insert_with(|| Account::new(issuer, store)).clone()
         });
         let learned = predecessor(&config).map(|old| old.learned.clone()).unwrap_or_default();
         let (quota, metrics) =
@@ -54,7 +54,7 @@ pub async fn build(
             config,
             quota,
             learned,
-            cache,
+            account,
             state: state.clone(),
             metrics,
             capacity: capacity.clone(),
@@ -68,7 +68,7 @@ async fn quotas<'a>(
     configs: &[RouteConfig],
     previous: &Previous<'a>,
     predecessor: impl Fn(&RouteConfig) -> Option<&'a Route>,
-    state: &State,
+    state: &Store,
 ) -> HashMap<Fingerprint, Arc<Quota>> {
     let groups = RouteConfig::by_quota(configs.iter());
     let old: HashMap<Fingerprint, &Arc<Quota>> =

@@ -7,12 +7,12 @@ use parking_lot::Mutex;
 
 use super::{capacity::Capacity, clock::Clock, quota::Quota, single_flight::SingleFlight};
 use crate::{
+    account::Account,
     config::RouteConfig,
-    credentials::CredentialCache,
     message::Request,
     redact::Secrets,
     signing::{Addition, Exposure, Place},
-    state::State,
+    state::Store,
     telemetry::{RecentRefusals, Refuser, RouteMetrics},
     upstream::{Address, Client},
 };
@@ -24,8 +24,8 @@ pub struct Route {
     pub config: RouteConfig,
     pub quota: Arc<Quota>,
     pub learned: Arc<Learned>,
-    pub cache: Option<Arc<CredentialCache>>,
-    pub state: State,
+    pub account: Option<Arc<Account>>,
+    pub state: Store,
     pub metrics: RouteMetrics,
     pub capacity: Arc<Capacity>,
     pub(super) further_hosts: Mutex<Option<LruCache<String, Client>>>,
@@ -60,7 +60,7 @@ impl Route {
     /// All that callers must not see, with what signing added to one request.
     pub fn secrets(&self, additions: &[Addition]) -> Secrets {
         let mut secrets = self.config.secrets.clone();
-        self.cache.iter().for_each(|cache| cache.add_secrets_to(&mut secrets));
+        self.account.iter().for_each(|account| account.add_secrets_to(&mut secrets));
         for Addition { place, value, .. } in additions.iter().filter(|it| it.exposure > Exposure::Public) {
             match place {
                 Place::Header(_) => secrets.add_header(value.clone()),

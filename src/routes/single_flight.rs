@@ -4,10 +4,9 @@ use std::time::Duration;
 
 use tokio::{sync::Mutex, time::Instant};
 
-use crate::throttle::doubled;
+use crate::backoff::Backoff;
 
-const FIRST_BACKOFF: Duration = Duration::from_secs(1);
-const LONGEST_BACKOFF: Duration = Duration::from_secs(30);
+const BACKOFF: Backoff = Backoff::seconds(1, 30);
 
 #[derive(Default)]
 pub struct SingleFlight(Mutex<Option<Last>>);
@@ -28,7 +27,7 @@ impl SingleFlight {
             Some(Last { ended_at, noes_in_a_row }) if ended_at.elapsed() < backoff_after(noes_in_a_row) => {
                 return false;
             }
-            Some(Last { ended_at, noes_in_a_row }) if ended_at.elapsed() < 4 * LONGEST_BACKOFF => noes_in_a_row,
+            Some(Last { ended_at, noes_in_a_row }) if ended_at.elapsed() < 4 * BACKOFF.longest => noes_in_a_row,
             _ => 0,
         };
         let answer = question.await;
@@ -37,9 +36,9 @@ impl SingleFlight {
     }
 }
 
-/// The first no starts no backoff, since one bad request is no pattern.
+/// Backs off from the second failure on, since one bad request is no pattern.
 fn backoff_after(noes: u32) -> Duration {
-    if noes < 2 { Duration::ZERO } else { doubled(FIRST_BACKOFF, noes, LONGEST_BACKOFF) }
+    if noes < 2 { Duration::ZERO } else { BACKOFF.after(noes) }
 }
 
 #[cfg(test)]

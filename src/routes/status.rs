@@ -6,12 +6,12 @@ use jiff::Timestamp;
 
 use super::route::Route;
 use crate::{
-    state::State,
+    state::Store,
     telemetry::{Condition, LimitUse, Metrics, RouteStatus, Status},
 };
 
-pub async fn status(routes: &[Arc<Route>], state: &State, metrics: &Metrics) -> Status {
-    let link = if let State::Redis(link) = state { Some(link) } else { None };
+pub async fn status(routes: &[Arc<Route>], state: &Store, metrics: &Metrics) -> Status {
+    let link = if let Store::Redis(link) = state { Some(link) } else { None };
     // All at once, since each may cost a round trip to Redis.
     let asked: Vec<_> = routes.iter().map(|route| tokio::spawn(route_status(route.clone()))).collect();
     let (mut all, mut callers) = (Vec::new(), metrics.use_by_caller());
@@ -31,19 +31,19 @@ pub async fn status(routes: &[Arc<Route>], state: &State, metrics: &Metrics) -> 
 }
 
 async fn route_status(route: Arc<Route>) -> RouteStatus {
-    let Route { config, quota, learned, cache, metrics, .. } = &*route;
+    let Route { config, quota, learned, account, metrics, .. } = &*route;
     let used = config.rate_limit.iter().zip(quota.account.used(&config.rate_limit).await);
     let throttle = quota.account.snapshot();
     let state = if !throttle.pause_left.is_zero() {
         Condition::Paused
-    } else if cache.as_ref().is_some_and(|cache| cache.last_login_failed()) {
+    } else if account.as_ref().is_some_and(|account| account.last_login_failed()) {
         Condition::LoginFailed
     } else if throttle.pace.is_some() || metrics.queue_depth() > 0 {
         Condition::Paced
     } else {
         Condition::Ready
     };
-    let lease = cache.as_ref().and_then(|cache| cache.held());
+    let lease = account.as_ref().and_then(|account| account.held());
     RouteStatus {
         name: config.name.clone(),
         prefix: config.shown_prefix().to_owned(),

@@ -6,7 +6,7 @@ use schemars::JsonSchema;
 use serde::de::DeserializeOwned;
 
 use crate::{
-    credentials::Issuer,
+    account::Issuer,
     settings::Mistake,
     signing::{Scheme, Setup},
 };

@@ -15,7 +15,7 @@ use redis::Script;
 use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep, sleep_until};
 
-use super::{folder, link::Link, place::State, session::LoginLock};
+use super::{folder, link::Link, session::LoginLock, store::Store};
 use crate::secret::Fingerprint;
 
 const COMPARE_EVERY: Duration = Duration::from_secs(1);
@@ -49,14 +49,14 @@ pub struct GrantStore {
 }
 
 struct Memory {
-    state: State,
+    state: Store,
     newest: Option<Record>,
     epoch: u64,
     settled_at: Instant,
 }
 
 impl GrantStore {
-    pub fn of(id: Fingerprint, state: &State) -> Arc<Self> {
+    pub fn of(id: Fingerprint, state: &Store) -> Arc<Self> {
         let new = || {
             let memory = Memory { state: state.clone(), newest: None, epoch: 1, settled_at: Instant::now() };
             let store = Arc::new(Self { id, memory: memory.into() });
@@ -78,13 +78,13 @@ impl GrantStore {
     /// Redis compares generations itself. A file is written only under the lock.
     async fn compare(&self) -> Result<(), String> {
         let lock =
-            if let State::Redis(_) = self.state() { Some(LoginLock::Uncontested) } else { self.try_lock().await? };
+            if let Store::Redis(_) = self.state() { Some(LoginLock::Uncontested) } else { self.try_lock().await? };
         if lock.is_some() { self.load().await.map(drop) } else { Ok(()) }
     }
 
     /// One for all routes, processes and replicas.
     pub async fn lock(&self) -> Result<LoginLock, String> {
-        if let State::Redis(_) = self.state() {
+        if let Store::Redis(_) = self.state() {
             let _ = self.load().await;
             let settled_at = self.memory.lock().settled_at;
             sleep_until(settled_at).await;
@@ -101,14 +101,14 @@ impl GrantStore {
 
     async fn try_lock(&self) -> Result<Option<LoginLock>, String> {
         match self.state() {
-            State::Memory => Err(NOWHERE.into()),
-            State::Folder(at) => {
+            Store::Memory => Err(NOWHERE.into()),
+            Store::Folder(at) => {
                 let lock = folder::try_lock(&self.path(&at).with_extension("lock"))
                     .await
                     .map_err(|error| explain(&at, &error))?;
                 Ok(lock.map(|_lock| LoginLock::File { _lock }))
             }
-            State::Redis(link) => Ok(LoginLock::in_redis(link, Link::key(self.id, "grant-lock")).await),
+            Store::Redis(link) => Ok(LoginLock::in_redis(link, Link::key(self.id, "grant-lock")).await),
         }
     }
 
@@ -117,7 +117,7 @@ impl GrantStore {
         let known = self.memory.lock().newest.clone();
         let stored = self.read().await?;
         let lost = known.filter(|known| stored.as_ref().is_none_or(|stored| stored.generation < known.generation));
-        if let State::Redis(link) = self.state() {
+        if let Store::Redis(link) = self.state() {
             let mut memory = self.memory.lock();
             if std::mem::replace(&mut memory.epoch, link.epoch()) != link.epoch() || lost.is_some() {
                 memory.settled_at = Instant::now() + SETTLE;
@@ -132,9 +132,9 @@ impl GrantStore {
 
     async fn read(&self) -> Result<Option<Record>, String> {
         let content: Option<Vec<u8>> = match self.state() {
-            State::Memory => return Err(NOWHERE.into()),
-            State::Folder(at) => folder::read(&self.path(&at)).await.map_err(|error| explain(&at, &error))?,
-            State::Redis(link) => {
+            Store::Memory => return Err(NOWHERE.into()),
+            Store::Folder(at) => folder::read(&self.path(&at)).await.map_err(|error| explain(&at, &error))?,
+            Store::Redis(link) => {
                 link.ask(redis::cmd("GET").arg(Link::key(self.id, "grant"))).await.ok_or(REDIS_IS_DOWN)?
             }
         };
@@ -149,11 +149,11 @@ impl GrantStore {
     pub async fn save(&self, record: &Record) -> Result<bool, String> {
         let text = serde_json::to_string(record).map_err(|error| error.to_string())?;
         let is_saved = match self.state() {
-            State::Memory => return Err(NOWHERE.into()),
-            State::Folder(at) => {
+            Store::Memory => return Err(NOWHERE.into()),
+            Store::Folder(at) => {
                 folder::write(&self.path(&at), text).await.map(|()| true).map_err(|error| explain(&at, &error))?
             }
-            State::Redis(link) => link
+            Store::Redis(link) => link
                 .run(WRITE.key(Link::key(self.id, "grant")).arg(record.generation).arg(text))
                 .await
                 .ok_or(REDIS_IS_DOWN)?,
@@ -172,7 +172,7 @@ impl GrantStore {
         }
     }
 
-    fn state(&self) -> State {
+    fn state(&self) -> Store {
         self.memory.lock().state.clone()
     }
 

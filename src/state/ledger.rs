@@ -23,7 +23,7 @@ pub struct Ledger {
     pause_key: String,
 }
 
-pub enum Grant {
+pub enum Admission {
     /// There is an entry if the request was counted against a limit.
     Go(Option<Entry>),
     Full(Duration),
@@ -43,7 +43,7 @@ impl Ledger {
     }
 
     /// Counts a request, as arriving `margin` from now, against every limit or against none.
-    pub async fn take(&self, limits: Vec<(usize, Duration)>, margin: Duration) -> Grant {
+    pub async fn take(&self, limits: Vec<(usize, Duration)>, margin: Duration) -> Admission {
         let (id, keys) = (fastrand::u64(..), limits.iter().map(|(_, period)| self.window_key(*period)).collect());
         // Made first, so that a caller who hangs up during the call is not left counted.
         let mut entry = Entry { link: self.link.clone(), keys, id };
@@ -56,11 +56,11 @@ impl Ledger {
             None | Some((0, 0)) if !entry.keys.is_empty() => {
                 let mut sent = self.link.sent.lock();
                 entry.keys.iter().zip(limits).for_each(|(key, (_, period))| sent.add(key, period, id));
-                return Grant::Go(Some(entry));
+                return Admission::Go(Some(entry));
             }
-            None | Some((0, 0)) => Grant::Go(None),
-            Some((0, wait)) => Grant::Full(from_millis(wait)),
-            Some((pause, _)) => Grant::Paused(from_millis(pause)),
+            None | Some((0, 0)) => Admission::Go(None),
+            Some((0, wait)) => Admission::Full(from_millis(wait)),
+            Some((pause, _)) => Admission::Paused(from_millis(pause)),
         };
         entry.keys.clear();
         grant

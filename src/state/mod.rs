@@ -4,14 +4,14 @@ mod folder;
 mod grant;
 mod ledger;
 mod link;
-mod place;
 mod sealing;
 mod sent;
 mod session;
+mod store;
 mod topology;
 
 pub use grant::{GrantStore, Record};
-pub use ledger::{Entry, Grant, Ledger};
-pub use place::{State, StateSettings};
+pub use ledger::{Admission, Entry, Ledger};
 pub use sealing::{Seal, Sealing};
 pub use session::{LoginFailure, Session, SessionStore};
+pub use store::{StateSettings, Store};

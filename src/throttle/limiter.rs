@@ -12,10 +12,10 @@ use parking_lot::Mutex;
 use tokio::time::{Instant, timeout_at};
 
 use super::{
-    backoff::Retry,
     limit::RateLimits,
     pace::Pace,
     queue::Ticket,
+    retry::Retry,
     schedule::{Forecast, Schedule, TRANSIT},
 };
 use crate::{secret::Fingerprint, state::Ledger};

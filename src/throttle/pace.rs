@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::backoff::Retry;
+use super::retry::Retry;
 
 /// After a pause, requests per second start here and rise by at least a step with each accepted request.
 const RELEASE_RATE: f64 = 10.0;

@@ -10,7 +10,7 @@ use super::{
     schedule::TRANSIT,
     window::Window,
 };
-use crate::state::{Entry, Grant};
+use crate::state::{Admission, Entry};
 
 /// A permit to send one request. Dropping it unsent returns it to the limit, on every replica.
 pub struct Permit {
@@ -62,21 +62,21 @@ impl Permit {
             Some(ledger) => {
                 Box::pin(ledger.take(self.limits.iter().map(|it| (it.count, it.period)).collect(), TRANSIT)).await
             }
-            None => Grant::Go(None),
+            None => Admission::Go(None),
         };
         let now = Instant::now();
         self.throttle.update(|schedule| {
             let (divisor, lane) = (schedule.divisor(), schedule.lane(&self.limits));
             match grant {
                 // Redis has failed since, so it queues again under this replica's share.
-                Grant::Go(_) if divisor > self.divisor && !self.limits.is_empty() => {}
-                Grant::Go(entry) => {
+                Admission::Go(_) if divisor > self.divisor && !self.limits.is_empty() => {}
+                Admission::Go(entry) => {
                     (self.entry, lane.max_unconfirmed) = (entry.map(Box::new), lane.max_unconfirmed.saturating_add(1));
                     (self.stage, lane.unconfirmed) = (Stage::Confirmed, lane.unconfirmed - 1);
                     return schedule.pace.as_ref().is_none_or(|pace| pace.paused_until() <= now);
                 }
-                Grant::Full(wait) => (lane.ledger_full_until, lane.max_unconfirmed) = (Some(now + wait), 1),
-                Grant::Paused(wait) => schedule.pause(now).pause(now, wait),
+                Admission::Full(wait) => (lane.ledger_full_until, lane.max_unconfirmed) = (Some(now + wait), 1),
+                Admission::Paused(wait) => schedule.pause(now).pause(now, wait),
             }
             false
         })

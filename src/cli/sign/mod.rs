@@ -17,7 +17,7 @@ use crate::{
     },
     proxy::{Proxy, guard_credentials},
     signing::{Credential, Draft, Exposure, Scheme},
-    state::State,
+    state::Store,
     upstream::Address,
 };
 
@@ -53,7 +53,7 @@ pub struct Args {
 
 pub async fn run(args: Args) -> Outcome {
     let mut config = args.file.loader().load().0?;
-    config.state = State::Memory;
+    config.state = Store::Memory;
     let proxy = Proxy::start(config, None).await?;
 
     let (mut head, ()) = http::Request::new(()).into_parts();

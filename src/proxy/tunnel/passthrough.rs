@@ -19,7 +19,7 @@ use crate::{
         },
         running::Proxy,
     },
-    state::State,
+    state::Store,
     upstream::{Address, Client, HostPort},
 };
 
@@ -30,7 +30,7 @@ const TIMEOUT: Duration = Duration::from_mins(10);
 
 impl Proxy {
     pub(super) fn off_limits(&self, entrance: &Entrance) -> OffLimits {
-        let redis = if let State::Redis(link) = &self.state { link.addresses() } else { Vec::new() };
+        let redis = if let Store::Redis(link) = &self.state { link.addresses() } else { Vec::new() };
         OffLimits { own_ports: entrance.own_ports.clone(), redis }
     }
 

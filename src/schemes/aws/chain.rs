@@ -14,7 +14,7 @@ use aws_credential_types::{
 use tokio::{sync::oneshot, time::timeout};
 
 use crate::{
-    credentials::{Issued, Issuer, LoginError, Pending, Vendor},
+    account::{Issued, Issuer, LoginError, Pending, Vendor},
     secret::{Fingerprint, MASK, Secret},
     settings::Mistake,
     signing::{Credential, Keys},

@@ -105,7 +105,7 @@ impl Auth for Settings {
 use chain::issuer as chain;
 
 #[cfg(not(feature = "aws-chain"))]
-fn chain(_: &str, _: Option<String>) -> Result<Arc<dyn crate::credentials::Issuer>, crate::settings::Mistake> {
+fn chain(_: &str, _: Option<String>) -> Result<Arc<dyn crate::account::Issuer>, crate::settings::Mistake> {
     Err("this binary was built without the `aws-chain` feature; give the keys instead").at("credentials")
 }
 

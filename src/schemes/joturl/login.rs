@@ -7,21 +7,21 @@ use super::{
     envelope,
 };
 use crate::{
-    credentials::{Issued, Issuer, Login, Pending, Vendor},
+    account::{Issued, Issuer, Login, Pending, Vendor},
     message::Request,
     secret::{Fingerprint, Secret},
     signing::{Credential, Draft, Exposure, HmacKey, Profile, ReplyView, Scheme, SignError, Verdict},
 };
 
 #[derive(Clone)]
-pub struct Account {
+pub struct Keys {
     pub username: String,
     pub public_key: Secret,
     pub key: HmacKey,
     pub account: Fingerprint,
 }
 
-impl Account {
+impl Keys {
     fn login(&self) -> Login {
         Login {
             request: Request::own("/users/login"),
@@ -32,7 +32,7 @@ impl Account {
     }
 }
 
-impl Issuer for Account {
+impl Issuer for Keys {
     fn account(&self) -> Fingerprint {
         self.account
     }
@@ -62,7 +62,7 @@ impl Issuer for Account {
 }
 
 /// The login is a signed request like any other, and so gets the same pacing, backoff and clock repair.
-impl Scheme for Account {
+impl Scheme for Keys {
     fn sign(&self, draft: &mut Draft) -> Result<(), SignError> {
         let password = hash(draft, &self.key, "message = public_key:minute", self.public_key.expose());
         draft.set_parameter("username", self.username.clone(), Exposure::Public);

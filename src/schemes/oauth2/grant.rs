@@ -6,7 +6,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    credentials::Issued,
+    account::Issued,
     secret::{Fingerprint, Secret},
     signing::Credential,
     state::{Record, Seal},

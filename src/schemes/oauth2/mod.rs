@@ -16,7 +16,7 @@ use super::{
     well_known,
 };
 use crate::{
-    credentials::{Issued, Issuer, Pending, Vendor},
+    account::{Issued, Issuer, Pending, Vendor},
     secret::{Fingerprint, Secret},
     signing::{Credential, Draft, Exposure, ReplyView, Scheme, Setup, SignError, Verdict},
 };

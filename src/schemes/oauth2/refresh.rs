@@ -16,7 +16,7 @@ use super::{
     token_endpoint::{TokenEndpoint, TokenReply},
 };
 use crate::{
-    credentials::{Authorization, Issued, Issuer, LoginError, Pending, Vendor, refreshes},
+    account::{Authorization, Issued, Issuer, LoginError, Pending, Vendor, refreshes},
     message::query,
     secret::{Fingerprint, Secret},
     settings::{At, Mistake},

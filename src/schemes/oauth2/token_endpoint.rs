@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use super::settings::{ClientAuth, Format, Settings};
 use crate::{
-    credentials::{Issued, Login, LoginError, LoginReply, Vendor},
+    account::{Issued, Login, LoginError, LoginReply, Vendor},
     message::{Request, query},
     secret::{Fingerprint, Secret},
     settings::{At, Mistake, Source},

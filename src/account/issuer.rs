@@ -10,7 +10,7 @@ use crate::{
     redact::Secrets,
     secret::{Fingerprint, REDACTED, Secret},
     signing::{Credential, Scheme},
-    state::State,
+    state::Store,
     throttle::Retry,
     upstream::Client,
 };
@@ -26,7 +26,7 @@ pub struct Issued {
     pub is_adopted: bool,
 }
 
-/// Knows how to get a credential. The cache decides when.
+/// Knows how to get a credential. The account decides when.
 pub trait Issuer: Send + Sync {
     /// Issuers with the same account can use each other's credentials.
     fn account(&self) -> Fingerprint;
@@ -94,7 +94,7 @@ pub trait Vendor: Send + Sync {
 
     fn retry(&self) -> Retry;
 
-    fn state(&self) -> &State;
+    fn state(&self) -> &Store;
 
     fn count_login(&self, error: Option<&LoginError>);
 }

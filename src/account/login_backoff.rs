@@ -4,12 +4,15 @@ use std::{mem, time::Duration};
 
 use tokio::time::Instant;
 
-use super::{backoff::Backoff, issuer::LoginError};
-use crate::{state::LoginFailure, throttle::Retry};
+use super::issuer::LoginError;
+use crate::{
+    backoff::{Backoff, Failures},
+    state::LoginFailure,
+    throttle::Retry,
+};
 
-/// The first and the longest wait.
-pub const AFTER_REFUSAL: (Duration, Duration) = (Duration::from_secs(2), Duration::from_mins(10));
-pub const AFTER_OUTAGE: (Duration, Duration) = (Duration::from_secs(1), Duration::from_secs(30));
+pub const AFTER_REFUSAL: Backoff = Backoff::seconds(2, 600);
+pub const AFTER_OUTAGE: Backoff = Backoff::seconds(1, 30);
 const SHORTEST_WAIT: Duration = Duration::from_millis(100);
 
 /// An outage that nobody has seen for this long is not known to have lasted.
@@ -17,9 +20,9 @@ const MAX_GAP: Duration = Duration::from_mins(2);
 
 #[derive(Default)]
 pub struct LoginBackoff {
-    refusals: Backoff,
-    outages: Backoff,
-    rate_limits: Backoff,
+    refusals: Failures,
+    outages: Failures,
+    rate_limits: Failures,
     pub last: Option<FailedLogin>,
 }
 
@@ -34,7 +37,8 @@ pub struct FailedLogin {
 impl LoginBackoff {
     pub fn record(&mut self, error: LoginError, retry: &Retry) -> FailedLogin {
         // These callers are waiting, so the route's own delays apply.
-        let quickly = (retry.base_delay.0.max(SHORTEST_WAIT), retry.max_delay.0.max(SHORTEST_WAIT));
+        let quickly =
+            Backoff { first: retry.base_delay.0.max(SHORTEST_WAIT), longest: retry.max_delay.0.max(SHORTEST_WAIT) };
         let wait = match error {
             LoginError::Refused(_) => self.refusals.add(AFTER_REFUSAL),
             LoginError::Unavailable(_) | LoginError::Lost(_) => self.outages.add(AFTER_OUTAGE),

@@ -3,7 +3,7 @@ use std::{num::NonZeroU32, time::Duration};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use crate::settings::Span;
+use crate::{backoff::Backoff, settings::Span};
 
 /// How often, and for how long, one request is tried.
 #[derive(Clone, Copy, Deserialize, JsonSchema)]
@@ -33,13 +33,10 @@ impl Default for Retry {
 impl Retry {
     /// The delay after a request's nth failure: from half to all of the doubled base.
     pub fn delay(&self, failures: u32) -> Duration {
-        doubled(self.base_delay.0, failures, self.max_delay.0).mul_f64(0.5 + fastrand::f64() / 2.0)
+        Backoff { first: self.base_delay.0, longest: self.max_delay.0 }
+            .after(failures)
+            .mul_f64(0.5 + fastrand::f64() / 2.0)
     }
-}
-
-/// `first` the first time, and twice as long each time after, up to `most`.
-pub fn doubled(first: Duration, times: u32, most: Duration) -> Duration {
-    first.saturating_mul(2u32.saturating_pow(times.saturating_sub(1))).min(most)
 }
 
 #[cfg(test)]

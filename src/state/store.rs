@@ -31,21 +31,21 @@ pub struct StateSettings {
 }
 
 #[derive(Clone)]
-pub enum State {
+pub enum Store {
     Memory,
     Folder(PathBuf),
     Redis(Arc<Link>),
 }
 
 impl StateSettings {
-    pub fn build(&self, sources: &mut Sources) -> Result<(State, Sealing), Mistake> {
+    pub fn build(&self, sources: &mut Sources) -> Result<(Store, Sealing), Mistake> {
         let key = self.key.as_ref().map(|key| sources.secret("key", key)).transpose()?;
         let place = self.place(sources)?;
-        let is_required = matches!(place, State::Redis(_));
+        let is_required = matches!(place, Store::Redis(_));
         Ok((place, Sealing { key, is_required }))
     }
 
-    fn place(&self, sources: &mut Sources) -> Result<State, Mistake> {
+    fn place(&self, sources: &mut Sources) -> Result<Store, Mistake> {
         sources.fingerprint = Fingerprint::default();
         let topology = match (&self.redis, &self.redis_sentinel) {
             (Some(_), Some(_)) => return Err("give this or `redis`, and not both").at("redis_sentinel"),
@@ -54,17 +54,17 @@ impl StateSettings {
             (None, None) => None,
         };
         if let Some(topology) = topology {
-            return Ok(State::Redis(Link::new(topology, sources.fingerprint)));
+            return Ok(Store::Redis(Link::new(topology, sources.fingerprint)));
         }
         let under = |variable, rest| sources.any_variable(&[variable]).map(|folder| PathBuf::from(folder).join(rest));
         let folder = (self.dir.as_ref().map(|dir| sources.path(dir)))
             .or_else(|| under("XDG_STATE_HOME", "countersign"))
             .or_else(|| under("HOME", ".local/state/countersign"));
-        Ok(folder.map_or(State::Memory, State::Folder))
+        Ok(folder.map_or(Store::Memory, Store::Folder))
     }
 }
 
-impl State {
+impl Store {
     pub fn is_same_place(&self, other: &Self) -> bool {
         match (self, other) {
             (Self::Memory, Self::Memory) => true,

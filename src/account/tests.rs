@@ -46,8 +46,8 @@ impl Issuer for Counter {
 struct Unused;
 
 impl Vendor for Unused {
-    fn state(&self) -> &crate::state::State {
-        &crate::state::State::Memory
+    fn state(&self) -> &crate::state::Store {
+        &crate::state::Store::Memory
     }
 
     fn call(&self, _: Login) -> Pending<'_, LoginReply> {
@@ -61,20 +61,20 @@ impl Vendor for Unused {
     fn count_login(&self, _: Option<&LoginError>) {}
 }
 
-fn new_cache(lifetime: Option<Duration>) -> (Arc<Counter>, Arc<CredentialCache>) {
+fn new_account(lifetime: Option<Duration>) -> (Arc<Counter>, Arc<Account>) {
     let issuer = Arc::new(Counter { lifetime, ..Counter::default() });
-    (issuer.clone(), CredentialCache::new(issuer, SessionStore::Nowhere))
+    (issuer.clone(), Account::new(issuer, SessionStore::Nowhere))
 }
 
-async fn lease(cache: &Arc<CredentialCache>) -> Result<Arc<Lease>, LoginError> {
-    match cache.cached(|| Arc::new(Unused)) {
+async fn lease(account: &Arc<Account>) -> Result<Arc<Lease>, LoginError> {
+    match account.cached(|| Arc::new(Unused)) {
         Some(lease) => Ok(lease),
-        None => cache.obtain(Arc::new(Unused), Instant::now() + 60 * SECOND).await,
+        None => account.obtain(Arc::new(Unused), Instant::now() + 60 * SECOND).await,
     }
 }
 
-async fn token(cache: &Arc<CredentialCache>) -> String {
-    match &lease(cache).await.unwrap().credential {
+async fn token(account: &Arc<Account>) -> String {
+    match &lease(account).await.unwrap().credential {
         Credential::Token(token) => token.expose().to_owned(),
         Credential::Keys(_) => unreachable!(),
     }
@@ -82,62 +82,62 @@ async fn token(cache: &Arc<CredentialCache>) -> String {
 
 #[tokio::test(start_paused = true)]
 async fn one_login_serves_all_even_if_its_caller_hangs_up() {
-    let (_, cache) = new_cache(None);
-    assert!(timeout(SECOND / 2, lease(&cache)).await.is_err());
-    assert_eq!(tokio::join!(token(&cache), token(&cache)), ("1".into(), "1".into()));
+    let (_, account) = new_account(None);
+    assert!(timeout(SECOND / 2, lease(&account)).await.is_err());
+    assert_eq!(tokio::join!(token(&account), token(&account)), ("1".into(), "1".into()));
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_late_rejection_of_an_old_lease_leaves_the_new_one_alone() {
-    let (_, cache) = new_cache(None);
-    let old = lease(&cache).await.unwrap();
+    let (_, account) = new_account(None);
+    let old = lease(&account).await.unwrap();
     for _ in 0..2 {
-        assert!(cache.reject(&old, &Request::get("/")));
-        assert_eq!(token(&cache).await, "2");
+        assert!(account.reject(&old, &Request::get("/")));
+        assert_eq!(token(&account).await, "2");
     }
 }
 
 #[tokio::test(start_paused = true)]
 async fn renewal_comes_ahead_of_expiry_and_holds_nobody_up() {
-    let (issuer, cache) = new_cache(Some(100 * SECOND));
-    token(&cache).await;
+    let (issuer, account) = new_account(Some(100 * SECOND));
+    token(&account).await;
     sleep(80 * SECOND).await;
     let began = Instant::now();
-    assert_eq!([token(&cache).await, token(&cache).await], ["1", "1"]);
+    assert_eq!([token(&account).await, token(&account).await], ["1", "1"]);
     assert_eq!(began.elapsed(), Duration::ZERO);
     sleep(2 * SECOND).await;
-    assert_eq!(token(&cache).await, "2");
+    assert_eq!(token(&account).await, "2");
 
     *issuer.error.lock() = Some(LoginError::Refused("no".into()));
     sleep(80 * SECOND).await;
-    token(&cache).await;
+    token(&account).await;
     sleep(2 * SECOND).await;
-    assert_eq!(token(&cache).await, "2", "a failed early renewal keeps the good token");
+    assert_eq!(token(&account).await, "2", "a failed early renewal keeps the good token");
     sleep(20 * SECOND).await;
-    assert!(lease(&cache).await.is_err());
+    assert!(lease(&account).await.is_err());
 }
 
 #[tokio::test(start_paused = true)]
 async fn failed_logins_back_off_and_then_recover() {
-    let (issuer, cache) = new_cache(None);
+    let (issuer, account) = new_account(None);
     *issuer.error.lock() = Some(LoginError::Refused("no".into()));
     for _ in 0..3600 {
-        assert_eq!(lease(&cache).await.err(), Some(LoginError::Refused("no".into())));
+        assert_eq!(lease(&account).await.err(), Some(LoginError::Refused("no".into())));
         sleep(SECOND).await;
     }
     assert_eq!(issuer.logins.load(Relaxed), 14);
     *issuer.error.lock() = None;
     sleep(600 * SECOND).await;
-    assert_eq!(token(&cache).await, "15");
+    assert_eq!(token(&account).await, "15");
 }
 
 /// One request with one attempt, to an endpoint that takes the credential or not. Tells whether it is renewed.
-async fn call(cache: &Arc<CredentialCache>, target: &str, is_accepted: bool) -> bool {
-    let (lease, request) = (lease(cache).await.unwrap(), Request::get(target));
+async fn call(account: &Arc<Account>, target: &str, is_accepted: bool) -> bool {
+    let (lease, request) = (lease(account).await.unwrap(), Request::get(target));
     if is_accepted {
-        cache.accepted(&lease, &request);
+        account.accepted(&lease, &request);
     }
-    !is_accepted && cache.reject(&lease, &request)
+    !is_accepted && account.reject(&lease, &request)
 }
 
 #[tokio::test(start_paused = true)]
@@ -151,11 +151,11 @@ async fn an_hour_of_refusals_causes_few_logins() {
         (|_| "/search?in=denied".into(), Some("/search?in=good"), 130),
     ];
     for (denied, good, most) in cases {
-        let (issuer, cache) = new_cache(None);
+        let (issuer, account) = new_account(None);
         for second in 0..3600 {
-            call(&cache, &denied(second), false).await;
+            call(&account, &denied(second), false).await;
             if let Some(good) = good {
-                call(&cache, good, true).await;
+                call(&account, good, true).await;
             }
             sleep(SECOND).await;
         }
@@ -165,24 +165,24 @@ async fn an_hour_of_refusals_causes_few_logins() {
 
 #[tokio::test(start_paused = true)]
 async fn an_endpoint_that_always_refuses_delays_no_real_renewal() {
-    let (_, cache) = new_cache(None);
+    let (_, account) = new_account(None);
     for _ in 0..600 {
-        call(&cache, "/denied", false).await;
-        call(&cache, "/good", true).await;
+        call(&account, "/denied", false).await;
+        call(&account, "/good", true).await;
         sleep(SECOND).await;
     }
     for target in ["/good", "/good", "/never-seen", "/good"] {
-        assert!(call(&cache, target, false).await, "{target}");
-        call(&cache, target, true).await;
+        assert!(call(&account, target, false).await, "{target}");
+        call(&account, target, true).await;
     }
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_token_with_no_life_left_is_used_and_renewed_with_backoff() {
-    let (issuer, cache) = new_cache(Some(Duration::ZERO));
-    assert_eq!([token(&cache).await, token(&cache).await], ["1", "1"]);
+    let (issuer, account) = new_account(Some(Duration::ZERO));
+    assert_eq!([token(&account).await, token(&account).await], ["1", "1"]);
     for _ in 0..3000 {
-        token(&cache).await;
+        token(&account).await;
         sleep(SECOND / 10).await;
     }
     assert!((12..=20).contains(&issuer.logins.load(Relaxed)), "{:?}", issuer.logins);
@@ -190,27 +190,27 @@ async fn a_token_with_no_life_left_is_used_and_renewed_with_backoff() {
 
 #[tokio::test(start_paused = true)]
 async fn outages_do_not_lengthen_the_wait_after_a_refusal() {
-    let (issuer, cache) = new_cache(None);
+    let (issuer, account) = new_account(None);
     *issuer.error.lock() = Some(LoginError::Unavailable("down".into()));
     for _ in 0..10 {
-        assert!(lease(&cache).await.is_err());
+        assert!(lease(&account).await.is_err());
         sleep(30 * SECOND).await;
     }
     *issuer.error.lock() = Some(LoginError::Refused("no".into()));
-    assert!(lease(&cache).await.is_err());
+    assert!(lease(&account).await.is_err());
     *issuer.error.lock() = None;
     sleep(2 * SECOND).await;
-    assert_eq!(token(&cache).await, "12");
+    assert_eq!(token(&account).await, "12");
 }
 
 #[tokio::test(start_paused = true)]
 async fn an_interrupted_login_is_waited_out_until_it_has_failed_for_a_whole_max_wait() {
-    let ((issuer, cache), began) = (new_cache(None), Instant::now());
+    let ((issuer, account), began) = (new_account(None), Instant::now());
     *issuer.error.lock() = Some(LoginError::Interrupted("down".into()));
-    assert!(lease(&cache).await.is_err());
+    assert!(lease(&account).await.is_err());
     assert!((30 * SECOND..=61 * SECOND).contains(&began.elapsed()) && issuer.logins.load(Relaxed) > 4);
     sleep(40 * SECOND).await;
     let began = Instant::now();
-    assert!(lease(&cache).await.is_err());
+    assert!(lease(&account).await.is_err());
     assert_eq!(began.elapsed(), SECOND);
 }

@@ -1,38 +1,41 @@
 //! Decides whether a refusal means that the credential has died, or only that one endpoint refuses every credential.
 //!
 //! Each renewal that a refusal causes starts a backoff, which is lifted when a refused request succeeds with the new
-//! credential. Endpoints back off in groups by their record, so that one which always refuses holds up no other.
+//! credential. Endpoints back off in groups by their habit, so that one which always refuses holds up no other.
 
 use std::{num::NonZeroUsize, time::Duration};
 
 use lru::LruCache;
 
-use super::{backoff::Backoff, login_backoff::AFTER_REFUSAL};
-use crate::message::Request;
+use super::login_backoff::AFTER_REFUSAL;
+use crate::{
+    backoff::{Backoff, Failures},
+    message::Request,
+};
 
 const MAX_ENDPOINTS: NonZeroUsize = NonZeroUsize::MIN.saturating_add(1023);
-const MAX_WITNESSES: usize = 64;
+const MAX_REFUSED_REQUESTS: usize = 64;
 
 /// A group's waits while the credential has worked for someone, and so may really have died.
-const WHILE_IN_USE: (Duration, Duration) = (AFTER_REFUSAL.0, Duration::from_secs(30));
+const WHILE_IN_USE: Backoff = Backoff { longest: Duration::from_secs(30), ..AFTER_REFUSAL };
 
 pub struct Rejections {
     endpoints: LruCache<u64, Endpoint>,
-    accepting: Backoff,
-    unknown: Backoff,
-    refusing: Backoff,
+    accepting: Failures,
+    unknown: Failures,
+    refusing: Failures,
     /// The last renewal, until it is known to have helped.
     trial: Option<Trial>,
 }
 
 #[derive(Clone, Copy, Default)]
 struct Endpoint {
-    record: Record,
-    backoff: Backoff,
+    habit: Habit,
+    backoff: Failures,
 }
 
 #[derive(Clone, Copy, Default)]
-enum Record {
+enum Habit {
     Accepting,
     #[default]
     Unknown,
@@ -40,9 +43,9 @@ enum Record {
 }
 
 struct Trial {
-    charged: Record,
+    backoff_group: Habit,
     /// Requests that were refused with the old credential.
-    witnesses: Vec<u64>,
+    refused_requests: Vec<u64>,
 }
 
 impl Default for Rejections {
@@ -54,49 +57,51 @@ impl Default for Rejections {
 
 impl Rejections {
     pub fn accepted(&mut self, request: &Request) {
-        self.endpoints.put(request.endpoint_id(), Endpoint { record: Record::Accepting, ..Endpoint::default() });
-        if let Some(trial) = self.trial.take_if(|trial| trial.witnesses.contains(&request.id())) {
-            *self.group(trial.charged) = Backoff::default();
+        self.endpoints.put(request.endpoint_id(), Endpoint { habit: Habit::Accepting, ..Endpoint::default() });
+        if let Some(trial) = self.trial.take_if(|trial| trial.refused_requests.contains(&request.id())) {
+            *self.group(trial.backoff_group) = Failures::default();
         }
     }
 
     /// For a refusal of the current credential. Tells whether to renew it, and if so starts the backoff.
     pub fn should_renew(&mut self, request: &Request, has_worked: bool) -> bool {
         self.refused_again(request);
-        let Endpoint { record, mut backoff } = self.endpoints.get(&request.endpoint_id()).copied().unwrap_or_default();
-        if !backoff.is_over() || !self.group(record).is_over() {
+        let Endpoint { habit, mut backoff } = self.endpoints.get(&request.endpoint_id()).copied().unwrap_or_default();
+        if !backoff.is_over() || !self.group(habit).is_over() {
             return false;
         }
         backoff.add(AFTER_REFUSAL);
-        self.group(record).add(if has_worked { WHILE_IN_USE } else { AFTER_REFUSAL });
-        self.endpoints.put(request.endpoint_id(), Endpoint { record: Record::Refusing, backoff });
-        self.trial = Some(Trial { charged: record, witnesses: vec![request.id()] });
+        self.group(habit).add(if has_worked { WHILE_IN_USE } else { AFTER_REFUSAL });
+        self.endpoints.put(request.endpoint_id(), Endpoint { habit: Habit::Refusing, backoff });
+        self.trial = Some(Trial { backoff_group: habit, refused_requests: vec![request.id()] });
         true
     }
 
     /// For a refusal of a credential that is being replaced already.
     pub fn refused_before(&mut self, request: &Request) {
-        if let Some(trial) = self.trial.as_mut().filter(|trial| trial.witnesses.len() < MAX_WITNESSES) {
-            trial.witnesses.push(request.id());
+        if let Some(trial) = self.trial.as_mut().filter(|trial| trial.refused_requests.len() < MAX_REFUSED_REQUESTS) {
+            trial.refused_requests.push(request.id());
         }
     }
 
     /// For a refusal of the current credential, which shows that the last renewal did not help this request.
     pub fn refused_again(&mut self, request: &Request) {
-        if let Some(Trial { witnesses, .. }) = self.trial.as_mut().filter(|trial| !trial.witnesses.is_empty()) {
+        if let Some(Trial { refused_requests, .. }) =
+            self.trial.as_mut().filter(|trial| !trial.refused_requests.is_empty())
+        {
             let id = request.id();
-            witnesses.retain(|witness| *witness != id);
-            if witnesses.is_empty() {
+            refused_requests.retain(|refused| *refused != id);
+            if refused_requests.is_empty() {
                 tracing::warn!("the vendor rejected a new credential too; that endpoint's next renewal will wait");
             }
         }
     }
 
-    fn group(&mut self, record: Record) -> &mut Backoff {
-        match record {
-            Record::Accepting => &mut self.accepting,
-            Record::Unknown => &mut self.unknown,
-            Record::Refusing => &mut self.refusing,
+    fn group(&mut self, habit: Habit) -> &mut Failures {
+        match habit {
+            Habit::Accepting => &mut self.accepting,
+            Habit::Unknown => &mut self.unknown,
+            Habit::Refusing => &mut self.refusing,
         }
     }
 }

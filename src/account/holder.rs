@@ -17,13 +17,13 @@ use tokio::{
 };
 
 use super::{
-    backoff::Backoff,
     issuer::{Issued, Issuer, LoginError, Vendor},
     lease::Lease,
     login_backoff::{AFTER_OUTAGE, FailedLogin, LoginBackoff},
     rejections::Rejections,
 };
 use crate::{
+    backoff::Failures,
     message::Request,
     redact::Secrets,
     signing::Credential,
@@ -40,7 +40,7 @@ const GRACE: Duration = Duration::from_secs(1);
 /// A vendor may echo a credential that has just been replaced, so a few are still masked.
 const MAX_REMEMBERED: usize = 4;
 
-pub struct CredentialCache {
+pub struct Account {
     issuer: Mutex<Arc<dyn Issuer>>,
     store: SessionStore,
     stored_in_epoch: AtomicU64,
@@ -55,10 +55,10 @@ pub struct CredentialCache {
 struct Renewals {
     failures: LoginBackoff,
     /// For tokens that have expired when they are issued.
-    already_expired: Backoff,
+    already_expired: Failures,
 }
 
-impl CredentialCache {
+impl Account {
     pub fn new(issuer: Arc<dyn Issuer>, store: SessionStore) -> Arc<Self> {
         let (stored_in_epoch, current, recent, renewals, rejections) = Default::default();
         Arc::new(Self { issuer: issuer.into(), store, stored_in_epoch, current, recent, renewals, rejections })
@@ -83,7 +83,7 @@ impl CredentialCache {
         self.renewals.try_lock().is_ok_and(|renewals| renewals.failures.last.as_ref().is_some_and(is_failure))
     }
 
-    /// As [`CredentialCache::held`], and starts a renewal in the background if one is due.
+    /// As [`Account::held`], and starts a renewal in the background if one is due.
     pub fn cached(self: &Arc<Self>, vendor: impl Fn() -> Arc<dyn Vendor>) -> Option<Arc<Lease>> {
         self.held().inspect(|lease| self.maintain(lease, vendor))
     }
@@ -241,7 +241,7 @@ impl Renewals {
     fn lease(&mut self, mut issued: Issued) -> Lease {
         match &mut issued.lifetime {
             Some(lifetime) if lifetime.is_zero() => *lifetime = self.already_expired.add(AFTER_OUTAGE),
-            _ => self.already_expired = Backoff::default(),
+            _ => self.already_expired = Failures::default(),
         }
         Lease::new(issued)
     }
