@@ -18,9 +18,10 @@ groups:
         annotations:
           summary: "The vendor keeps rate-limiting {{ $labels.route }}; set or lower its rate_limit"
       - alert: CountersignLoginsFail
-        expr: sum by (route) (increase(countersign_logins_total{outcome="failed"}[15m])) > 2
+        expr: max by (route) (countersign_login_failing) == 1
+        for: 2m
         annotations:
-          summary: "Logins for {{ $labels.route }} are failing"
+          summary: "Logins for {{ $labels.route }} are failing; /-/status gives the cause and the remedy"
       - alert: CountersignReloadFailed
         expr: increase(countersign_reloads_total{outcome="failed"}[15m]) > 0
         annotations:

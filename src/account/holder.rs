@@ -1,34 +1,41 @@
 //! Holds one account's credential, and renews it: one renewal at a time, early, and never in a storm.
+//!
+//! Locks are taken in one order: the account's `renewals`, then the store's lock on the login or the grant. The others
+//! here are held for an instant, and never across a wait.
 
 use std::{
     collections::VecDeque,
-    sync::{
-        Arc,
-        atomic::{AtomicU64, Ordering::Relaxed},
-    },
+    sync::{Arc, Weak},
     time::Duration,
 };
 
 use arc_swap::ArcSwapOption;
+use jiff::Timestamp;
 use parking_lot::Mutex;
 use tokio::{
     sync::OwnedMutexGuard,
     time::{Instant, sleep, sleep_until, timeout_at},
 };
+use tokio_util::task::AbortOnDropHandle;
 
 use super::{
-    issuer::{Issued, Issuer, LoginError, Vendor},
+    issued::{Issued, LoginError},
+    issuer::{Issuer, Vendor},
     lease::Lease,
     login_backoff::{AFTER_OUTAGE, FailedLogin, LoginBackoff},
     rejections::Rejections,
+    shared::{self, Names},
 };
 use crate::{
     backoff::Failures,
     message::Request,
     redact::Secrets,
+    secret::Fingerprint,
     signing::Credential,
-    state::{LoginFailure, Session, SessionStore},
+    state::{GrantStore, Lock, Session, Store},
 };
+
+const TEND_EVERY: Duration = Duration::from_secs(1);
 
 /// How often, and how many times, to look for the session that another process is fetching.
 const POLL_EVERY: Duration = Duration::from_millis(50);
@@ -42,13 +49,15 @@ const MAX_REMEMBERED: usize = 4;
 
 pub struct Account {
     issuer: Mutex<Arc<dyn Issuer>>,
-    store: SessionStore,
-    stored_in_epoch: AtomicU64,
+    names: Names,
     current: ArcSwapOption<Lease>,
     recent: Mutex<VecDeque<Secrets>>,
     /// Locked for the length of a renewal.
     renewals: Arc<tokio::sync::Mutex<Renewals>>,
     rejections: Mutex<Rejections>,
+    /// Until a login works. It stays through the backoff, and while the next try is under way.
+    last_failure: Mutex<Option<(LoginError, Instant)>>,
+    background: Mutex<Option<AbortOnDropHandle<Option<()>>>>,
 }
 
 #[derive(Default)]
@@ -59,14 +68,31 @@ struct Renewals {
 }
 
 impl Account {
-    pub fn new(issuer: Arc<dyn Issuer>, store: SessionStore) -> Arc<Self> {
-        let (stored_in_epoch, current, recent, renewals, rejections) = Default::default();
-        Arc::new(Self { issuer: issuer.into(), store, stored_in_epoch, current, recent, renewals, rejections })
+    pub fn new(issuer: Arc<dyn Issuer>, names: Names) -> Arc<Self> {
+        let (current, recent, renewals, rejections, last_failure, background) = Default::default();
+        Arc::new(Self { issuer: issuer.into(), names, current, recent, renewals, rejections, last_failure, background })
     }
 
     /// For a reload that keeps the account, and may change how its issuer is reached.
     pub fn replace_issuer(&self, issuer: Arc<dyn Issuer>) {
         *self.issuer.lock() = issuer;
+    }
+
+    /// Starts the account's one background task, in place of any earlier one. It ends when `vendor` gives none.
+    pub fn keep_tended(self: &Arc<Self>, vendor: impl Fn() -> Option<Arc<dyn Vendor>> + Send + 'static) {
+        let issuer = self.issuer();
+        let has_work = issuer.grant().is_some() || issuer.may_be_stored();
+        *self.background.lock() =
+            has_work.then(|| AbortOnDropHandle::new(tokio::spawn(tend(Arc::downgrade(self), vendor))));
+    }
+
+    /// For when its last route is gone. Requests in flight may still use it, and a renewal under way goes on.
+    pub fn retire(&self) {
+        self.background.lock().take();
+    }
+
+    fn issuer(&self) -> Arc<dyn Issuer> {
+        self.issuer.lock().clone()
     }
 
     /// The cached credential, if it is still good.
@@ -76,16 +102,21 @@ impl Account {
 
     pub fn add_secrets_to(&self, secrets: &mut Secrets) {
         self.recent.lock().iter().for_each(|recent| secrets.add_all(recent));
+        self.issuer.lock().grant().iter().for_each(|(keeper, _)| keeper.add_secrets_to(secrets));
     }
 
-    pub fn last_login_failed(&self) -> bool {
-        let is_failure = |last: &FailedLogin| !matches!(last.error, LoginError::RateLimited(_));
-        self.renewals.try_lock().is_ok_and(|renewals| renewals.failures.last.as_ref().is_some_and(is_failure))
+    /// With how long ago logins began to fail. A rate limit is no failure.
+    pub fn last_failure(&self) -> Option<(LoginError, Duration)> {
+        self.last_failure.lock().clone().map(|(error, since)| (error, since.elapsed()))
     }
 
     /// As [`Account::held`], and starts a renewal in the background if one is due.
     pub fn cached(self: &Arc<Self>, vendor: impl Fn() -> Arc<dyn Vendor>) -> Option<Arc<Lease>> {
-        self.held().inspect(|lease| self.maintain(lease, vendor))
+        self.held().inspect(|lease| {
+            if lease.is_due_for_renewal() {
+                self.renew_in_background(|| self.is_current(lease), vendor);
+            }
+        })
     }
 
     /// Waits for a new credential, through passing failures. A login that outlasts the wait goes on in the background.
@@ -128,21 +159,17 @@ impl Account {
         })
     }
 
-    fn maintain(self: &Arc<Self>, lease: &Arc<Lease>, vendor: impl Fn() -> Arc<dyn Vendor>) {
-        if lease.is_due_for_renewal()
-            && let Ok(renewals) = self.renewals.clone().try_lock_owned()
+    /// Unless one is under way or backing off. `is_wanted` is asked with no other renewal able to finish meanwhile.
+    fn renew_in_background(
+        self: &Arc<Self>,
+        is_wanted: impl FnOnce() -> bool,
+        vendor: impl FnOnce() -> Arc<dyn Vendor>,
+    ) {
+        if let Ok(renewals) = self.renewals.clone().try_lock_owned()
             && renewals.failures.in_force().is_none()
-            && self.is_current(lease)
+            && is_wanted()
         {
             tokio::spawn(self.clone().renew(renewals, vendor()));
-        }
-        let epoch = self.store.epoch();
-        if self.stored_in_epoch.load(Relaxed) != epoch
-            && self.stored_in_epoch.swap(epoch, Relaxed) != epoch
-            && let Some(session) = lease.session()
-        {
-            let cache = self.clone();
-            tokio::spawn(async move { cache.store.restore(&session).await });
         }
     }
 
@@ -179,19 +206,23 @@ impl Account {
         mut renewals: OwnedMutexGuard<Renewals>,
         vendor: Arc<dyn Vendor>,
     ) -> Result<Arc<Lease>, FailedLogin> {
-        for _ in 0..MAX_POLLS {
-            let Some(lock) = self.store.lock().await else {
-                sleep(POLL_EVERY).await;
-                continue;
-            };
-            let lease = Arc::new(lock.during(self.adopt_or_log_in(&mut renewals, &*vendor)).await?);
-            self.remember(&lease.credential);
-            self.current.store(Some(lease.clone()));
-            renewals.failures = LoginBackoff::default();
-            return Ok(lease);
+        let issuer = self.issuer();
+        let outcome = match issuer.may_be_stored() {
+            true => self.adopt_or_log_in(&*issuer, &mut renewals, &*vendor).await,
+            false => self.log_in(&*issuer, self.names.exact, &mut renewals, &*vendor).await,
+        };
+        let lease = Arc::new(outcome.inspect_err(|failure| self.note_failure(&failure.error))?);
+        self.remember(&lease.credential);
+        self.current.store(Some(lease.clone()));
+        (renewals.failures, *self.last_failure.lock()) = (LoginBackoff::default(), None);
+        Ok(lease)
+    }
+
+    fn note_failure(&self, error: &LoginError) {
+        if !matches!(error, LoginError::RateLimited(_)) {
+            let mut last = self.last_failure.lock();
+            *last = Some((error.clone(), last.take().map_or_else(Instant::now, |(_, since)| since)));
         }
-        let error = LoginError::Unavailable("another process is still logging in".into());
-        Err(renewals.failures.record(error, &vendor.retry()))
     }
 
     fn remember(&self, credential: &Credential) {
@@ -201,38 +232,106 @@ impl Account {
         recent.truncate(MAX_REMEMBERED);
     }
 
-    async fn adopt_or_log_in(&self, renewals: &mut Renewals, vendor: &dyn Vendor) -> Result<Lease, FailedLogin> {
+    async fn lock_login(&self, store: &Store) -> Option<Lock> {
+        for _ in 0..MAX_POLLS {
+            match store.lock_login(self.names.stored).await {
+                Some(lock) => return Some(lock),
+                None => sleep(POLL_EVERY).await,
+            }
+        }
+        None
+    }
+
+    async fn adopt_or_log_in(
+        &self,
+        issuer: &dyn Issuer,
+        renewals: &mut Renewals,
+        vendor: &dyn Vendor,
+    ) -> Result<Lease, FailedLogin> {
+        let store = vendor.store();
+        let Some(lock) = self.lock_login(store).await else {
+            let error = LoginError::Unavailable("another process is still logging in".into());
+            return Err(renewals.failures.record(error, &vendor.retry()));
+        };
+        let name = self.names.claim(store).await;
         let spent = self.current.load().as_ref().and_then(|lease| lease.session());
         let is_new = |stored: &Session| spent.as_ref().is_none_or(|spent| spent.id.expose() != stored.id.expose());
-        if let Some(session) = self.store.load().await.filter(is_new) {
-            return Ok(Lease::adopt(session));
-        }
-        if let Some(failure) = self.store.failure().await {
-            return Err(renewals.failures.adopt(failure));
-        }
-
-        let issuer = self.issuer.lock().clone();
-        let outcome = match self.current.load_full() {
-            Some(spent) => issuer.replace(&spent.credential, vendor).await,
-            None => issuer.issue(vendor).await,
+        let outcome = match store.session(name).await.filter(is_new) {
+            Some(session) => Ok(Lease::adopt(session)),
+            None => {
+                let began = Timestamp::now();
+                let outcome = self.log_in(issuer, name, renewals, vendor).await;
+                if let Some(session) = outcome.as_ref().ok().and_then(Lease::session) {
+                    store.save_session(name, &session, spent.as_ref(), began).await;
+                }
+                outcome
+            }
         };
-        vendor.count_login(outcome.as_ref().err());
+        lock.release().await;
+        outcome
+    }
+
+    /// Refusals are shared under `name`.
+    async fn log_in(
+        &self,
+        issuer: &dyn Issuer,
+        name: Fingerprint,
+        renewals: &mut Renewals,
+        vendor: &dyn Vendor,
+    ) -> Result<Lease, FailedLogin> {
+        // A grant keeps its refusals in its own record.
+        let store = if issuer.grant().is_some() { &Store::Memory } else { vendor.store() };
+        if let Some((reason, wait)) = shared::refusal(store, name).await {
+            return Err(renewals.failures.adopt(reason, wait));
+        }
+        let spent = self.current.load_full();
+        let outcome = issuer.issue(spent.as_ref().map(|lease| &lease.credential), vendor).await;
+        // Looking at a grant that waits for a person is no new login.
+        if !matches!(outcome, Err(LoginError::NeedsLogin(_))) || self.last_failure.lock().is_none() {
+            vendor.count_login(outcome.as_ref().err());
+        }
         match outcome.map_err(|error| renewals.failures.record(error, &vendor.retry())) {
             Ok(issued) => {
-                let lease = renewals.lease(issued);
-                if let Some(session) = lease.session() {
-                    self.store.save(&session).await;
-                }
-                Ok(lease)
+                shared::forget_refusals(store, name).await;
+                Ok(renewals.lease(issued))
             }
             Err(failure) => {
                 if let LoginError::Refused(reason) = &failure.error {
-                    let wait = failure.retry_at - Instant::now();
-                    self.store.share_failure(&LoginFailure { reason: reason.clone(), wait }).await;
+                    shared::note_refusal(store, name, reason.clone(), failure.retry_at - Instant::now()).await;
                 }
                 Err(failure)
             }
         }
+    }
+
+    /// For a store that is new to this account, or may have lost what it held.
+    async fn restore_session(&self, store: &Store) -> Option<()> {
+        let session = self.held()?.session()?;
+        let lock = self.lock_login(store).await?;
+        let name = self.names.claim(store).await;
+        if store.session(name).await.is_none() {
+            store.save_session(name, &session, None, Timestamp::UNIX_EPOCH).await;
+        }
+        lock.release().await;
+        Some(())
+    }
+}
+
+/// Keeps the store up to date, and sends a refresh with no known outcome again.
+async fn tend(account: Weak<Account>, vendor: impl Fn() -> Option<Arc<dyn Vendor>>) -> Option<()> {
+    let mut restored_in_epoch = None;
+    loop {
+        {
+            let (account, vendor) = account.upgrade().zip(vendor())?;
+            let (issuer, store) = (account.issuer(), vendor.store());
+            if let Some((keeper, terms)) = issuer.grant() {
+                keeper.compare(store, terms).await;
+                account.renew_in_background(|| keeper.has_open_attempt(terms), || vendor.clone());
+            } else if restored_in_epoch.replace(store.epoch()) != Some(store.epoch()) {
+                account.restore_session(store).await;
+            }
+        }
+        sleep(TEND_EVERY).await;
     }
 }
 

@@ -1,14 +1,18 @@
 //! Where a fetched credential comes from.
 
-use std::{pin::Pin, sync::Arc, time::Duration};
+use std::{pin::Pin, sync::Arc};
 
 use http::StatusCode;
 use jiff::Timestamp;
 
+use super::{
+    grant::{Keeper, Terms},
+    issued::{Issued, LoginError},
+};
 use crate::{
     message::Request,
     redact::Secrets,
-    secret::{Fingerprint, REDACTED, Secret},
+    secret::{Fingerprint, REDACTED},
     signing::{Credential, Scheme},
     state::Store,
     throttle::Retry,
@@ -19,28 +23,32 @@ const MAX_REASON: usize = 300;
 
 pub type Pending<'a, T> = Pin<Box<dyn Future<Output = Result<T, LoginError>> + Send + 'a>>;
 
-pub struct Issued {
-    pub credential: Credential,
-    pub lifetime: Option<Duration>,
-    /// It came from a store, and so may have been revoked since.
-    pub is_adopted: bool,
-}
-
 /// Knows how to get a credential. The account decides when.
 pub trait Issuer: Send + Sync {
-    /// Issuers with the same account can use each other's credentials.
+    /// Issuers with the same one log in alike, but for what their routes add. Stored sessions are named by it.
     fn account(&self) -> Fingerprint;
+
+    /// Whether its login goes under the route's upstream, and so carries the route's headers.
+    fn logs_in_through_the_route(&self) -> bool {
+        false
+    }
+
+    /// For an issuer that finds its keys in the environment: which of several sets it would find there.
+    fn profile(&self) -> Option<&str> {
+        None
+    }
 
     /// Whether a token may be written to the state folder or to Redis.
     fn may_be_stored(&self) -> bool {
         false
     }
 
-    fn issue<'a>(&'a self, vendor: &'a dyn Vendor) -> Pending<'a, Issued>;
+    /// An issuer that shares what it gets must not give `spent` again.
+    fn issue<'a>(&'a self, spent: Option<&'a Credential>, vendor: &'a dyn Vendor) -> Pending<'a, Issued>;
 
-    /// For an issuer that shares what it gets, and must not give `spent` again.
-    fn replace<'a>(&'a self, _spent: &'a Credential, vendor: &'a dyn Vendor) -> Pending<'a, Issued> {
-        self.issue(vendor)
+    /// The grant that it spends, if any.
+    fn grant(&self) -> Option<(&Keeper, &Terms)> {
+        None
     }
 
     /// How a person gives their consent, if the issuer needs it.
@@ -94,31 +102,9 @@ pub trait Vendor: Send + Sync {
 
     fn retry(&self) -> Retry;
 
-    fn state(&self) -> &Store;
+    fn store(&self) -> &Store;
 
     fn count_login(&self, error: Option<&LoginError>);
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum LoginError {
-    /// Trying again soon would not help, and may get the account blocked.
-    #[error("{0}")]
-    Refused(String),
-    /// An outage that a waiting caller should hear of at once.
-    #[error("{0}")]
-    Unavailable(String),
-    /// An outage that may be over in a moment, after a login that is safe to repeat.
-    #[error("{0}")]
-    Interrupted(String),
-    /// The vendor may have acted on a login that is not safe to repeat.
-    #[error("{0}")]
-    Lost(String),
-    /// Only a person can help. The vendor was not asked, so looking again is free.
-    #[error("{0}")]
-    NeedsLogin(String),
-    /// With the wait, if it is known.
-    #[error("it is rate-limited")]
-    RateLimited(Option<Duration>),
 }
 
 impl LoginReply {
@@ -128,19 +114,5 @@ impl LoginReply {
         let reason: String = reason.chars().take(MAX_REASON).map(|c| if c.is_control() { ' ' } else { c }).collect();
         let reason = if reason.is_empty() { "the reply holds no credential" } else { &reason };
         LoginError::Refused(format!("the vendor answered {}: {reason}", self.status.as_u16()))
-    }
-}
-
-impl Issued {
-    /// Some servers send the number as text.
-    pub fn seconds(field: &serde_json::Value) -> Option<Duration> {
-        Duration::try_from_secs_f64(field.as_f64().or_else(|| field.as_str()?.parse().ok())?.max(0.0)).ok()
-    }
-
-    pub fn token(token: String, lifetime: Option<Duration>) -> Result<Self, LoginError> {
-        if token.is_empty() || token.contains(char::is_control) {
-            return Err(LoginError::Refused("the vendor's token is empty or holds a control character".into()));
-        }
-        Ok(Self { credential: Credential::Token(Secret::new(token)), lifetime, is_adopted: false })
     }
 }

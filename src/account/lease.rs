@@ -8,7 +8,7 @@ use std::{
 use jiff::Timestamp;
 use tokio::time::Instant;
 
-use super::issuer::Issued;
+use super::issued::Issued;
 use crate::{signing::Credential, state::Session};
 
 pub struct Lease {
@@ -54,6 +54,11 @@ impl Lease {
 
     pub fn is_good(&self) -> bool {
         !self.rejected.load(Relaxed) && self.term.as_ref().is_none_or(|term| Instant::now() < term.ends_at)
+    }
+
+    /// Until it is no longer used. `None` if the vendor named no end.
+    pub fn time_left(&self) -> Option<Duration> {
+        self.term.as_ref().map(|term| term.ends_at - Instant::now())
     }
 
     pub(super) fn is_due_for_renewal(&self) -> bool {

@@ -4,10 +4,9 @@ use std::{mem, time::Duration};
 
 use tokio::time::Instant;
 
-use super::issuer::LoginError;
+use super::issued::LoginError;
 use crate::{
     backoff::{Backoff, Failures},
-    state::LoginFailure,
     throttle::Retry,
 };
 
@@ -42,7 +41,7 @@ impl LoginBackoff {
         let wait = match error {
             LoginError::Refused(_) => self.refusals.add(AFTER_REFUSAL),
             LoginError::Unavailable(_) | LoginError::Lost(_) => self.outages.add(AFTER_OUTAGE),
-            LoginError::NeedsLogin(_) => SHORTEST_WAIT,
+            LoginError::NeedsLogin(_) | LoginError::GrantRefused(_) => SHORTEST_WAIT,
             LoginError::Interrupted(_) => self.outages.add(quickly),
             LoginError::RateLimited(None) => self.rate_limits.add(quickly),
             LoginError::RateLimited(Some(wait)) => wait.max(SHORTEST_WAIT),
@@ -50,8 +49,8 @@ impl LoginBackoff {
         self.hold(error, wait)
     }
 
-    /// For another replica's refusal, which comes with its wait.
-    pub fn adopt(&mut self, LoginFailure { reason, wait }: LoginFailure) -> FailedLogin {
+    /// For a refusal whose wait the store has given.
+    pub fn adopt(&mut self, reason: String, wait: Duration) -> FailedLogin {
         self.refusals.add(AFTER_REFUSAL);
         self.hold(LoginError::Refused(reason), wait)
     }
@@ -77,6 +76,7 @@ impl FailedLogin {
                 LoginError::Refused(_)
                 | LoginError::Unavailable(_)
                 | LoginError::Lost(_)
+                | LoginError::GrantRefused(_)
                 | LoginError::NeedsLogin(_) => false,
                 LoginError::Interrupted(_) => self.since.elapsed() < retry.max_wait.0,
                 LoginError::RateLimited(_) => true,

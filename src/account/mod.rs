@@ -8,15 +8,21 @@
 //! An [`Issuer`] knows how to get a credential, and its [`Account`] decides when. There is one account for each login
 //! that differs in anything that it sends. It outlives reloads, and ends with its last route.
 
+pub mod grant;
 mod holder;
+mod issued;
 mod issuer;
 mod lease;
 mod login_backoff;
-pub mod refreshes;
 mod rejections;
+mod setup;
+mod shared;
 #[cfg(test)]
 mod tests;
 
 pub use holder::Account;
-pub use issuer::{Authorization, Issued, Issuer, Login, LoginError, LoginReply, Pending, Vendor};
+pub use issued::{Issued, LoginError};
+pub use issuer::{Authorization, Issuer, Login, LoginReply, Pending, Vendor};
 pub use lease::Lease;
+pub use setup::{Grants, RouteFacts, Setup};
+pub use shared::Names;

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::*;
-use crate::{message::Request, secret::Fingerprint, signing::Credential, state::SessionStore, throttle::Retry};
+use crate::{message::Request, secret::Fingerprint, signing::Credential, throttle::Retry};
 
 const SECOND: Duration = Duration::from_secs(1);
 
@@ -27,7 +27,7 @@ impl Issuer for Counter {
         Fingerprint::default()
     }
 
-    fn issue<'a>(&'a self, _: &'a dyn Vendor) -> Pending<'a, Issued> {
+    fn issue<'a>(&'a self, _: Option<&'a Credential>, _: &'a dyn Vendor) -> Pending<'a, Issued> {
         Box::pin(async {
             let count = self.logins.fetch_add(1, Relaxed) + 1;
             sleep(SECOND).await;
@@ -46,7 +46,7 @@ impl Issuer for Counter {
 struct Unused;
 
 impl Vendor for Unused {
-    fn state(&self) -> &crate::state::Store {
+    fn store(&self) -> &crate::state::Store {
         &crate::state::Store::Memory
     }
 
@@ -63,7 +63,7 @@ impl Vendor for Unused {
 
 fn new_account(lifetime: Option<Duration>) -> (Arc<Counter>, Arc<Account>) {
     let issuer = Arc::new(Counter { lifetime, ..Counter::default() });
-    (issuer.clone(), Account::new(issuer, SessionStore::Nowhere))
+    (issuer.clone(), Account::new(issuer, Names { exact: Fingerprint::default(), stored: Fingerprint::default() }))
 }
 
 async fn lease(account: &Arc<Account>) -> Result<Arc<Lease>, LoginError> {

@@ -6,11 +6,7 @@ use axum::Router;
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use http::{StatusCode, Uri};
 use sha2::{Digest, Sha256};
-use tokio::{
-    net::TcpListener,
-    sync::mpsc,
-    time::{Instant, timeout},
-};
+use tokio::{net::TcpListener, sync::mpsc, time::timeout};
 
 use super::{
     args::ConfigFile,
@@ -22,7 +18,6 @@ use crate::{
     proxy::Proxy,
     secret::{Fingerprint, Secret},
     settings::{Span, suggest},
-    throttle::Turn,
     upstream::Address,
 };
 
@@ -71,10 +66,7 @@ pub async fn run(Args { file, route: name }: Args) -> Outcome {
     };
     let code = field("code").ok_or_else(refusal)?;
 
-    let vendor = LoginClient::for_route(
-        route,
-        Turn { caller: Fingerprint::default(), arrival: Instant::now(), deadline: Instant::now() },
-    );
+    let vendor = LoginClient::unprompted(route);
     let grant = [
         ("grant_type", "authorization_code"),
         ("code", &code),

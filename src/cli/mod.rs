@@ -23,7 +23,11 @@ use std::{io::Write, process::ExitCode};
 use clap::{CommandFactory, Parser, Subcommand};
 use tracing::level_filters::LevelFilter;
 
-use self::{args::Location, output::Outcome, runtime::on_one_thread};
+use self::{
+    args::Location,
+    output::Outcome,
+    runtime::{on_one_thread, until_stopped},
+};
 use crate::logging;
 
 /// A local reverse proxy that signs API requests and rides out rate limits.
@@ -83,8 +87,8 @@ fn execute(command: Command) -> Outcome<ExitCode> {
         Command::Serve(location) => serve::run(location.loader()),
         Command::Run(args) => return run::run(args),
         Command::Demo(args) => on_one_thread(demo::run(args)),
-        Command::Check(args) => on_one_thread(check::run(args)),
-        Command::Login(args) => on_one_thread(login::run(args)),
+        Command::Check(args) => return until_stopped(check::run(args)),
+        Command::Login(args) => return until_stopped(login::run(args)),
         Command::Sign(args) => on_one_thread(sign::run(args)),
         Command::Status(location) => on_one_thread(status::run(&location.loader())),
         Command::Healthcheck(location) => on_one_thread(healthcheck::run(&location.loader())),

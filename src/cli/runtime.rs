@@ -1,19 +1,23 @@
 //! The threads that a command runs on.
 
 use std::{
+    future::poll_fn,
     io,
     num::NonZeroU32,
+    process::ExitCode,
+    task::Poll,
     thread::{self, available_parallelism},
     time::Duration,
 };
 
 use tokio::{
     runtime::{Builder, Handle, Runtime},
+    signal::unix::{SignalKind, signal},
     sync::watch,
 };
 
 use super::output::Outcome;
-use crate::account::refreshes;
+use crate::account::grant::refreshes;
 
 /// Each serving thread has these for hashing and spooling. More would only add memory.
 const MAX_BLOCKING_THREADS: usize = 32;
@@ -26,6 +30,31 @@ const MAX_SHUTDOWN: Duration = Duration::from_millis(500);
 
 pub fn on_one_thread(command: impl Future<Output = Outcome>) -> Outcome {
     on_threads(NonZeroU32::MIN, |_| command)
+}
+
+/// For a command that may spend a refresh token or a code. A signal ends it only once their replies are stored.
+pub fn until_stopped(command: impl Future<Output = Outcome>) -> Outcome<ExitCode> {
+    on_threads(NonZeroU32::MIN, async |_| {
+        let kinds = [SignalKind::hangup(), SignalKind::interrupt(), SignalKind::quit(), SignalKind::terminate()];
+        let signals = kinds.into_iter().map(|kind| Ok((kind, signal(kind)?)));
+        let mut signals = signals.collect::<io::Result<Vec<_>>>()?;
+        let stopped = async {
+            let kind = poll_fn(|cx| {
+                let caught =
+                    signals.iter_mut().find_map(|(kind, signal)| signal.poll_recv(cx).is_ready().then_some(*kind));
+                caught.map_or(Poll::Pending, Poll::Ready)
+            });
+            let kind = kind.await;
+            refreshes::finish().await;
+            // As shells have it.
+            ExitCode::from(128 + kind.as_raw_value() as u8)
+        };
+        tokio::select! {
+            biased;
+            code = stopped => Ok(code),
+            outcome = command => outcome.map(|()| ExitCode::SUCCESS),
+        }
+    })
 }
 
 /// The command runs on this thread, and is given the runtimes of all. Each has its own, because a scheduler that moves

@@ -10,8 +10,10 @@ use crate::{
 pub async fn run(loader: &Loader) -> Outcome {
     let reply = client::get(loader, "/-/status").await?;
     let status: Status = serde_json::from_slice(&reply).map_err(|_| "what answers there is not Countersign")?;
-    let heading = ["ROUTE", "SCHEME", "STATE", "PACE", "QUEUED", "SESSION AGE", "CLOCK OFFSET"];
-    output::print(&output::table(heading, status.routes.into_iter().map(row)))?;
+    let heading = ["ROUTE", "SCHEME", "STATE", "PACE", "QUEUED", "SESSION AGE", "CLOCK OFFSET", "TOKEN ENDS IN"];
+    let failure = |route: &RouteStatus| Some(format!("\n{}: {}\n", route.name, route.login_failure.as_ref()?.detail));
+    let failures: String = status.routes.iter().filter_map(failure).collect();
+    output::print(&(output::table(heading, status.routes.into_iter().map(row)) + &failures))?;
     output::print(match status.redis_connected {
         None => "",
         Some(true) => "\nRedis is connected.\n",
@@ -19,7 +21,7 @@ pub async fn run(loader: &Loader) -> Outcome {
     })
 }
 
-fn row(route: RouteStatus) -> [String; 7] {
+fn row(route: RouteStatus) -> [String; 8] {
     let state = match route.state {
         Condition::Ready => "ready".to_owned(),
         Condition::Paced => "paced".to_owned(),
@@ -36,6 +38,7 @@ fn row(route: RouteStatus) -> [String; 7] {
         route.queue_depth.to_string(),
         route.session_age_seconds.map_or("-".to_owned(), roughly),
         format!("{:+.0}s", route.clock_offset_seconds),
+        route.token_ends_in_seconds.map_or("-".to_owned(), |seconds| roughly(seconds as i64)),
     ]
 }
 

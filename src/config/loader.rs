@@ -13,9 +13,9 @@ use super::{
 };
 use crate::{
     access::{Access, Browsers, Caller, CallerSettings},
+    account::{Grants, grant::Keepers},
     forward_proxy::{Destinations, ForwardProxy, ForwardProxySettings, OtherHosts},
     settings::{At, Commands, Environment, Mistake, Sources, Table, Watched, extract},
-    state::Sealing,
     throttle::RateLimits,
     upstream::{Clients, Outbound, Pools},
 };
@@ -32,6 +32,7 @@ pub struct Loader {
     pub listen: Option<Listen>,
     pub pools: Pools,
     pub commands: Commands,
+    pub keepers: Keepers,
     pub purpose: Purpose,
 }
 
@@ -104,9 +105,10 @@ impl Loader {
             Listen::Tcp(own) => Outbound::new(sources).unless_at(own),
             Listen::Unix(_) => Outbound::new(sources),
         };
-        let (state, sealing) = settings.state.build(sources).at("state")?;
+        let (state, sealing) = settings.state.build(self.file.as_deref(), sources).at("state")?;
+        let grants = Grants { keepers: self.keepers.clone(), sealing };
         let routes =
-            build_routes(settings.routes, sources, &sealing, Clients::new(self.pools.clone(), outbound.clone()))
+            build_routes(settings.routes, sources, &grants, Clients::new(self.pools.clone(), outbound.clone()))
                 .at("routes")?;
         let callers = match &self.purpose {
             Purpose::Run(private) => vec![Arc::new(Caller::new("run", Some(private.token.clone())))],
@@ -181,12 +183,12 @@ impl Loader {
 fn build_routes(
     settings: BTreeMap<String, RouteSettings>,
     sources: &mut Sources,
-    sealing: &Sealing,
+    grants: &Grants,
     mut clients: Clients,
 ) -> Result<Vec<RouteConfig>, Mistake> {
     let (mut routes, mut prefixes) = (Vec::new(), BTreeMap::new());
     for (name, settings) in settings {
-        let route = check_name(&name).and_then(|()| settings.build(&name, sources, &mut clients, sealing)).at(&name)?;
+        let route = check_name(&name).and_then(|()| settings.build(&name, sources, &mut clients, grants)).at(&name)?;
         if let Some(other) = prefixes.insert(route.prefix.clone(), name.clone()) {
             return Err(format!("the route `{other}` has the same prefix; give each its own")).at("prefix").at(&name);
         }

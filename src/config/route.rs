@@ -6,14 +6,13 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use crate::{
-    account::Issuer,
+    account::{Grants, Issuer, Names, RouteFacts, Setup},
     message::{EndpointPattern, headers, path},
     redact::Secrets,
     schemes::{Authenticator, aws, registry},
     secret::Fingerprint,
     settings::{At, List, Mistake, Printed, Size, Source, Sources, Span, Table},
-    signing::{BodyUse, Place, ReplyRule, Scheme, Setup, VendorRules},
-    state::Sealing,
+    signing::{BodyUse, Place, ReplyRule, Scheme, VendorRules},
     throttle::{Limit, RateLimits, Retry},
     upstream::{Address, Client, Clients, HostPattern, HostPort, TlsSettings, Transport},
 };
@@ -135,7 +134,7 @@ impl RouteSettings {
         name: &str,
         sources: &mut Sources,
         clients: &mut Clients,
-        sealing: &Sealing,
+        grants: &Grants,
     ) -> Result<RouteConfig, Mistake> {
         let redirect = |upstream: &Address| Some((upstream.host_port(), self.connect_to.clone()?));
         let mut transport = Transport {
@@ -146,25 +145,14 @@ impl RouteSettings {
             connect_timeout: self.connect_timeout.unwrap_or(Span::seconds(10)).above_zero().at("connect_timeout")?,
             timeout: self.timeout.unwrap_or(Span::seconds(60)).above_zero().at("timeout")?,
         };
-        let mut secrets = Secrets::default();
         let credentials = self.headers.iter().filter(|(_, source)| !matches!(source, Source::Literal(_)));
         let secret_headers = credentials.map(|(name, _)| name.to_ascii_lowercase()).collect();
         (sources.fingerprint, sources.printed) = Default::default();
         let earlier_warnings = sources.warnings.len();
-        let (scheme_name, Authenticator { scheme, issuer }) = registry::build(
-            self.auth,
-            &mut Setup {
-                sources,
-                clients,
-                transport: &transport,
-                secrets: &mut secrets,
-                secret_headers,
-                route_name: name,
-                sealing,
-                serves_further_hosts: !self.hosts.0.is_empty(),
-            },
-        )
-        .at("auth")?;
+        let route = RouteFacts { name, grants, secret_headers, serves_further_hosts: !self.hosts.0.is_empty() };
+        let mut setup = Setup::new(sources, clients, &transport, route);
+        let (scheme_name, Authenticator { scheme, issuer }) = registry::build(self.auth, &mut setup).at("auth")?;
+        let mut secrets = setup.into_secrets();
         sources
             .warnings
             .iter_mut()
@@ -232,6 +220,18 @@ impl RouteSettings {
 }
 
 impl RouteConfig {
+    /// Routes with the same exact name share an account.
+    pub fn login_names(&self) -> Option<Names> {
+        let issuer = self.issuer.as_ref()?;
+        let stored = issuer.account().and(self.client.address.to_string());
+        // The client's identity covers its certificate, and the address that it dials.
+        let mut exact = stored.and(self.client.identity());
+        for (name, value) in self.headers.iter().filter(|_| issuer.logs_in_through_the_route()) {
+            exact = exact.and(name).and(value);
+        }
+        Some(Names { exact, stored })
+    }
+
     pub fn by_quota<'a>(routes: impl Iterator<Item = &'a Self>) -> BTreeMap<Fingerprint, Vec<&'a Self>> {
         let mut groups = BTreeMap::<_, Vec<_>>::new();
         routes.for_each(|route| groups.entry(route.quota).or_default().push(route));

@@ -71,6 +71,6 @@ fn is_refusal(outcome: &Result<Box<Answer>, Failure>) -> bool {
             matches!(answer.reply.head.status.as_u16(), 401 | 403)
                 || matches!(answer.verdict, Verdict::Refused | Verdict::Expired | Verdict::RefusedOrExpired)
         }
-        Err(failure) => matches!(failure, Failure::Login(LoginError::Refused(_))),
+        Err(failure) => matches!(failure, Failure::Login(LoginError::Refused(_) | LoginError::GrantRefused(_))),
     }
 }

@@ -8,6 +8,8 @@ use std::{
     },
 };
 
+use tokio::time::Instant;
+
 use super::{
     attempts::Exchange,
     call::{Answer, Call, Failure},
@@ -17,6 +19,7 @@ use crate::{
     account::{Login, LoginError, LoginReply, Pending, Vendor},
     message::headers,
     routes::{Quota, Route},
+    secret::Fingerprint,
     signing::Verdict,
     state::Store,
     telemetry::Effort,
@@ -35,6 +38,12 @@ pub struct LoginClient {
 impl LoginClient {
     pub fn for_route(route: &Arc<Route>, turn: Turn) -> Arc<dyn Vendor> {
         Arc::new(Self { route: route.clone(), turn, found_host_down: AtomicBool::new(false) })
+    }
+
+    /// For a login that no request is waiting for.
+    pub fn unprompted(route: &Arc<Route>) -> Arc<dyn Vendor> {
+        let now = Instant::now();
+        Self::for_route(route, Turn { caller: Fingerprint::default(), arrival: now, deadline: now })
     }
 
     async fn send(&self, Login { request, signer, client, is_repeatable }: Login) -> Result<LoginReply, LoginError> {
@@ -88,8 +97,8 @@ impl Vendor for LoginClient {
         self.route.config.retry
     }
 
-    fn state(&self) -> &Store {
-        &self.route.state
+    fn store(&self) -> &Store {
+        &self.route.store
     }
 
     fn count_login(&self, error: Option<&LoginError>) {

@@ -211,13 +211,10 @@ impl From<Denied> for Problem {
 
 impl From<LoginError> for Problem {
     fn from(error: LoginError) -> Self {
-        let advice = match error {
-            LoginError::RateLimited(wait) => return Denied::TooLong(wait.unwrap_or(SHORTLY)).into(),
-            LoginError::Refused(_) => "check the keys in the route's `auth`",
-            LoginError::NeedsLogin(remedy) => return Self::new(Code::UpstreamLoginFailed, remedy),
-            LoginError::Unavailable(_) | LoginError::Interrupted(_) | LoginError::Lost(_) => "try again shortly",
-        };
-        Self::new(Code::UpstreamLoginFailed, format!("the login failed: {error}; {advice}"))
+        match error {
+            LoginError::RateLimited(wait) => Denied::TooLong(wait.unwrap_or(SHORTLY)).into(),
+            error => Self::new(Code::UpstreamLoginFailed, error.with_remedy()),
+        }
     }
 }
 

@@ -6,6 +6,7 @@ use super::{entrance::Handover, record::Record};
 use crate::{
     access::Access,
     config::Config,
+    exchange::LoginClient,
     forward_proxy::{Authority, ForwardProxy},
     redact::Secrets,
     routes::{
@@ -49,8 +50,14 @@ impl Proxy {
         let state = same_state.cloned().unwrap_or(state);
         let allowances = Allowances::new(&access.callers, previous.map(|it| &it.allowances), &capacity, &state);
         let previous =
-            Previous { routes: previous.map(Self::routes).unwrap_or_default(), has_same_state: same_state.is_some() };
+            Previous { routes: previous.map(Self::routes).unwrap_or_default(), has_same_store: same_state.is_some() };
         let routes = Table::new(reload::build(routes, previous, &state, &metrics, &capacity).await);
+        for route in routes.all() {
+            if let Some(account) = &route.account {
+                let route = Arc::downgrade(route);
+                account.keep_tended(move || route.upgrade().map(|route| LoginClient::unprompted(&route)));
+            }
+        }
         Ok(Self { access, allowances, tls, forward_proxy, routes, state, logs_access: log.access, metrics, capacity })
     }
 

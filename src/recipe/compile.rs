@@ -17,9 +17,10 @@ use super::{
     syntax::{Parameter, Rewrites},
 };
 use crate::{
+    account::Setup,
     message::headers,
     settings::{At, Mistake},
-    signing::{Place, Setup},
+    signing::Place,
 };
 
 /// The expressions for one kind of request: a call, or the login.
@@ -56,7 +57,7 @@ pub fn compile(parts: &Parts, keys: &Keys, setup: &mut Setup) -> Result<Program,
     let mut steps = in_order(parts.steps.iter().map(step).collect::<Result<_, Mistake>>()?)?;
     let mut outputs = outputs(parts, &known)?;
     let mut masking =
-        Masking::new(keys.secrets.iter().map(|(name, _)| name.clone()).collect(), &inputs, &setup.secret_headers);
+        Masking::new(keys.secrets.iter().map(|(name, _)| name.clone()).collect(), &inputs, &setup.route.secret_headers);
     rewrites.iter().for_each(|(part, expression)| masking.rewrite(expression, part.read_by()));
     masking.classify(&mut steps, &mut outputs);
     Step::remember_where_possible(&mut steps, &inputs);
@@ -69,10 +70,7 @@ pub fn compile(parts: &Parts, keys: &Keys, setup: &mut Setup) -> Result<Program,
     for (expression, _) in
         after.iter().chain(&before).zip(step_names).filter(|(it, name)| bytes.are_joined_in(&it.source, *name))
     {
-        setup
-            .sources
-            .warnings
-            .push(format!("{}: `~` fails on some requests, when it gets bytes; use `join`", expression.place));
+        setup.warn(format!("{}: `~` fails on some requests, when it gets bytes; use `join`", expression.place));
     }
     let mut inputs_of = |expressions: &[&Expression]| -> Vec<(Operand, &'static Input)> {
         let used = inputs.iter().filter(|input| expressions.iter().any(|it| it.uses(input.name)));

@@ -11,9 +11,9 @@ use serde_json::Value as Json;
 
 use super::{signatures::Key, syntax::Text};
 use crate::{
+    account::Setup,
     secret::Fingerprint,
     settings::{Mistake, Source, Table, extract},
-    signing::Setup,
 };
 
 type InFlight = tokio::sync::Mutex<()>;
@@ -49,9 +49,7 @@ impl Keys {
                 (None, None) => return Err(Mistake::missing_key(name)),
                 (Some(source), _) if text.identifiers.contains(name) => setup.identifier(name, source)?.into(),
                 (Some(source), _) if text.secrets.contains(name) => setup.secret(name, source)?.expose().into(),
-                (Some(source), _) if text.documents.contains(name) => {
-                    setup.sources.document(name, source)?.expose().into()
-                }
+                (Some(source), _) if text.documents.contains(name) => setup.document(name, source)?.expose().into(),
                 (Some(source), _) => Value::from_object(Key(setup
                     .private_key(name, source)
                     .inspect(|key| may_be_slow |= key.is_slow())?)),
@@ -61,7 +59,7 @@ impl Keys {
         let identifiers = text.identifiers.iter().map(&mut read).collect::<Result<_, _>>()?;
         let secrets: Vec<_> =
             text.secrets.iter().chain(&text.private_keys).chain(&text.documents).map(read).collect::<Result<_, _>>()?;
-        Ok(Self { identifiers, secrets, may_be_slow, fingerprint: setup.sources.fingerprint })
+        Ok(Self { identifiers, secrets, may_be_slow, fingerprint: setup.fingerprint() })
     }
 
     /// One lock for these keys, whatever the route, and through reloads.

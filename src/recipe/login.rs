@@ -12,11 +12,11 @@ use super::{
     syntax::{Endpoint, LoginText, Rewrites},
 };
 use crate::{
-    account::{Issued, Issuer, Login, LoginReply, Pending, Vendor},
+    account::{Issued, Issuer, Login, LoginReply, Pending, Setup, Vendor},
     message::{Request, headers},
     secret::{Fingerprint, Secret},
     settings::{At, Mistake},
-    signing::{Credential, Draft, Profile, ReplyRule, ReplyView, Scheme, Setup, SignError, VendorRules, Verdict},
+    signing::{Credential, Draft, Profile, ReplyRule, ReplyView, Scheme, SignError, VendorRules, Verdict},
     upstream::{Address, Client},
 };
 
@@ -68,14 +68,7 @@ impl RecipeLogin {
             Ok(Endpoint(target)) => (None, target),
             Err(_) => {
                 let (address, target) = Address::split(&url).at("url")?;
-                (
-                    Some(setup.clients.to(
-                        setup.transport.permit(address).at("url")?,
-                        setup.transport,
-                        setup.sources,
-                    )?),
-                    target,
-                )
+                (Some(setup.client("url", address)?), target)
             }
         };
         let method = text
@@ -123,7 +116,11 @@ impl Issuer for RecipeLogin {
         self.account
     }
 
-    fn issue<'a>(&'a self, vendor: &'a dyn Vendor) -> Pending<'a, Issued> {
+    fn logs_in_through_the_route(&self) -> bool {
+        self.client.is_none()
+    }
+
+    fn issue<'a>(&'a self, _: Option<&'a Credential>, vendor: &'a dyn Vendor) -> Pending<'a, Issued> {
         Box::pin(async {
             let reply = vendor.call(self.login()).await?;
             // A reply that is not JSON is one text, which the empty pointer finds.

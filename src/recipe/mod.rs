@@ -28,9 +28,9 @@ use serde_json::json;
 
 use self::{compile::Parts, keys::Keys, login::RecipeLogin, program::Program, syntax::Text};
 use crate::{
-    account::Issuer,
+    account::{Issuer, Setup},
     settings::{At, Mistake, Source, Table, extract, parse_toml},
-    signing::{BodyUse, Draft, Place, Profile, ReplyView, Scheme, Setup, SignError, VendorRules, Verdict},
+    signing::{BodyUse, Draft, Place, Profile, ReplyView, Scheme, SignError, VendorRules, Verdict},
     throttle::{ResetHeader, Unit},
 };
 
@@ -49,7 +49,7 @@ pub fn build(auth: &Table, setup: &mut Setup) -> Built {
     let recipe = keys.remove("recipe").ok_or_else(|| Mistake::missing_key("recipe"))?;
     let (table, file) = match (recipe.as_str().or_else(|| recipe.get("file")?.as_str()), recipe.as_object()) {
         (Some(file), _) => {
-            let text = setup.sources.text(Path::new(file)).at("recipe")?;
+            let text = setup.recipe_file(Path::new(file)).at("recipe")?;
             (parse_toml(&text).map_err(|error| format!("{file}: {error}")).at("recipe")?, Some(file))
         }
         (None, Some(table)) => (table.clone(), None),

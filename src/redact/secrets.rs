@@ -1,12 +1,19 @@
 use std::{borrow::Cow, ops::Range};
 
 use bytes::Bytes;
+use serde_json::Value;
 
 use super::{search::Search, sieve::Sieve};
 use crate::secret::Secret;
 
 /// A shorter value would be found in innocent text.
 const SHORTEST: usize = 8;
+
+/// Of one document.
+const MAX_PARTS: usize = 128;
+
+/// How the names of such fields end.
+const NAMING_FIELDS: [&str; 9] = ["type", "id", "name", "email", "uri", "url", "domain", "region", "account"];
 
 /// Values that no caller may see.
 #[derive(Clone, Default)]
@@ -26,6 +33,35 @@ impl AsRef<[u8]> for Wiped {
 impl Secrets {
     pub fn add(&mut self, secret: &Secret) {
         self.add_bytes(Bytes::from_owner(Wiped(secret.clone())));
+    }
+
+    /// A document is echoed in parts more often than whole: a field of its JSON, or one of its lines. Fields that only
+    /// name things are left out, since errors and links need them.
+    pub fn add_document(&mut self, document: &Secret) {
+        self.add(document);
+        match serde_json::from_str(document.expose()) {
+            Ok(json @ (Value::Object(_) | Value::Array(_))) => self.add_fields(&json),
+            // A private key is never sent, and its many lines would slow every search.
+            _ if document.expose().contains("PRIVATE KEY-----") => {}
+            _ => document.expose().lines().take(MAX_PARTS).for_each(|line| {
+                self.add(&Secret::new(line.trim()));
+                self.add(&Secret::new(
+                    line.split_once(['=', ':']).unwrap_or_default().1.trim().trim_matches(['"', '\'']),
+                ));
+            }),
+        }
+    }
+
+    fn add_fields(&mut self, json: &Value) {
+        let names_a_thing = |name: &str| NAMING_FIELDS.iter().any(|end| name.to_ascii_lowercase().ends_with(end));
+        match json {
+            Value::String(text) if self.values.len() < MAX_PARTS => self.add(&Secret::new(text.trim())),
+            Value::Array(items) => items.iter().for_each(|item| self.add_fields(item)),
+            Value::Object(fields) => {
+                fields.iter().filter(|(name, _)| !names_a_thing(name)).for_each(|(_, value)| self.add_fields(value));
+            }
+            _ => {}
+        }
     }
 
     /// A header's last word is the token or signature, which may be echoed without the rest.

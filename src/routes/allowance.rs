@@ -35,7 +35,7 @@ pub struct Allowances {
 }
 
 impl Allowances {
-    pub fn new(callers: &[Arc<Caller>], previous: Option<&Self>, capacity: &Capacity, state: &Store) -> Self {
+    pub fn new(callers: &[Arc<Caller>], previous: Option<&Self>, capacity: &Capacity, store: &Store) -> Self {
         let alone = |name: &str| Allowance {
             id: Fingerprint::of("\0caller").and(name),
             requests: capacity.requests.clone(),
@@ -60,7 +60,7 @@ impl Allowances {
             if callers.len() > 1 {
                 [new.requests, new.uploads.disk] = new.parts.clone();
             }
-            new.throttle.configure(std::slice::from_ref(&new.limits), state.ledger(new.id));
+            new.throttle.configure(std::slice::from_ref(&new.limits), store.ledger(new.id));
             (caller.name.clone(), new)
         };
         let by_name = callers.iter().map(allowance).collect();

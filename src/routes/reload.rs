@@ -7,24 +7,19 @@ use std::{
 
 use super::{capacity::Capacity, quota::Quota, route::Route};
 use crate::{
-    account::Account,
-    config::RouteConfig,
-    secret::Fingerprint,
-    state::{SessionStore, Store},
-    telemetry::Metrics,
-    throttle::RateLimits,
+    account::Account, config::RouteConfig, secret::Fingerprint, state::Store, telemetry::Metrics, throttle::RateLimits,
 };
 
 pub struct Previous<'a> {
     pub routes: &'a [Arc<Route>],
     /// Whether sessions and counts are still kept in the same folder or Redis.
-    pub has_same_state: bool,
+    pub has_same_store: bool,
 }
 
 pub async fn build(
     configs: Vec<RouteConfig>,
     previous: Previous<'_>,
-    state: &Store,
+    store: &Store,
     metrics: &Metrics,
     capacity: &Arc<Capacity>,
 ) -> Vec<Arc<Route>> {
@@ -36,39 +31,33 @@ pub async fn build(
         let has_same_host = |old: &&&Route| old.config.client.address.origin() == config.client.address.origin();
         by_name.get(config.name.as_str()).filter(has_same_host).or_else(|| by_account.get(&config.account)).copied()
     };
-    let quotas = quotas(&configs, &previous, predecessor, state).await;
+    let quotas = quotas(&configs, &previous, predecessor, store).await;
 
-    let with_account = |route: &Arc<Route>| Some((login_account(&route.config)?, route.account.clone()?));
-    let mut accounts: HashMap<_, _> =
-        previous.routes.iter().filter(|_| previous.has_same_state).filter_map(with_account).collect();
+    let with_account = |route: &Arc<Route>| Some((route.config.login_names()?.exact, route.account.clone()?));
+    let (mut old_accounts, mut accounts): (HashMap<_, _>, _) =
+        (previous.routes.iter().filter_map(with_account).collect(), HashMap::new());
     let route = |config: RouteConfig| {
-        let account = config.issuer.clone().zip(login_account(&config)).map(|(issuer, account)| {
-            let store = if issuer.may_be_stored() { state.sessions(account) } else { SessionStore::Nowhere };
-            let known = accounts.entry(account).and_modify(|account| account.replace_issuer(issuer.clone()));
-            known.or_insert_with(|| Account::new(issuer, store)).clone()
+        let account = config.issuer.clone().zip(config.login_names()).map(|(issuer, names)| {
+            let kept = old_accounts.remove(&names.exact).inspect(|account| account.replace_issuer(issuer.clone()));
+            Arc::clone(
+                accounts.entry(names.exact).or_insert_with(|| kept.unwrap_or_else(|| Account::new(issuer, names))),
+            )
         });
         let learned = predecessor(&config).map(|old| old.learned.clone()).unwrap_or_default();
         let (quota, metrics) =
             (quotas.get(&config.quota).cloned().unwrap_or_default(), metrics.for_route(&config.name));
-        Arc::new(Route {
-            config,
-            quota,
-            learned,
-            account,
-            state: state.clone(),
-            metrics,
-            capacity: capacity.clone(),
-            further_hosts: None.into(),
-        })
+        Arc::new(Route { config, quota, learned, account, store: store.clone(), metrics, capacity: capacity.clone() })
     };
-    configs.into_iter().map(route).collect()
+    let routes = configs.into_iter().map(route).collect();
+    old_accounts.values().for_each(|account| account.retire());
+    routes
 }
 
 async fn quotas<'a>(
     configs: &[RouteConfig],
     previous: &Previous<'a>,
     predecessor: impl Fn(&RouteConfig) -> Option<&'a Route>,
-    state: &Store,
+    store: &Store,
 ) -> HashMap<Fingerprint, Arc<Quota>> {
     let groups = RouteConfig::by_quota(configs.iter());
     let old: HashMap<Fingerprint, &Arc<Quota>> =
@@ -92,17 +81,13 @@ async fn quotas<'a>(
             if let Some(other) = old.get(&source).filter(|other| !Arc::ptr_eq(other, &quota)) {
                 quota.account.absorb(&other.account);
             }
-            if let (Some(new), Some(old), true) = (state.ledger(*id), state.ledger(source), previous.has_same_state) {
+            if let (Some(new), Some(old), true) = (store.ledger(*id), store.ledger(source), previous.has_same_store) {
                 let periods: BTreeSet<_> = in_use.iter().flat_map(|limits| limits.iter()).map(|it| it.period).collect();
                 new.take_over(&old, periods.into_iter()).await;
             }
         }
-        quota.configure(&in_use, state.ledger(*id));
+        quota.configure(&in_use, store.ledger(*id));
         quotas.insert(*id, quota);
     }
     quotas
-}
-
-fn login_account(config: &RouteConfig) -> Option<Fingerprint> {
-    Some(config.issuer.as_ref()?.account().and(config.client.address.to_string()))
 }

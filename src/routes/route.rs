@@ -1,9 +1,6 @@
 //! A route at run time: its settings, and what it has learned about its vendor.
 
-use std::{borrow::Cow, num::NonZeroUsize, sync::Arc};
-
-use lru::LruCache;
-use parking_lot::Mutex;
+use std::sync::Arc;
 
 use super::{capacity::Capacity, clock::Clock, quota::Quota, single_flight::SingleFlight};
 use crate::{
@@ -14,21 +11,16 @@ use crate::{
     signing::{Addition, Exposure, Place},
     state::Store,
     telemetry::{RecentRefusals, Refuser, RouteMetrics},
-    upstream::{Address, Client},
 };
-
-/// A route keeps connections to this many of its `hosts`, those used last.
-const MAX_FURTHER_HOSTS: NonZeroUsize = NonZeroUsize::MIN.saturating_add(127);
 
 pub struct Route {
     pub config: RouteConfig,
     pub quota: Arc<Quota>,
     pub learned: Arc<Learned>,
     pub account: Option<Arc<Account>>,
-    pub state: Store,
+    pub store: Store,
     pub metrics: RouteMetrics,
     pub capacity: Arc<Capacity>,
-    pub(super) further_hosts: Mutex<Option<LruCache<String, Client>>>,
 }
 
 /// This outlives a reload that keeps the route's upstream, and its name or its keys.
@@ -44,17 +36,6 @@ impl Route {
     pub fn count_refusal(&self, by: Refuser) {
         self.metrics.count_refusal(by);
         self.learned.refusals.add(by);
-    }
-
-    /// For the upstream's host, or one of `hosts`.
-    pub fn client_for(&self, origin: &Address) -> Result<Cow<'_, Client>, &'static str> {
-        let own = &self.config.client;
-        if origin.host() == own.address.host() {
-            return Ok(Cow::Borrowed(own));
-        }
-        let mut clients = self.further_hosts.lock();
-        let clients = clients.get_or_insert_with(|| LruCache::new(MAX_FURTHER_HOSTS));
-        clients.try_get_or_insert_ref(origin.host(), || own.to_host(origin)).cloned().map(Cow::Owned)
     }
 
     /// All that callers must not see, with what signing added to one request.

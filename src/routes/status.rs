@@ -6,8 +6,9 @@ use jiff::Timestamp;
 
 use super::route::Route;
 use crate::{
+    secret::REDACTED,
     state::Store,
-    telemetry::{Condition, LimitUse, Metrics, RouteStatus, Status},
+    telemetry::{Condition, LimitUse, LoginFailure, Metrics, RouteStatus, Status},
 };
 
 pub async fn status(routes: &[Arc<Route>], state: &Store, metrics: &Metrics) -> Status {
@@ -34,9 +35,10 @@ async fn route_status(route: Arc<Route>) -> RouteStatus {
     let Route { config, quota, learned, account, metrics, .. } = &*route;
     let used = config.rate_limit.iter().zip(quota.account.used(&config.rate_limit).await);
     let throttle = quota.account.snapshot();
+    let last_failure = account.as_ref().and_then(|account| account.last_failure());
     let state = if !throttle.pause_left.is_zero() {
         Condition::Paused
-    } else if account.as_ref().is_some_and(|account| account.last_login_failed()) {
+    } else if last_failure.is_some() {
         Condition::LoginFailed
     } else if throttle.pace.is_some() || metrics.queue_depth() > 0 {
         Condition::Paced
@@ -54,6 +56,11 @@ async fn route_status(route: Arc<Route>) -> RouteStatus {
         rate_limit: config.rate_limit.iter().map(ToString::to_string).collect(),
         pace_per_second: throttle.pace,
         queue_depth: metrics.queue_depth(),
+        token_ends_in_seconds: lease.as_ref().and_then(|lease| lease.time_left()).map(|left| left.as_secs()),
+        login_failure: last_failure.map(|(error, since)| LoginFailure {
+            detail: route.secrets(&[]).replace_in_text(&error.with_remedy(), REDACTED),
+            for_seconds: since.as_secs(),
+        }),
         session_age_seconds: lease.map(|lease| Timestamp::now().duration_since(lease.obtained_at).as_secs().max(0)),
         limits: used.map(|(limit, used)| LimitUse { limit: limit.to_string(), allowed: limit.count, used }).collect(),
         recent_refusals: learned.refusals.sum(),

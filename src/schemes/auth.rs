@@ -6,9 +6,9 @@ use schemars::JsonSchema;
 use serde::de::DeserializeOwned;
 
 use crate::{
-    account::Issuer,
+    account::{Issuer, Setup},
     settings::Mistake,
-    signing::{Scheme, Setup},
+    signing::Scheme,
 };
 
 pub type Built = Result<Authenticator, Mistake>;

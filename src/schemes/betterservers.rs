@@ -7,10 +7,11 @@ use serde::Deserialize;
 
 use super::auth::{Auth, Authenticator, Built};
 use crate::{
+    account::Setup,
     message::{Request, path::Lenient, query},
     settings::Source,
     signing::{
-        BodyUse, Draft, Exposure, HmacKey, Place, Profile, ReplyView, Scheme, Setup, SignError, Verdict, hex, hmac_key,
+        BodyUse, Draft, Exposure, HmacKey, Place, Profile, ReplyView, Scheme, SignError, Verdict, hex, hmac_key,
         mentions, time,
     },
 };

@@ -10,10 +10,11 @@ use sha2::{Digest as _, Sha256, Sha512_256};
 
 use super::auth::{Auth, Authenticator, Built};
 use crate::{
+    account::Setup,
     message::query,
     secret::Secret,
     settings::Source,
-    signing::{Draft, Exposure, ReplyView, Scheme, Setup, SignError, Verdict, hex},
+    signing::{Draft, Exposure, ReplyView, Scheme, SignError, Verdict, hex},
 };
 
 type Hash = fn(&str) -> String;

@@ -9,10 +9,11 @@ use super::{
     well_known,
 };
 use crate::{
+    account::Setup,
     message::headers,
     secret::Secret,
     settings::{At, Source},
-    signing::{Draft, Exposure, Place, ReplyView, Scheme, Setup, SignError, Verdict, basic},
+    signing::{Draft, Exposure, Place, ReplyView, Scheme, SignError, Verdict, basic},
 };
 
 #[derive(Deserialize, JsonSchema)]
@@ -65,7 +66,7 @@ impl Auth for Basic {
         };
         // Vendors that take the key as the user name want no password, or a dummy such as `X`.
         if password.expose().len() <= 1 {
-            setup.secrets.add(&Secret::new(&username));
+            setup.conceal(&Secret::new(&username));
         }
         Ok(Authenticator::new(Fixed::Authorization(Secret::new(basic(&username, password.expose())))))
     }

@@ -7,12 +7,11 @@ use serde::Deserialize;
 
 use super::auth::{Auth, Authenticator, Built, UsualKey};
 use crate::{
+    account::Setup,
     message::path::Lenient,
     secret::Secret,
     settings::Source,
-    signing::{
-        Draft, Exposure, HmacKey, Profile, ReplyView, Scheme, Setup, SignError, Verdict, basic, hmac_key, hmac_sha256,
-    },
+    signing::{Draft, Exposure, HmacKey, Profile, ReplyView, Scheme, SignError, Verdict, basic, hmac_key, hmac_sha256},
 };
 
 /// The reference gives the second name, which looks like its server framework's spelling of the first.

@@ -8,9 +8,9 @@ use super::{
     aws, betterservers, digest, fixed, joturl, mobiledataanywhere, oauth2, usabilla,
 };
 use crate::{
+    account::Setup,
     recipe,
     settings::{At, Mistake, Table, extract, suggest},
-    signing::Setup,
 };
 
 const KINDS: &[Kind] = &[

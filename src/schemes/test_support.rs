@@ -9,10 +9,10 @@ use super::{
     registry,
 };
 use crate::{
+    account::{Grants, RouteFacts, Setup},
     message::{Body, Request},
-    redact::Secrets,
     settings::{Environment, Mistake, Sources, parse_toml},
-    signing::{Draft, ReplyView, Scheme, Setup, SignError, Signed, Verdict},
+    signing::{Draft, ReplyView, Scheme, SignError, Signed, Verdict},
     test_support::{header_map, vector_time},
     upstream::{Address, Clients, TlsSettings, Transport},
 };
@@ -35,16 +35,10 @@ fn build(auth: &str) -> Built {
         connect_timeout: second,
         timeout: second,
     };
-    let mut setup = Setup {
-        sources: &mut Sources::new(&environment),
-        clients: &mut Clients::default(),
-        serves_further_hosts: true,
-        route_name: "test",
-        sealing: &crate::state::Sealing::default(),
-        transport: &transport,
-        secrets: &mut Secrets::default(),
-        secret_headers: vec!["x-secret".into()],
-    };
+    let (mut sources, mut clients, grants) = (Sources::new(&environment), Clients::default(), &Grants::default());
+    let route =
+        RouteFacts { name: "test", grants, secret_headers: vec!["x-secret".into()], serves_further_hosts: true };
+    let mut setup = Setup::new(&mut sources, &mut clients, &transport, route);
     registry::build(parse_toml(auth).unwrap(), &mut setup).map(|(_, scheme)| scheme)
 }
 

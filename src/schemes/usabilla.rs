@@ -8,11 +8,12 @@ use serde::Deserialize;
 
 use super::auth::{Auth, Authenticator, Built};
 use crate::{
+    account::Setup,
     message::query,
     secret::Secret,
     settings::Source,
     signing::{
-        BodyUse, Draft, Exposure, Place, Profile, ReplyView, Scheme, Setup, SignError, Verdict,
+        BodyUse, Draft, Exposure, Place, Profile, ReplyView, Scheme, SignError, Verdict,
         canonical::{CanonicalRequest, Signer},
         hex, mentions, time,
     },

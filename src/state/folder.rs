@@ -7,7 +7,21 @@ use std::{
     path::{Path, PathBuf},
 };
 
-const MAX_FILE: u64 = 64 << 10;
+use crate::secret::Fingerprint;
+
+const MAX_FILE: u64 = 256 << 10;
+
+/// Enough for a grant with all its access tokens.
+const ROOM: usize = 64 << 10;
+
+#[derive(Clone, PartialEq, Eq)]
+pub struct Folder {
+    pub path: PathBuf,
+    /// Whether counts, pauses and failed logins are kept here too.
+    pub shares_limits: bool,
+    /// Stands for the configuration's path, if this is the default folder, in which unrelated projects meet.
+    pub project: Option<Fingerprint>,
+}
 
 pub async fn read(path: &Path) -> io::Result<Option<Vec<u8>>> {
     off_the_runtime(path, |path| {
@@ -22,22 +36,52 @@ pub async fn read(path: &Path) -> io::Result<Option<Vec<u8>>> {
 
 /// Replaces the file in one step, with mode 0600.
 pub async fn write(path: &Path, content: String) -> io::Result<()> {
-    off_the_runtime(path, move |path| {
-        let folder = folder_of(path)?;
-        let mut file = tempfile::NamedTempFile::new_in(folder)?;
-        file.write_all(content.as_bytes())?;
-        file.as_file().sync_all()?;
-        file.persist(path)?;
-        File::open(folder)?.sync_all()
+    off_the_runtime(path, move |path| replace(path, &content)).await
+}
+
+fn replace(path: &Path, content: &str) -> io::Result<()> {
+    let folder = folder_of(path)?;
+    let mut file = tempfile::NamedTempFile::new_in(folder)?;
+    file.write_all(content.as_bytes())?;
+    file.as_file().sync_all()?;
+    file.persist(path)?;
+    File::open(folder)?.sync_all()
+}
+
+/// Fills a file, so that a later write to it needs no more space. Its bytes are random, since some disks compress.
+pub async fn set_room_aside(room: &Path) -> io::Result<()> {
+    off_the_runtime(room, |room| {
+        let mut filler = vec![0; ROOM];
+        fastrand::fill(&mut filler);
+        let mut file = open(room)?;
+        file.write_all(&filler).and_then(|()| file.sync_all()).inspect_err(|_| drop(fs::remove_file(room)))
     })
     .await
+}
+
+/// As [`write`], but into the `room` that was set aside, if it is there.
+pub async fn write_using_room(path: &Path, room: PathBuf, content: String) -> io::Result<()> {
+    off_the_runtime(path, move |path| {
+        let Ok(mut file) = fs::OpenOptions::new().write(true).open(&room) else { return replace(path, &content) };
+        file.write_all(content.as_bytes())?;
+        file.set_len(content.len() as u64)?;
+        file.sync_all()?;
+        fs::rename(&room, path)?;
+        File::open(folder_of(path)?)?.sync_all()
+    })
+    .await
+}
+
+/// For reading and writing. It is made, with its folder, if it is missing. This blocks.
+pub fn open(path: &Path) -> io::Result<File> {
+    let open = || fs::OpenOptions::new().create(true).truncate(false).read(true).write(true).mode(0o600).open(path);
+    open().or_else(|_| folder_of(path).and_then(|_| open()))
 }
 
 /// `None` if another process holds the lock. It lasts until the file is closed, even by `kill -9`.
 pub async fn try_lock(path: &Path) -> io::Result<Option<File>> {
     off_the_runtime(path, |path| {
-        folder_of(path)?;
-        let file = fs::OpenOptions::new().create(true).append(true).mode(0o600).open(path)?;
+        let file = open(path)?;
         match file.try_lock() {
             Ok(()) => Ok(Some(file)),
             Err(TryLockError::WouldBlock) => Ok(None),
@@ -53,7 +97,7 @@ fn folder_of(path: &Path) -> io::Result<&Path> {
     Ok(folder)
 }
 
-async fn off_the_runtime<T: Send + 'static>(
+pub async fn off_the_runtime<T: Send + 'static>(
     path: &Path,
     work: impl FnOnce(&Path) -> io::Result<T> + Send + 'static,
 ) -> io::Result<T> {

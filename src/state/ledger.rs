@@ -151,3 +151,9 @@ fn millis(duration: Duration) -> u64 {
 fn from_millis(millis: u64) -> Duration {
     Duration::from_millis(millis).min(Duration::from_hours(366 * 24))
 }
+
+impl super::store::Store {
+    pub fn ledger(&self, account: Fingerprint) -> Option<Arc<Ledger>> {
+        if let Self::Redis(link) = self { Some(Arc::new(Ledger::new(link.clone(), account))) } else { None }
+    }
+}

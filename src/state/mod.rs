@@ -1,17 +1,24 @@
-//! What outlives a process or is shared between replicas: sessions in a folder, or sessions and limits in Redis.
+//! What outlives a process, or is shared between processes. One [`Store`] offers the same in a folder as in Redis:
+//! sessions, grants, locks, notes, counts and pauses.
 
 mod folder;
 mod grant;
 mod ledger;
 mod link;
+mod lock;
+mod note;
 mod sealing;
 mod sent;
 mod session;
+mod settings;
 mod store;
 mod topology;
 
-pub use grant::{GrantStore, Record};
+pub use grant::{GrantStore, StoredGrant, Writing};
 pub use ledger::{Admission, Entry, Ledger};
+pub use lock::Lock;
+pub use note::Note;
 pub use sealing::{Seal, Sealing};
-pub use session::{LoginFailure, Session, SessionStore};
-pub use store::{StateSettings, Store};
+pub use session::Session;
+pub use settings::StateSettings;
+pub use store::Store;

@@ -40,6 +40,7 @@ struct Families {
 struct Sampled {
     clock_offset: GaugeVec,
     paused: GaugeVec,
+    login_failing: GaugeVec,
     limit_allowed: GaugeVec,
     limit_used: GaugeVec,
     /// With no label, and absent without Redis.
@@ -77,6 +78,11 @@ impl Metrics {
         let sampled = Sampled {
             clock_offset: gauge("clock_offset_seconds", "What is added to the local clock for signing.", &["route"])?,
             paused: gauge("paused_seconds", "What is left of the vendor's pause.", &["route"])?,
+            login_failing: gauge(
+                "login_failing",
+                "Whether the last login failed. It stays 1 through the backoff.",
+                &["route"],
+            )?,
             limit_allowed: gauge("limit_allowed", "Requests that a limit allows in its period.", &["route", "limit"])?,
             limit_used: gauge("limit_used", "Requests that a limit has counted in its period.", &["route", "limit"])?,
             redis_connected: gauge("redis_connected", "Whether sharing through Redis works.", &[])?,
@@ -155,8 +161,10 @@ impl Metrics {
 
     pub fn render(&self, status: &Status, in_flight: u64) -> String {
         let sampled = self.0.sampled.lock();
-        let Sampled { clock_offset, paused, limit_allowed, limit_used, redis_connected, replicas, .. } = &*sampled;
-        [clock_offset, paused, limit_allowed, limit_used, redis_connected, replicas]
+        let Sampled {
+            clock_offset, paused, login_failing, limit_allowed, limit_used, redis_connected, replicas, ..
+        } = &*sampled;
+        [clock_offset, paused, login_failing, limit_allowed, limit_used, redis_connected, replicas]
             .into_iter()
             .for_each(GaugeVec::reset);
         if let Some((is_up, count)) = status.redis_connected.zip(status.replicas) {
@@ -166,6 +174,7 @@ impl Metrics {
         for route in &status.routes {
             clock_offset.with_label_values(&[&route.name]).set(route.clock_offset_seconds);
             paused.with_label_values(&[&route.name]).set(route.paused_seconds);
+            login_failing.with_label_values(&[&route.name]).set(route.login_failure.is_some().into());
             for LimitUse { limit, allowed, used } in &route.limits {
                 limit_allowed.with_label_values(&[&route.name, limit]).set(*allowed as f64);
                 limit_used.with_label_values(&[&route.name, limit]).set(*used as f64);

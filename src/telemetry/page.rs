@@ -29,6 +29,9 @@ fn row(route: &RouteStatus) -> String {
         (Condition::Paced, None) => ("paced", "paced".into()),
         (Condition::LoginFailed, _) => ("failed", "login failed".into()),
     };
+    let token = route.token_ends_in_seconds.map(|seconds| format!("The token ends in {seconds} s."));
+    let notes = token.into_iter().chain(route.login_failure.iter().map(|failure| escaped(&failure.detail)));
+    let notes: String = notes.map(|note| format!("<br><small>{note}</small>")).collect();
     let bar = |LimitUse { limit, allowed, used }: &LimitUse| {
         format!(
             "<meter value={used} max={allowed} high={} optimum=0></meter>{used} of {}",
@@ -47,7 +50,7 @@ fn row(route: &RouteStatus) -> String {
         (lines(route.limits.iter().map(bar)), lines(route.callers.iter().take(MAX_CALLERS).map(caller).chain(more)));
     let Refusals { by_vendor, by_proxy } = route.recent_refusals;
     format!(
-        "\n<tr><td><b>{}</b><br><small>{}</small><td class={class}>{state}<td>{limits}<td>{}<td>{by_vendor} <small>by the vendor</small><br>{by_proxy} <small>here</small><td>{callers}",
+        "\n<tr><td><b>{}</b><br><small>{}</small><td class={class}>{state}{notes}<td>{limits}<td>{}<td>{by_vendor} <small>by the vendor</small><br>{by_proxy} <small>here</small><td>{callers}",
         escaped(&route.name),
         escaped(&route.upstream),
         route.queue_depth

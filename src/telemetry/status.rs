@@ -34,6 +34,17 @@ pub struct RouteStatus {
     pub recent_refusals: Refusals,
     #[serde(default)]
     pub callers: Vec<CallerUse>,
+    /// Absent unless a fetched credential is held, and has an end.
+    pub token_ends_in_seconds: Option<u64>,
+    /// From a failed login until one works.
+    pub login_failure: Option<LoginFailure>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct LoginFailure {
+    /// The last cause, and what to do.
+    pub detail: String,
+    pub for_seconds: u64,
 }
 
 #[derive(Serialize, Deserialize)]

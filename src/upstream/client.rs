@@ -81,11 +81,8 @@ impl Clients {
     pub fn to(&mut self, address: Address, how: &Transport, from: &mut Sources) -> Result<Client, Mistake> {
         let files = how.tls.read(from).at("tls")?;
         let connect_to = how.connect_to(&address);
-        let identity = files
-            .fingerprint()
-            .and(address.origin())
-            .and(connect_to.as_ref().map(ToString::to_string).unwrap_or_default())
-            .and([u8::from(how.http2)]);
+        let peer = files.identity().and(connect_to.as_ref().map(ToString::to_string).unwrap_or_default());
+        let identity = files.fingerprint().and(peer).and(address.origin()).and([u8::from(how.http2)]);
         let known = self.pools.0.lock().get(&identity).and_then(Weak::upgrade);
         let pool = match known {
             Some(pool) => pool,
@@ -107,7 +104,8 @@ impl Clients {
             }
         };
         self.pools.0.lock().insert(identity, Arc::downgrade(&pool));
-        Ok(Client { address, pool, connect_timeout: how.connect_timeout, timeout: how.timeout })
+        let Transport { connect_timeout, timeout, .. } = *how;
+        Ok(Client { address, pool, identity: peer, reuses_connections: true, connect_timeout, timeout })
     }
 
     fn tls_for(&mut self, files: &TlsFiles) -> Result<Arc<ClientConfig>, Mistake> {
@@ -122,6 +120,8 @@ impl Clients {
 pub struct Client {
     pub address: Address,
     pool: Arc<Pool>,
+    identity: Fingerprint,
+    reuses_connections: bool,
     connect_timeout: Duration,
     timeout: Duration,
 }
@@ -135,11 +135,18 @@ impl Client {
         timeout: Duration,
     ) -> Result<Self, &'static str> {
         let connector = Connector::new(&address, Dialing { resolved: Some(resolved), ..Dialing::default() })?;
-        Ok(Self { pool: Pool::new(connector, address.host()), address, connect_timeout, timeout })
+        let (pool, identity) = (Pool::new(connector, address.host()), Fingerprint::default());
+        Ok(Self { pool, address, identity, reuses_connections: true, connect_timeout, timeout })
     }
 
-    pub fn waiting_at_least(self, timeout: Duration) -> Self {
-        Self { timeout: self.timeout.max(timeout), ..self }
+    /// Covers the client certificate and `connect_to`, by which one address can lead to different accounts.
+    pub fn identity(&self) -> Fingerprint {
+        self.identity
+    }
+
+    /// For requests that must not be lost. The vendor may be closing an idle connection just as one goes out on it.
+    pub fn careful(self, least_timeout: Duration) -> Self {
+        Self { timeout: self.timeout.max(least_timeout), reuses_connections: false, ..self }
     }
 
     /// Without the client certificate, which is a credential too.
@@ -152,10 +159,12 @@ impl Client {
         Ok(Self { pool: Pool::new(Connector::new(&self.address, dialing)?, self.address.host()), ..self.clone() })
     }
 
-    /// With the same settings and base path, and connections of its own.
-    pub fn to_host(&self, origin: &Address) -> Result<Self, &'static str> {
-        let pool = Pool::new(Connector::new(origin, self.pool.connector.dialing.clone())?, origin.host());
-        Ok(Self { address: self.address.at(origin), pool, ..*self })
+    /// With the same settings and base path, for this host or a further one.
+    pub fn to_host(&self, origin: &Address) -> Result<Cow<'_, Self>, &'static str> {
+        if origin.host() == self.address.host() {
+            return Ok(Cow::Borrowed(self));
+        }
+        Ok(Cow::Owned(Self { address: self.address.at(origin), pool: self.pool.to_host(origin)?, ..*self }))
     }
 
     pub fn speaking(&self, protocol: Protocol) -> Cow<'_, Self> {
@@ -167,11 +176,11 @@ impl Client {
 
     /// A connection that can take a request now.
     pub fn idle(&self) -> Option<Connection> {
-        self.pool.idle()
+        self.reuses_connections.then(|| self.pool.idle())?
     }
 
     pub async fn connect(&self) -> Result<Connection, SendError> {
-        timeout(self.connect_timeout, self.pool.connect()).await.unwrap_or_else(|_| {
+        timeout(self.connect_timeout, self.pool.connect(self.reuses_connections)).await.unwrap_or_else(|_| {
             let error = SendError::ConnectTimedOut(self.connect_timeout);
             self.pool.health.failed(&error);
             Err(error)

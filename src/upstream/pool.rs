@@ -4,11 +4,13 @@
 
 use std::{
     mem,
+    num::NonZeroUsize,
     sync::{Arc, Once, OnceLock, Weak},
     thread::{self, ThreadId},
     time::Duration,
 };
 
+use lru::LruCache;
 use parking_lot::Mutex;
 use tokio::{
     sync::Notify,
@@ -16,6 +18,7 @@ use tokio::{
 };
 
 use super::{
+    address::Address,
     channel::Channel,
     connect::{Connector, Opened, Protocol},
     error::SendError,
@@ -27,6 +30,9 @@ use super::{
 
 const MAX_IDLE: usize = 1024;
 
+/// Connections are kept to this many of the further hosts, those used last.
+const MAX_FURTHER_HOSTS: NonZeroUsize = NonZeroUsize::MIN.saturating_add(127);
+
 /// A connection that stays unused from one sweep to the next is closed.
 const SWEEP_EVERY: Duration = Duration::from_secs(15);
 
@@ -35,6 +41,8 @@ pub struct Pool {
     /// To the same host, for requests that need other connections. They are made on first use.
     for_websockets: OnceLock<Arc<Self>>,
     for_grpc: OnceLock<Arc<Self>>,
+    /// For the hosts that routes serve beside this one. They last through a reload, as this pool does.
+    further_hosts: Mutex<LruCache<String, Arc<Self>>>,
     pub health: Health,
     state: Mutex<State>,
     /// Signals that a connection or a stream has become free, or that a handshake has ended.
@@ -84,6 +92,7 @@ impl Pool {
             connector,
             for_websockets,
             for_grpc,
+            further_hosts: LruCache::sparse(MAX_FURTHER_HOSTS).into(),
             health,
             state,
             changed: Notify::new(),
@@ -98,6 +107,11 @@ impl Pool {
             Protocol::WebSocket => self.for_websockets.get_or_init(new),
             Protocol::Grpc => self.for_grpc.get_or_init(new),
         }
+    }
+
+    pub fn to_host(&self, origin: &Address) -> Result<Arc<Self>, &'static str> {
+        let new = || Ok(Self::new(Connector::new(origin, self.connector.dialing.clone())?, origin.host()));
+        self.further_hosts.lock().try_get_or_insert_ref(origin.host(), new).cloned()
     }
 
     /// A connection that can take a request now.
@@ -119,8 +133,11 @@ impl Pool {
     }
 
     /// Opens a connection, or shares one that is being opened if it will have streams to spare.
-    pub async fn connect(self: &Arc<Self>) -> Result<Connection, SendError> {
+    pub async fn connect(self: &Arc<Self>, may_reuse: bool) -> Result<Connection, SendError> {
         self.sweeper.call_once(|| drop(tokio::spawn(sweep(Arc::downgrade(self)))));
+        if !may_reuse {
+            return self.dial().await;
+        }
         let (began, mut waiter) = (Instant::now(), Waiter::new(self));
         loop {
             let changed = self.changed.notified();
@@ -135,14 +152,15 @@ impl Pool {
                 return Err(error);
             }
             if waiter.must_dial() {
-                return self.dial().await.inspect(|_| self.health.succeeded()).inspect_err(|it| self.health.failed(it));
+                return self.dial().await;
             }
             changed.await;
         }
     }
 
     async fn dial(self: &Arc<Self>) -> Result<Connection, SendError> {
-        let opened = self.connector.connect().await?;
+        let opened = self.connector.connect().await.inspect_err(|error| self.health.failed(error))?;
+        self.health.succeeded();
         let mut state = self.state.lock();
         state.forget_closed();
         let channel = match opened {

@@ -62,6 +62,11 @@ impl TlsFiles {
         self.identity.as_ref().map_or(authorities, |(chain, key)| authorities.and(chain).and(key.expose()))
     }
 
+    /// Covers the client's certificate.
+    pub fn identity(&self) -> Fingerprint {
+        self.identity.as_ref().map(|(chain, _)| Fingerprint::of(chain)).unwrap_or_default()
+    }
+
     pub fn client_config(&self) -> Result<ClientConfig, Mistake> {
         let mut roots = SYSTEM_ROOTS.clone();
         if let Some(pem) = &self.authorities {

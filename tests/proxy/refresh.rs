@@ -21,6 +21,8 @@ struct Grant {
     is_revoked: bool,
     keeps_its_token: bool,
     loses_a_reply: bool,
+    /// A token whose reply was lost is not spent.
+    forgives: bool,
     delay: u64,
 }
 
@@ -53,6 +55,8 @@ impl Issuer {
                     good(&grant)
                 );
                 let (is_lost, delay) = (std::mem::take(&mut grant.loses_a_reply), grant.delay);
+                grant.issued -= u32::from(is_lost && grant.forgives);
+                grant.is_access_revoked = is_lost;
                 drop(grant);
                 pause(delay);
                 if is_lost { Reply::Reset } else { reply(200, "", tokens) }
@@ -72,6 +76,11 @@ impl Issuer {
 
     fn expire(&self) {
         self.1.lock().is_access_revoked = true;
+    }
+
+    fn lose_a_reply(&self) {
+        let mut grant = self.1.lock();
+        (grant.is_access_revoked, grant.loses_a_reply, grant.forgives) = (true, true, true);
     }
 
     /// How many refreshes it was asked for, and whether the grant lives.
@@ -150,19 +159,178 @@ fn nothing_is_sent_while_the_store_cannot_be_written() {
 }
 
 #[test]
-fn after_a_lost_reply_only_a_token_that_is_known_not_to_rotate_is_sent_again() {
-    for (keeps_its_token, wanted) in [(true, (200, 3)), (false, (502, 2))] {
+fn after_a_lost_reply_the_token_is_sent_again_on_a_new_connection_unless_that_is_forbidden() {
+    for (keys, wanted) in [("", (200, 3)), (", rotates = true", (502, 2))] {
         let issuer = Issuer::start();
-        issuer.1.lock().keeps_its_token = keeps_its_token;
-        let proxy = Proxy::start(&issuer.route("v", SEED, ""));
+        let proxy = Proxy::start(&issuer.route("v", &format!("{SEED}{keys}"), ""));
         assert_eq!(proxy.get("/v/x").status(), 200);
-        issuer.expire();
-        issuer.1.lock().loses_a_reply = true;
+        issuer.lose_a_reply();
         for reply in [proxy.get("/v/x"), proxy.home.serve().get("/v/x")] {
             assert_eq!((reply.status(), issuer.outcome()), (wanted.0, (wanted.1, true)));
-            assert_eq!(reply.text().contains("get a new `refresh_token`"), !keeps_its_token);
+            assert_eq!(reply.text().contains("get a new `refresh_token`"), wanted.0 == 502);
         }
+        assert!(issuer.0.connections() >= wanted.1);
     }
+}
+
+#[test]
+fn a_lost_reply_is_made_good_though_no_caller_asks_again() {
+    let issuer = Issuer::start();
+    issuer.lose_a_reply();
+    let proxy = Proxy::start(&issuer.route("v", SEED, "retry.max_wait = '0s'"));
+    assert_eq!(proxy.get("/v/x").status(), 502);
+    eventually("the token goes out again", || issuer.outcome() == (2, true));
+}
+
+#[test]
+fn another_process_sends_again_at_once_in_a_folder_and_waits_with_redis() {
+    let redis = Redis::start();
+    for (state, keys, status) in
+        [(String::new(), "", 200), (redis.setting(), "", 502), (redis.setting(), ", rotates = false", 200)]
+    {
+        let issuer = Issuer::start();
+        issuer.lose_a_reply();
+        issuer.1.lock().delay = 500;
+        let home = Home::with(&format!("{state}\n{}", issuer.route("v", &format!("{SEED}{keys}"), "")));
+        let killed = home.serve();
+        let mut waiting = killed.connect();
+        waiting.write(request("GET /v/x", "", b""));
+        eventually("the refresh arrives", || issuer.outcome().0 == 1);
+        drop(killed);
+        let reply = home.serve().get("/v/x");
+        assert_eq!((reply.status(), reply.text().contains("another replica's refresh")), (status, status == 502));
+        redis.ask::<()>(&["FLUSHALL"]);
+    }
+}
+
+#[test]
+fn no_refusal_is_final_and_its_backoff_outlives_the_process() {
+    for (status, refusal) in [
+        (400, r#"{"error":"invalid_grant","error_description":"being processed"}"#),
+        (200, r#"{"ok":false,"error":"invalid_refresh_token","error_description":"being processed"}"#),
+        (200, r#"{"error":4001,"message":"being processed"}"#),
+        (401, "error=invalid_client&error_description=being+processed"),
+    ] {
+        let issuer = Issuer::start();
+        issuer.0.script([reply(status, "", refusal)]);
+        let home = Home::with(&issuer.route("v", SEED, ""));
+        for said in [home.serve().get("/v/x").text(), home.serve().get("/v/x").text()] {
+            assert!(said.contains("being processed") && said.contains("countersign login v"), "{said}");
+        }
+        assert_eq!(issuer.outcome(), (1, true));
+        let proxy = home.serve();
+        eventually("it works again", || proxy.get("/v/x").status() == 200);
+    }
+}
+
+#[test]
+fn a_grant_that_an_earlier_release_gave_up_is_tried_again() {
+    for mark in [r#""attempt":7,"dead":null"#, r#""attempt":null,"dead":{"reason":"invalid_grant","client":"CLIENT"}"#]
+    {
+        let (issuer, keys) = (Issuer::start(), "authorize_url = 'https://issuer.test/auth'");
+        let home = Home::with(&issuer.route("v", keys, "[state]\ndir = 'state'"));
+        log_in(&home);
+        let files = fs::read_dir(home.path("state")).unwrap().map(|file| file.unwrap().path());
+        let file = files.filter(|path| path.extension().unwrap() == "json").last().unwrap();
+        // The name of the client, as format version 1 has it.
+        let client = hex::encode(&Sha256::new().chain_update([0; 16]).chain_update("c").finalize()[..16]);
+        let plain = format!(r#"{{"refresh_token":"refresh-1","rotates":true,{mark},"access_tokens":[]}}"#)
+            .replace("CLIENT", &client);
+        fs::write(file, format!(r#"{{"version":1,"generation":9,"plain":{plain}}}"#)).unwrap();
+        assert_eq!((home.serve().get("/v/x").status(), issuer.outcome()), (200, (2, true)));
+    }
+}
+
+#[test]
+fn a_scope_is_left_out_only_after_invalid_request_and_only_if_all_routes_ask_for_the_same() {
+    for (error, other_scope, statuses, requests) in
+        [("invalid_request", "a", 200, 3), ("invalid_scope", "a", 502, 1), ("invalid_request", "b", 502, 1)]
+    {
+        let issuer = Issuer::start();
+        issuer.0.script([reply(400, "", format!(r#"{{"error":"{error}"}}"#))]);
+        let routes = [("v", "a"), ("w", other_scope)]
+            .map(|(name, scope)| issuer.route(name, &format!("{SEED}, scope = '{scope}'"), ""));
+        let home = Home::with(&routes.concat());
+        for _ in 0..2 {
+            assert_eq!(home.serve().get("/v/x").status(), statuses);
+            issuer.expire();
+        }
+        let sent: Vec<bool> =
+            issuer.0.seen().iter().filter(|it| it.path() == "/token").map(|it| it.text().contains("scope")).collect();
+        assert_eq!(sent, [true, false, false][..requests]);
+    }
+}
+
+#[test]
+fn a_new_process_waits_for_the_grant_that_an_emptied_redis_has_lost() {
+    let (issuer, redis) = (Issuer::start(), Redis::start());
+    let home = Home::with(&format!("{}\n{}", redis.setting(), issuer.route("v", SEED, "")));
+    let holder = home.serve();
+    assert_eq!(holder.get("/v/x").status(), 200);
+    // Stopped, it cannot put the grant back before the newcomer has looked.
+    holder.process.signal("STOP");
+    redis.ask::<()>(&["FLUSHALL"]);
+    let newcomer = home.serve();
+    let mut caller = newcomer.connect();
+    caller.write(request("GET /v/x", "", b""));
+    pause(300);
+    holder.process.signal("CONT");
+    assert_eq!((caller.reply().status(), issuer.outcome()), (200, (1, true)));
+}
+
+#[test]
+fn a_signal_ends_a_check_only_when_its_refresh_is_stored() {
+    for signal in ["TERM", "INT", "HUP"] {
+        let issuer = Issuer::start();
+        issuer.1.lock().delay = 500;
+        let home = Home::with(&issuer.route("v", SEED, ""));
+        let mut check =
+            Process(home.program(BINARY).args(["check", "--online"]).stdout(Stdio::null()).spawn().unwrap());
+        eventually("the refresh arrives", || issuer.outcome().0 == 1);
+        check.signal(signal);
+        assert_ne!(check.exit_status(), None);
+        assert_eq!((home.serve().get("/v/x").status(), issuer.outcome()), (200, (1, true)));
+    }
+}
+
+#[test]
+fn nothing_is_sent_unless_there_is_room_for_the_reply() {
+    let issuer = Issuer::start();
+    let home = Home::with(&issuer.route("v", SEED, "retry.max_wait = '0s'"));
+    let limited = format!("ulimit -f 16; exec {BINARY} serve --listen 127.0.0.1:0");
+    let reply = home.spawn(home.program("/bin/sh").args(["-c", &limited])).get("/v/x");
+    assert!(reply.text().contains("cannot be stored") && issuer.outcome() == (0, true), "{}", reply.text());
+}
+
+#[test]
+fn every_token_of_a_grant_is_masked() {
+    let issuer = Issuer::start();
+    let home = Home::with(&issuer.route("v", SEED, ""));
+    for proxy in [home.serve(), home.serve()] {
+        assert_eq!(proxy.get("/v/x").status(), 200);
+        issuer.0.script([reply(400, "", "refresh-0 refresh-1 access-1")]);
+        assert_eq!(proxy.get("/v/x").text(), "********* ********* ********");
+    }
+}
+
+#[test]
+fn a_removed_route_stores_its_refresh_and_then_leaves_its_grant_alone() {
+    let (issuer, state) = (Issuer::start(), "[state]\ndir = 'state'");
+    issuer.1.lock().delay = 1000;
+    let proxy = Proxy::start(&issuer.route("v", SEED, &format!("retry.max_wait = '0s'\n{state}")));
+    let mut caller = proxy.connect();
+    caller.write(request("GET /v/x", "", b""));
+    eventually("the refresh arrives", || issuer.outcome().0 == 1);
+    proxy.reload(&route("other", &issuer.0.url, BEARER, state));
+    eventually("its outcome is stored", || {
+        let files = fs::read_dir(proxy.home.path("state")).unwrap().map(|file| file.unwrap().path());
+        let mut grants =
+            files.filter(|path| path.extension().is_some_and(|it| it == "json")).flat_map(fs::read_to_string);
+        grants.any(|grant| grant.contains(r#""generation":2"#))
+    });
+    fs::remove_dir_all(proxy.home.path("state")).unwrap();
+    pause(2500);
+    assert!(!proxy.home.path("state").exists());
 }
 
 #[test]

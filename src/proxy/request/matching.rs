@@ -90,7 +90,7 @@ impl Proxy {
         let found = self.forward_proxy.as_ref().and_then(|_| self.routes.find_at(origin, head.uri.path()));
         let Some((route, skipped)) = found else { return Ok(None) };
         record.route = Some(route.clone());
-        let client = route.client_for(origin).map_err(|cause| Problem::new(Code::InvalidRequest, cause))?;
+        let client = route.config.client.to_host(origin).map_err(|cause| Problem::new(Code::InvalidRequest, cause))?;
         let matched = Matched { route, client, skipped };
         if let Some(caller) = record.caller.as_ref().filter(|caller| caller.has_rules()) {
             let prefixed = [&route.config.prefix, matched.rest(head)].concat();

@@ -89,7 +89,7 @@ impl Proxy {
             .iter()
             .find(|route| route.config.client.address.is_https() == origin.is_https())
         {
-            Some(route) => route.client_for(origin).and_then(|client| client.anonymous()),
+            Some(route) => route.config.client.to_host(origin).and_then(|client| client.anonymous()),
             None if origin.is_https() => Err("ask for an https:// host with CONNECT"),
             None => {
                 let addresses =

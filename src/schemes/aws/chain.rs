@@ -29,14 +29,15 @@ const REREAD_AFTER: Duration = Duration::from_mins(15);
 struct Chain {
     region: Region,
     role: Option<String>,
+    profile: String,
 }
 
 /// Looks nothing up until the first request.
-pub fn issuer(region: &str, role: Option<String>) -> Result<Arc<dyn Issuer>, Mistake> {
+pub fn issuer(region: &str, role: Option<String>, profile: String) -> Result<Arc<dyn Issuer>, Mistake> {
     if role.as_ref().is_some_and(|role| !role.starts_with("arn:")) {
         return Err(Mistake::new("write an ARN, such as \"arn:aws:iam::123456789012:role/reader\"").at("role_arn"));
     }
-    Ok(Arc::new(Chain { region: Region::new(region.to_owned()), role }))
+    Ok(Arc::new(Chain { region: Region::new(region.to_owned()), role, profile }))
 }
 
 impl Chain {
@@ -72,7 +73,11 @@ impl Issuer for Chain {
         Fingerprint::of(self.region.as_ref()).and(self.role.as_deref().unwrap_or_default())
     }
 
-    fn issue<'a>(&'a self, _: &'a dyn Vendor) -> Pending<'a, Issued> {
+    fn profile(&self) -> Option<&str> {
+        Some(&self.profile)
+    }
+
+    fn issue<'a>(&'a self, _: Option<&'a Credential>, _: &'a dyn Vendor) -> Pending<'a, Issued> {
         Box::pin(async {
             let Some(found) = self.clone().find_apart().await else {
                 return Err(LoginError::Unavailable("the AWS credential chain timed out".into()));

@@ -20,11 +20,12 @@ use self::scope::Scoping;
 pub use self::{guards::is_run_by_a_customer, scope::is_s3};
 use super::auth::{Auth, Authenticator, Built, UsualKey};
 use crate::{
+    account::Setup,
     message::{Request, headers, query},
     secret::MASK,
     settings::{At, Source},
     signing::{
-        BodyUse, Credential, Draft, Exposure, Keys, Profile, ReplyView, Scheme, Setup, SignError, Verdict,
+        BodyUse, Credential, Draft, Exposure, Keys, Profile, ReplyView, Scheme, SignError, Verdict,
         canonical::CanonicalRequest, hex, time,
     },
 };
@@ -72,17 +73,15 @@ impl Auth for Settings {
         &[("service", Some("s3")), ("region", Some("us-east-1")), ("access_key_id", None), ("secret_access_key", None)];
 
     fn build(self, setup: &mut Setup) -> Built {
-        let scoping = Scoping::new(self.region.as_deref(), self.service.as_deref(), setup.serves_further_hosts)?;
+        let scoping = Scoping::new(self.region.as_deref(), self.service.as_deref(), setup.route.serves_further_hosts)?;
         let has_keys = self.access_key_id.is_some() || self.secret_access_key.is_some() || self.session_token.is_some();
         let (mut keys, mut issuer) = (None, None);
         match (&self.credentials, has_keys) {
             (Some(Finding::Chain), false) => {
                 let role = self.role_arn.as_ref().map(|role| setup.identifier("role_arn", role)).transpose()?;
-                let region = self
-                    .region
-                    .as_deref()
-                    .or_else(|| setup.sources.any_variable(&["AWS_REGION", "AWS_DEFAULT_REGION"]));
-                issuer = Some(chain(&region.unwrap_or("us-east-1").to_ascii_lowercase(), role)?);
+                let region = self.region.as_deref().or_else(|| setup.variable(&["AWS_REGION", "AWS_DEFAULT_REGION"]));
+                let profile = setup.variable(&["AWS_PROFILE", "AWS_DEFAULT_PROFILE"]).unwrap_or("default").to_owned();
+                issuer = Some(chain(&region.unwrap_or("us-east-1").to_ascii_lowercase(), role, profile)?);
             }
             (None, true) if self.role_arn.is_some() => {
                 return Err("this needs `credentials = \"chain\"`").at("role_arn");
@@ -105,7 +104,7 @@ impl Auth for Settings {
 use chain::issuer as chain;
 
 #[cfg(not(feature = "aws-chain"))]
-fn chain(_: &str, _: Option<String>) -> Result<Arc<dyn crate::account::Issuer>, crate::settings::Mistake> {
+fn chain(_: &str, _: Option<String>, _: String) -> Result<Arc<dyn crate::account::Issuer>, crate::settings::Mistake> {
     Err("this binary was built without the `aws-chain` feature; give the keys instead").at("credentials")
 }
 

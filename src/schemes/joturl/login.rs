@@ -37,6 +37,10 @@ impl Issuer for Keys {
         self.account
     }
 
+    fn logs_in_through_the_route(&self) -> bool {
+        true
+    }
+
     /// A session id is useless without the private key, and logging in too often gets the account blocked.
     fn may_be_stored(&self) -> bool {
         true
@@ -46,7 +50,7 @@ impl Issuer for Keys {
         Some(self.login())
     }
 
-    fn issue<'a>(&'a self, vendor: &'a dyn Vendor) -> Pending<'a, Issued> {
+    fn issue<'a>(&'a self, _: Option<&'a Credential>, vendor: &'a dyn Vendor) -> Pending<'a, Issued> {
         Box::pin(async move {
             let reply = vendor.call(self.login()).await?;
             match envelope::session_id(&reply.content).filter(|_| reply.status.is_success()) {

@@ -17,10 +17,11 @@ use self::{
 };
 use super::auth::{Auth, Authenticator, Built, UsualKey};
 use crate::{
+    account::Setup,
     message::{Request, path::Lenient, query},
     secret::{Fingerprint, Secret},
     settings::Source,
-    signing::{Draft, Exposure, Place, Profile, ReplyView, Scheme, Setup, SignError, Verdict, hmac_key},
+    signing::{Draft, Exposure, Place, Profile, ReplyView, Scheme, SignError, Verdict, hmac_key},
 };
 
 const SESSION_HEADER: HeaderName = HeaderName::from_static("sid");

@@ -1,6 +1,5 @@
 //! OAuth 2 (RFC 6749): client credentials, refresh tokens and the authorization code.
 
-mod grant;
 mod refresh;
 mod settings;
 mod token_endpoint;
@@ -16,9 +15,9 @@ use super::{
     well_known,
 };
 use crate::{
-    account::{Issued, Issuer, Pending, Vendor},
+    account::{Issued, Issuer, Pending, Setup, Vendor},
     secret::{Fingerprint, Secret},
-    signing::{Credential, Draft, Exposure, ReplyView, Scheme, Setup, SignError, Verdict},
+    signing::{Credential, Draft, Exposure, ReplyView, Scheme, SignError, Verdict},
 };
 
 struct OAuth2;
@@ -59,8 +58,8 @@ impl Issuer for ClientCredentials {
         self.0.client_identity.and(self.0.audience.to_string())
     }
 
-    fn issue<'a>(&'a self, vendor: &'a dyn Vendor) -> Pending<'a, Issued> {
-        Box::pin(async { self.0.ask(&[("grant_type", "client_credentials")], true, vendor).await?.access_token() })
+    fn issue<'a>(&'a self, _: Option<&'a Credential>, vendor: &'a dyn Vendor) -> Pending<'a, Issued> {
+        Box::pin(async { self.0.ask(&[("grant_type", "client_credentials")], vendor).await?.access_token() })
     }
 
     fn stand_in(&self) -> Credential {

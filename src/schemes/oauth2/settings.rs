@@ -26,7 +26,7 @@ pub struct Settings {
     pub token_format: Format,
     /// The first refresh token. Those that replace it are stored.
     pub refresh_token: Option<Source>,
-    /// With `false`, a refresh whose outcome is unclear is sent again. The default is learned from the issuer.
+    /// After an unclear outcome, `true` never sends the refresh token again, and `false` lets any replica do so at once.
     pub rotates: Option<bool>,
     /// The page at which `countersign login` has a person consent.
     pub authorize_url: Option<String>,

@@ -7,11 +7,11 @@ use serde_json::{Value, json};
 
 use super::settings::{ClientAuth, Format, Settings};
 use crate::{
-    account::{Issued, Login, LoginError, LoginReply, Vendor},
+    account::{Issued, Login, LoginError, LoginReply, Setup, Vendor},
     message::{Request, query},
     secret::{Fingerprint, Secret},
     settings::{At, Mistake, Source},
-    signing::{Draft, Exposure, PrivateKey, Profile, ReplyView, Scheme, Setup, SignError, Verdict, basic, hex, jwt},
+    signing::{Draft, Exposure, PrivateKey, Profile, ReplyView, Scheme, SignError, Verdict, basic, hex, jwt},
     upstream::{Address, Client},
 };
 
@@ -73,10 +73,9 @@ impl TokenEndpoint {
             .iter()
             .fold(Fingerprint::of(url).and(&client_id), |all, (name, value)| all.and(name).and(value.expose()));
         let proof = Proof::new(settings, &client_id, secret, &mut form, setup)?;
-        let client_identity = setup.sources.fingerprint;
-        let client =
-            setup.clients.to(setup.transport.permit(address).at("token_url")?, setup.transport, setup.sources)?;
-        let client = if settings.has_a_grant() { client.waiting_at_least(MIN_REFRESH_TIMEOUT) } else { client };
+        let client_identity = setup.fingerprint();
+        let client = setup.client("token_url", address)?;
+        let client = if settings.has_a_grant() { client.careful(MIN_REFRESH_TIMEOUT) } else { client };
         Ok(Self {
             client_id,
             client_identity,
@@ -89,16 +88,34 @@ impl TokenEndpoint {
         })
     }
 
-    pub async fn ask(
+    pub fn scope(&self) -> &str {
+        self.form.get("scope").map(Secret::expose).unwrap_or_default()
+    }
+
+    /// For a request that may be sent any number of times.
+    pub async fn ask(&self, grant: &[(&str, &str)], vendor: &dyn Vendor) -> Result<TokenReply, LoginError> {
+        self.send(grant, true, true, vendor).await
+    }
+
+    /// For a request with a token or a code that may work only once.
+    pub async fn spend(
         &self,
         grant: &[(&str, &str)],
+        with_scope: bool,
+        vendor: &dyn Vendor,
+    ) -> Result<TokenReply, LoginError> {
+        self.send(grant, with_scope, false, vendor).await
+    }
+
+    async fn send(
+        &self,
+        grant: &[(&str, &str)],
+        with_scope: bool,
         is_repeatable: bool,
         vendor: &dyn Vendor,
     ) -> Result<TokenReply, LoginError> {
         let own = grant.iter().map(|(name, value)| ((*name).to_owned(), Secret::new(*value)));
-        // A code has its scope already.
-        let redeems = grant.iter().any(|(name, _)| *name == "code");
-        let form = own.chain(self.form.clone().into_iter().filter(|(name, _)| !(redeems && name == "scope"))).collect();
+        let form = own.chain(self.form.clone().into_iter().filter(|(name, _)| with_scope || name != "scope")).collect();
         let signer = Arc::new(TokenRequest { form, format: self.format, proof: self.proof.clone(), is_repeatable });
         let request = Request { method: Method::POST, ..Request::own(&self.target) };
         let mut reply =
@@ -107,8 +124,19 @@ impl TokenEndpoint {
             .iter()
             .filter(|(name, _)| matches!(*name, "refresh_token" | "code"))
             .for_each(|(_, value)| reply.secrets.add(&Secret::new(*value)));
-        Ok(TokenReply { fields: serde_json::from_slice(&reply.content).unwrap_or_default(), reply })
+        Ok(TokenReply { fields: fields(&reply.content), reply })
     }
+}
+
+/// A reply is JSON, perhaps after a byte-order mark, or else a form. Its content type is often wrong.
+fn fields(content: &[u8]) -> Value {
+    let text = String::from_utf8_lossy(content);
+    let text = text.trim_start_matches('\u{FEFF}').trim();
+    serde_json::from_str(text).unwrap_or_else(|_| {
+        let decoded = |part| String::from_utf8_lossy(&query::decode(part)).into_owned();
+        let pairs = text.split('&').filter_map(|pair| pair.split_once('=')).filter(|_| !text.starts_with(['{', '<']));
+        pairs.map(|(name, value)| (decoded(name), decoded(value))).collect()
+    })
 }
 
 fn parameters(settings: &Settings, setup: &mut Setup) -> Result<Form, Mistake> {
@@ -118,14 +146,13 @@ fn parameters(settings: &Settings, setup: &mut Setup) -> Result<Form, Mistake> {
         if settings.has_a_grant() && matches!(&**name, "grant_type" | "refresh_token") {
             return Err("Countersign sets this itself, so leave it out").at(name).at("params");
         } else if name == "refresh_token" {
-            setup.sources.warnings.push(
-                "in `params`, a refresh token that rotates is spent twice; set `refresh_token` in its place".into(),
-            );
+            setup.warn("in `params`, a refresh token that rotates is spent twice; set `refresh_token` in its place");
         }
         // A literal is a setting that errors may show, such as an audience, unless its name says otherwise.
         let is_setting =
             matches!(source, Source::Literal(_)) && !SECRET_PARAMETERS.iter().any(|word| name.ends_with(word));
-        let value = if is_setting { setup.sources.secret(name, source) } else { setup.secret(name, source) };
+        let value =
+            if is_setting { setup.identifier(name, source).map(Secret::new) } else { setup.secret(name, source) };
         form.insert(name.clone(), value.at("params")?);
     }
     Ok(form)
@@ -153,7 +180,7 @@ impl Proof {
                 // Section 2.3.1 has both parts form-encoded first.
                 let [id, secret] = [id, secret.expose()].map(|part| query::encode(part.as_bytes()).to_string());
                 let authorization = basic(&id, &secret);
-                setup.secrets.add(&Secret::new(authorization.trim_start_matches("Basic ")));
+                setup.conceal(&Secret::new(authorization.trim_start_matches("Basic ")));
                 Ok(Self::Basic(Secret::new(authorization)))
             }
             (ClientAuth::Body, Some(secret), None) => {
@@ -222,7 +249,7 @@ impl Scheme for TokenRequest {
     }
 
     fn judge(&self, reply: &ReplyView) -> Verdict {
-        let content: Value = serde_json::from_slice(reply.content).unwrap_or_default();
+        let content = fields(reply.content);
         match (reply.status.as_u16(), content.get("error").and_then(Value::as_str)) {
             (429, _) | (_, Some("slow_down")) => Verdict::RateLimited,
             // Only these tell an issuer that turned the request away from a gateway that lost the reply.
@@ -247,9 +274,18 @@ impl TokenReply {
         self.fields.get(name).and_then(Value::as_str).filter(|text| !text.is_empty())
     }
 
+    /// Some issuers give a number, or an object with a message.
+    pub fn error(&self) -> Option<String> {
+        match self.fields.get("error")? {
+            Value::String(word) => Some(word.clone()).filter(|word| !word.is_empty()),
+            Value::Number(code) => Some(code.to_string()).filter(|code| code != "0"),
+            error => Some(error.as_object()?.get("message").and_then(Value::as_str).unwrap_or("an error").to_owned()),
+        }
+    }
+
     pub fn refusal(&self) -> LoginError {
-        let reasons: Vec<&str> = [self.text("error"), self.text("error_description")].into_iter().flatten().collect();
-        self.reply.refusal(&reasons.join(": "))
+        let description = self.text("error_description").or(self.text("message")).map(str::to_owned);
+        self.reply.refusal(&self.error().into_iter().chain(description).collect::<Vec<_>>().join(": "))
     }
 
     pub fn access_token(&self) -> Result<Issued, LoginError> {

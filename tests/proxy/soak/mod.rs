@@ -114,7 +114,7 @@ impl Soak {
 
 fn config(Upstreams { plain, tls, http2, websocket }: &Upstreams, threads: u32, round: usize) -> String {
     let more = format!(
-        "timeout = '{TIMEOUT_MS}ms'\nretry.max_delay = '50ms'\nretry.max_wait = '1s'\nheaders.X-Round = '{round}'\n\
+        "timeout = '{TIMEOUT_MS}ms'\nretry.max_delay = '50ms'\nretry.max_wait = '1s'\nstrip_headers = 'X-Round-{round}'\n\
          tls.ca_file = 'vendor.pem'"
     );
     let routes = [

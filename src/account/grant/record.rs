@@ -6,40 +6,57 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    account::Issued,
+    account::issued::Issued,
     secret::{Fingerprint, Secret},
     signing::Credential,
-    state::{Record, Seal},
+    state::{Seal, StoredGrant},
 };
 
 const VERSION: u32 = 1;
 
 /// These keep a record within what the store reads.
-const MAX_SHARED: usize = 4;
+pub const MAX_SHARED: usize = 4;
 const MAX_SHARED_LENGTH: usize = 8 << 10;
 
 /// A shared token is worth taking with this long to live, or else with half of its life.
 const ENOUGH: Duration = Duration::from_secs(60);
 
-#[derive(Default, Serialize, Deserialize)]
+/// Earlier releases ignore the fields that have a default, and drop them when they write.
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Grant {
     pub refresh_token: String,
     /// `None` until a refresh has shown it.
     pub rotates: Option<bool>,
-    /// Names a refresh that was about to be sent, and whose outcome is not known.
+    /// Names the process whose refresh was about to be sent, and has no known outcome.
     pub attempt: Option<u64>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub attempted_at_ms: Option<i64>,
+    /// Only earlier releases read this. They ask no more for as long as it stands.
     pub dead: Option<Dead>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub refusals: Vec<Refusal>,
+    /// The issuer takes a refresh only without `scope`.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub omits_scope: bool,
     access_tokens: Vec<Shared>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Dead {
     pub reason: String,
-    /// Some issuers blame the grant for a wrong secret, so other keys get to try.
     pub client: String,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Refusal {
+    /// Stands for the client's keys and the scope. The fault may lie in those, so others get to try.
+    pub asker: String,
+    pub reason: String,
+    pub in_a_row: u32,
+    pub at_ms: i64,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
 struct Shared {
     audience: String,
     token: String,
@@ -52,7 +69,7 @@ impl Grant {
         Self { refresh_token: refresh_token.into(), ..Self::default() }
     }
 
-    pub fn open(record: &Record, id: Fingerprint, seal: Option<&Seal>) -> Result<Self, &'static str> {
+    pub fn open(record: &StoredGrant, id: Fingerprint, seal: Option<&Seal>) -> Result<Self, &'static str> {
         let grant = match (
             record.version,
             record.content.get("plain"),
@@ -71,17 +88,17 @@ impl Grant {
         grant.ok_or("the stored grant is damaged, or from a newer release")
     }
 
-    pub fn record(&self, id: Fingerprint, generation: u64, seal: Option<&Seal>) -> Option<Record> {
+    pub fn record(&self, id: Fingerprint, generation: u64, seal: Option<&Seal>) -> Option<StoredGrant> {
         let field = match seal {
             Some(seal) => {
                 ("sealed".into(), seal.close(&context(id, generation), serde_json::to_vec(self).ok()?)?.into())
             }
             None => ("plain".into(), serde_json::to_value(self).ok()?),
         };
-        Some(Record { version: VERSION, generation, content: [field].into_iter().collect() })
+        Some(StoredGrant { version: VERSION, generation, content: [field].into_iter().collect() })
     }
 
-    pub fn share(&mut self, audience: Fingerprint, issued: &Issued) {
+    pub fn share(&mut self, audience: Fingerprint, issued: &Issued, now: Timestamp) {
         self.access_tokens.retain(|shared| shared.audience != audience.to_string());
         if let Some(token) =
             issued.credential.secrets().next().map(Secret::expose).filter(|it| it.len() <= MAX_SHARED_LENGTH)
@@ -90,7 +107,7 @@ impl Grant {
             let shared = Shared {
                 audience: audience.to_string(),
                 token: token.into(),
-                obtained_at_ms: Timestamp::now().as_millisecond(),
+                obtained_at_ms: now.as_millisecond(),
                 lifetime_ms,
             };
             self.access_tokens.insert(0, shared);
@@ -98,20 +115,27 @@ impl Grant {
         }
     }
 
+    pub fn tokens(&self) -> impl Iterator<Item = &str> {
+        self.access_tokens.iter().map(|shared| shared.token.as_str()).chain([self.refresh_token.as_str()])
+    }
+
     /// The access token that another route or replica got, unless it is `spent`.
-    pub fn shared(&self, audience: Fingerprint, spent: Option<&Credential>) -> Option<Issued> {
+    pub fn shared(&self, audience: Fingerprint, spent: Option<&Credential>, now: Timestamp) -> Option<Issued> {
         let is_spent = |token: &str| spent.is_some_and(|spent| spent.secrets().any(|it| it.expose() == token));
         let shared =
             self.access_tokens.iter().find(|it| it.audience == audience.to_string() && !is_spent(&it.token))?;
-        let age = Duration::from_millis(
-            Timestamp::now().as_millisecond().saturating_sub(shared.obtained_at_ms).max(0).unsigned_abs(),
-        );
+        let age = since(shared.obtained_at_ms, now);
         let left = match shared.lifetime_ms.map(Duration::from_millis) {
             Some(lifetime) => Some(lifetime.checked_sub(age).filter(|left| *left > ENOUGH.min(lifetime / 2))?),
             None => None,
         };
         Issued::token(shared.token.clone(), left).ok().map(|issued| Issued { is_adopted: true, ..issued })
     }
+}
+
+/// Zero for a time in the future.
+pub fn since(then_ms: i64, now: Timestamp) -> Duration {
+    Duration::from_millis(now.as_millisecond().saturating_sub(then_ms).max(0).unsigned_abs())
 }
 
 /// Binds a ciphertext to its place, so that an old one cannot pass for a new one.

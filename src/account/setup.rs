@@ -1,0 +1,129 @@
+//! A scheme reads its keys only through [`Setup`], where reading a secret is what registers it for masking.
+
+use std::path::Path;
+
+use super::grant::Keepers;
+use crate::{
+    redact::Secrets,
+    secret::{Fingerprint, Secret},
+    settings::{At, Mistake, Source, Sources},
+    signing::PrivateKey,
+    state::Sealing,
+    upstream::{Address, Client, Clients, Transport},
+};
+
+/// What a scheme is built with.
+pub struct Setup<'a, 'e> {
+    sources: &'a mut Sources<'e>,
+    clients: &'a mut Clients,
+    transport: &'a Transport,
+    secrets: Secrets,
+    pub route: RouteFacts<'a>,
+}
+
+/// What a scheme needs to keep a refresh token.
+#[derive(Default)]
+pub struct Grants {
+    pub keepers: Keepers,
+    pub sealing: Sealing,
+}
+
+pub struct RouteFacts<'a> {
+    pub grants: &'a Grants,
+    pub name: &'a str,
+    /// The names, in lower case, of the route's headers that are written as credentials.
+    pub secret_headers: Vec<String>,
+    /// Whether the route has `hosts`.
+    pub serves_further_hosts: bool,
+}
+
+impl<'a, 'e> Setup<'a, 'e> {
+    pub fn new(
+        sources: &'a mut Sources<'e>,
+        clients: &'a mut Clients,
+        transport: &'a Transport,
+        route: RouteFacts<'a>,
+    ) -> Self {
+        Self { sources, clients, transport, secrets: Secrets::default(), route }
+    }
+
+    /// The route's secrets, which replies, errors and `sign` mask.
+    pub fn into_secrets(self) -> Secrets {
+        self.secrets
+    }
+
+    pub fn secret(&mut self, key: &str, source: &Source) -> Result<Secret, Mistake> {
+        self.sources.secret(key, source).inspect(|secret| self.secrets.add(secret))
+    }
+
+    /// A secret of several lines, such as a key file.
+    pub fn document(&mut self, key: &str, source: &Source) -> Result<Secret, Mistake> {
+        self.sources.document(key, source).inspect(|document| self.secrets.add_document(document))
+    }
+
+    /// For a value that is made from a secret, and is as good as one.
+    pub fn conceal(&mut self, derived: &Secret) {
+        self.secrets.add(derived);
+    }
+
+    pub fn recipe_file(&mut self, path: &Path) -> Result<String, String> {
+        self.sources.text(path)
+    }
+
+    /// The first of these settings that the environment has.
+    pub fn variable(&self, names: &[&str]) -> Option<&'e str> {
+        self.sources.any_variable(names)
+    }
+
+    /// Covers every key that has been read so far. Stored names are made from it.
+    pub fn fingerprint(&self) -> Fingerprint {
+        self.sources.fingerprint
+    }
+
+    pub fn warn(&mut self, warning: impl Into<String>) {
+        self.sources.warnings.push(warning.into());
+    }
+
+    /// Refuses an address to which a credential must not go.
+    pub fn permit(&self, address: Address) -> Result<Address, &'static str> {
+        self.transport.permit(address)
+    }
+
+    /// For a host other than the route's upstream, which `key` names. It is reached with the route's settings.
+    pub fn client(&mut self, key: &str, address: Address) -> Result<Client, Mistake> {
+        self.clients.to(self.permit(address).at(key)?, self.transport, self.sources)
+    }
+
+    /// For a key that only some forms of a scheme need.
+    pub fn required(&mut self, key: &str, source: Option<&Source>) -> Result<Secret, Mistake> {
+        self.secret(key, source.ok_or_else(|| Mistake::missing_key(key))?)
+    }
+
+    /// A name or an id: read like a secret, but sent in the clear and shown by `sign`.
+    pub fn identifier(&mut self, key: &str, source: &Source) -> Result<String, Mistake> {
+        Ok(self.sources.secret(key, source)?.expose().to_owned())
+    }
+
+    pub fn required_identifier(&mut self, key: &str, source: Option<&Source>) -> Result<String, Mistake> {
+        self.identifier(key, source.ok_or_else(|| Mistake::missing_key(key))?)
+    }
+
+    /// A bearer token, without the `Bearer ` that people paste with it.
+    pub fn bearer_token(&mut self, source: &Source) -> Result<Secret, Mistake> {
+        let given = self.sources.secret("token", source)?;
+        let pasted = given.expose().split_once(' ').filter(|(word, _)| word.eq_ignore_ascii_case("bearer"));
+        let token = pasted.map_or_else(|| given.clone(), |(_, token)| Secret::new(token.trim_start()));
+        self.secrets.add(&token);
+        Ok(token)
+    }
+
+    pub fn private_key(&mut self, key: &str, source: &Source) -> Result<PrivateKey, Mistake> {
+        PrivateKey::parse(&self.document(key, source)?).at(key)
+    }
+
+    /// A name for Basic authentication.
+    pub fn username(&mut self, source: &Source) -> Result<String, Mistake> {
+        let name = Some(self.identifier("username", source)?).filter(|name| !name.contains(':'));
+        name.ok_or("Basic authentication allows no `:` in a user name").at("username")
+    }
+}
