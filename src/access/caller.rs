@@ -72,7 +72,7 @@ impl Caller {
     }
 
     /// Whether it still has the token and the certificate that `old` had before a reload.
-    pub fn admits_all_of(&self, old: &Self) -> bool {
+    pub fn keeps_the_credentials_of(&self, old: &Self) -> bool {
         (old.digest.is_none() || self.digest == old.digest)
             && (old.certificate.is_none() || self.certificate == old.certificate)
     }

@@ -81,7 +81,7 @@ impl Access {
                     offers_basic: false,
                 };
                 return opener
-                    .and_then(|opener| self.callers.iter().find(|caller| caller.admits_all_of(opener)))
+                    .and_then(|opener| self.callers.iter().find(|caller| caller.keeps_the_credentials_of(opener)))
                     .ok_or(gone);
             }
         };

@@ -43,8 +43,9 @@ pub fn form_asks_for_echo(headers: &HeaderMap, body: &Body) -> io::Result<bool> 
     Ok(is_found)
 }
 
-pub fn is_form(headers: &HeaderMap) -> bool {
-    form_kind(headers).is_some()
+/// Frameworks look into a form only with POST.
+pub fn is_posted_form(method: &Method, headers: &HeaderMap) -> bool {
+    method.as_str().eq_ignore_ascii_case("POST") && form_kind(headers).is_some()
 }
 
 /// The search that suits the form's encoding.
@@ -56,7 +57,8 @@ fn form_kind(headers: &HeaderMap) -> Option<fn(&[u8]) -> bool> {
     if is("multipart/form-data") {
         Some(in_multipart)
     } else {
-        is("application/x-www-form-urlencoded").then_some(in_pairs)
+        // Rack reads a body of no type as a form.
+        (is("application/x-www-form-urlencoded") || !headers.contains_key(header::CONTENT_TYPE)).then_some(in_pairs)
     }
 }
 
@@ -66,10 +68,13 @@ fn in_pairs(form: &[u8]) -> bool {
 
 fn in_multipart(form: &[u8]) -> bool {
     memchr::memmem::find_iter(form, b"_method").any(|at| {
-        let rest = form.get(at..).unwrap_or_default().chunks(MAX_FIELD).next().unwrap_or_default();
-        let mut lines = rest.split(|byte| *byte == b'\n').map(<[u8]>::trim_ascii);
-        let is_name = matches!(form.get(..at), Some([.., b'=', b'"'] | [.., b'=']));
-        is_name && lines.any(<[u8]>::is_empty) && lines.next().is_some_and(is_echoing)
+        let (before, rest) = form.split_at_checked(at).unwrap_or_default();
+        let before = before.strip_suffix(b"\"").unwrap_or(before);
+        let is_the_name = matches!(before, [.., b' ' | b';', b'n' | b'N', _, _, _, b'='])
+            && matches!(rest.get("_method".len()), Some(b'"' | b';' | b'\r' | b'\n'));
+        let mut lines =
+            rest.chunks(MAX_FIELD).take(1).flat_map(|it| it.split(|byte| *byte == b'\n')).map(<[u8]>::trim_ascii);
+        is_the_name && lines.any(<[u8]>::is_empty) && lines.next().is_some_and(is_echoing)
     })
 }
 

@@ -6,7 +6,7 @@
 //! by host ───┘
 //! ```
 
-use http::{Method, Response, header, request::Parts};
+use http::{HeaderValue, Method, Response, Version, header, request::Parts};
 
 use super::{
     entrance::Entrance,
@@ -100,6 +100,11 @@ impl Proxy {
             is_browser,
         };
         let mut response = reply::forwarded(answer, route, named_host.is_none().then_some(&mount)).await;
+        if head.version < Version::HTTP_2 && headers::is_grpc(response.headers()) {
+            // In HTTP/1 only the trailers that were announced are sent.
+            let status = HeaderValue::from_static("grpc-status, grpc-message, grpc-status-details-bin");
+            response.headers_mut().insert(header::TRAILER, status);
+        }
         if let Some(vendor) = switched {
             headers::upgrade_to_websocket(response.headers_mut());
             entrance.hand_over(head, self.relay_to(vendor, masked, record));

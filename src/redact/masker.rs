@@ -1,6 +1,6 @@
 //! Masks a text that comes in pieces, holding back only what may be the start of a secret.
 
-use std::mem;
+use std::{collections::VecDeque, iter, mem};
 
 use super::{search::Search, secrets::Secrets};
 
@@ -9,11 +9,33 @@ use super::{search::Search, secrets::Secrets};
 pub struct Masker {
     held: Vec<u8>,
     search: Search,
+    /// For UTF-16 and UTF-32: what is held, as it came. The search sees it without its zeros, where ASCII reads as itself.
+    wide: Option<VecDeque<u8>>,
 }
 
 impl Masker {
+    pub fn for_wide_text() -> Self {
+        Self { wide: Some(VecDeque::new()), ..Self::default() }
+    }
+
     /// Gives the text that this piece settles. After the one that `is_last`, a new text begins.
     pub fn push(&mut self, secrets: &Secrets, piece: &[u8], is_last: bool) -> Vec<u8> {
+        let Some(mut wide) = self.wide.take() else { return self.push_narrow(secrets, piece, is_last) };
+        wide.extend(piece);
+        let narrow: Vec<u8> = piece.iter().copied().filter(|byte| *byte != 0).collect();
+        // No character ends in this many zeros, so what is held before them is the start of no secret.
+        let is_last = is_last || (wide.len() >= 8 && wide.iter().rev().take(8).all(|byte| *byte == 0));
+        let mut masked = self.push_narrow(secrets, &narrow, is_last).into_iter();
+        let next = || {
+            let byte = if *wide.front()? == 0 { 0 } else { masked.next()? };
+            wide.pop_front().and(Some(byte))
+        };
+        let settled = iter::from_fn(next).collect();
+        self.wide = Some(wide);
+        settled
+    }
+
+    fn push_narrow(&mut self, secrets: &Secrets, piece: &[u8], is_last: bool) -> Vec<u8> {
         self.held.extend_from_slice(piece);
         secrets.search(&mut self.search, &self.held, is_last);
         let length = self.search.settled();

@@ -87,6 +87,11 @@ impl Secrets {
         !self.find_all(text).is_empty()
     }
 
+    /// For the name of a header, whose case is not its own.
+    pub fn occur_in_any_case(&self, text: &[u8]) -> bool {
+        self.values.iter().any(|value| text.windows(value.len()).any(|part| part.eq_ignore_ascii_case(value)))
+    }
+
     /// Puts `mask` in the place of each secret.
     pub fn replace<'a>(&self, text: &'a [u8], mask: &str) -> Cow<'a, [u8]> {
         let (mut masked, mut from) = (Vec::new(), 0);
@@ -128,6 +133,7 @@ mod tests {
             ("ab/cd+ef==", r"ab\/cd\u002Bef\u003d\u003d"),
             ("ab/cd+ef==", "ab&#x2F;cd&#43;ef=="),
             ("ab/cd+ef==", "61 62 2f 63 64 2b 65 66 3d 3d"),
+            ("a+/cd+ef==", "a /cd ef=="),
             ("/pass word", "%2Fpass+word"),
             (r#"a"b\c&é😀"#, r#"a\"b\\c\u0026\u00e9\ud83d\ude00"#),
             (r#"a"b\c&é😀"#, r"a&quot;b\c&amp;%C3%A9😀"),

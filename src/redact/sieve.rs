@@ -24,7 +24,7 @@ impl Default for Sieve {
 impl Sieve {
     pub fn add(&mut self, start: [u8; WIDTH]) {
         for (place, byte) in start.into_iter().enumerate() {
-            self.allow(byte, 1 << place);
+            self.allow(if byte == b'+' { b' ' } else { byte }, 1 << place);
         }
         let [a, b, c, d] = [start[0] >> 4, start[0], start[1] >> 4, start[1]].map(hex_digit);
         for dump in [[a, b, c, d], [a, b, b' ', c]] {

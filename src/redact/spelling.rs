@@ -35,6 +35,8 @@ impl Reading {
     /// How many bytes it stands for, if `wanted` starts with them.
     pub fn matched(self, wanted: &[u8]) -> Option<usize> {
         match self.meaning {
+            // A server that decodes a key as a form reads its `+` as a space.
+            Meaning::Byte(b' ') if wanted.first() == Some(&b'+') => Some(1),
             Meaning::Byte(byte) => (wanted.first() == Some(&byte)).then_some(1),
             Meaning::Character(character) => {
                 wanted.starts_with(character.encode_utf8(&mut [0; 4]).as_bytes()).then_some(character.len_utf8())

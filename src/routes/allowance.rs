@@ -53,7 +53,8 @@ impl Allowances {
             if let Some(old) = previous.and_then(|previous| previous.by_name.get(&caller.name)) {
                 (new.throttle, new.parts) = (old.throttle.clone(), old.parts.clone());
             }
-            let continues = |old: &&Allowance| old.caller.as_ref().is_some_and(|old| caller.admits_all_of(old));
+            let continues =
+                |old: &&Allowance| old.caller.as_ref().is_some_and(|old| caller.keeps_the_credentials_of(old));
             if let Some(position) = unclaimed.iter().position(continues) {
                 new.revoked = unclaimed.swap_remove(position).revoked.clone();
             }

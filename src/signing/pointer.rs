@@ -21,6 +21,10 @@ impl Pointer {
         self.0.iter().fold(vec![document], |found, name| found.into_iter().flat_map(|it| step(it, name)).collect())
     }
 
+    pub fn may_start_in_a_list(&self) -> bool {
+        self.0.first().is_some_and(|name| name == "*" || name.parse::<usize>().is_ok())
+    }
+
     /// Each value as text. A string has no quotes.
     pub fn texts(&self, document: &Value) -> impl Iterator<Item = String> {
         self.find(document).into_iter().map(|value| value.as_str().map_or_else(|| value.to_string(), str::to_owned))

@@ -37,8 +37,9 @@ pub struct ReplyRule {
     equals: Option<String>,
     /// What `field` must start with.
     starts_with: Option<String>,
-    /// A JSON pointer to what must be missing or null.
-    without: Option<Pointer>,
+    /// JSON pointers to what must be missing or null.
+    #[serde(default)]
+    without: Vec<Pointer>,
     means: Meaning,
     /// The least pause.
     wait: Option<Span>,
@@ -98,15 +99,17 @@ impl ReplyRule {
         if !self.matches_head(reply) {
             return false;
         }
-        if self.field.is_some() || self.without.is_some() {
-            return awaits_json(reply, |document| self.matches_json(document));
+        if self.field.is_some() || !self.without.is_empty() {
+            let is_a_list = reply.content.trim_ascii_start().starts_with(b"[");
+            return self.field.as_ref().is_none_or(|field| !is_a_list || field.may_start_in_a_list())
+                && awaits_json(reply, |document| self.matches_json(document));
         }
         self.contains.is_some()
             || ((self.wait_field.is_some() || self.wait_for.is_some()) && awaits_json(reply, |_| false))
     }
 
     pub(super) fn matches(&self, reply: &ReplyView) -> bool {
-        let is_about_json = self.field.is_some() || self.without.is_some();
+        let is_about_json = self.field.is_some() || !self.without.is_empty();
         self.matches_head(reply)
             && self.contains.as_ref().is_none_or(|words| mentions(reply.content, words))
             && (!is_about_json || serde_json::from_slice(reply.content).is_ok_and(|it| self.matches_json(&it)))
@@ -124,7 +127,7 @@ impl ReplyRule {
                 || self.starts_with.as_ref().is_some_and(|start| text.starts_with(start))
         };
         self.field.as_ref().is_none_or(|field| field.texts(document).any(is_wanted))
-            && self.without.as_ref().is_none_or(|absent| absent.find(document).into_iter().all(Value::is_null))
+            && self.without.iter().flat_map(|absent| absent.find(document)).all(Value::is_null)
     }
 
     pub(super) fn verdict(&self) -> Verdict {
@@ -142,7 +145,9 @@ impl ReplyRule {
     pub(super) fn wait(&self, reply: &ReplyView, hints: &Hints) -> Option<Duration> {
         let document = serde_json::from_slice(reply.content).unwrap_or_default();
         // The time may be the last word of a message.
-        let read = |text: String| hints.wait_in(&text).or_else(|| hints.wait_in(text.rsplit([' ', ':']).next()?));
+        let read = |text: String| {
+            hints.wait_in(&text).or_else(|| hints.wait_in(text.trim_end_matches('.').rsplit([' ', ':']).next()?))
+        };
         let in_field = self.wait_field.iter().flat_map(|field| field.texts(&document)).filter_map(read).max();
         let computed = self.wait_for.as_ref().and_then(|refill| hints.capped(refill.seconds(&document)?));
         in_field.max(computed).max(self.wait.map(|wait| wait.0).filter(|wait| !wait.is_zero()))

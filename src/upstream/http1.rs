@@ -42,8 +42,8 @@ pub struct Http1 {
     versions: Arc<Versions>,
     /// `None` before the head of a reply, and after its end.
     reply: Option<Incoming>,
-    /// False from the start of a request until a head has come that leaves no doubt where the reply ends.
-    is_in_step: bool,
+    /// False from the start of a request until a head has come that leaves no doubt of it.
+    knows_where_the_reply_ends: bool,
     expires_at: Option<Instant>,
 }
 
@@ -67,17 +67,29 @@ impl Http1 {
             .await
             .map_err(|error| SendError::connecting(&error))?;
         let _driver = AbortOnDropHandle::new(tokio::spawn(driver.with_upgrades()));
-        Ok(Box::new(Self { sender, _driver, traffic, versions, reply: None, is_in_step: true, expires_at: None }))
+        Ok(Box::new(Self {
+            sender,
+            _driver,
+            traffic,
+            versions,
+            reply: None,
+            knows_where_the_reply_ends: true,
+            expires_at: None,
+        }))
     }
 
     /// Whether it is worth keeping. It may still be writing the last of an upload.
     pub fn is_reusable(&self) -> bool {
-        self.is_in_step && self.is_at_end() && !self.sender.is_closed()
+        self.knows_where_the_reply_ends && self.is_at_end() && !self.sender.is_closed() && !self.has_expired()
     }
 
     /// Whether it can take a request now.
     pub fn is_ready(&self) -> bool {
-        self.sender.is_ready() && self.expires_at.is_none_or(|at| Instant::now() < at)
+        self.sender.is_ready() && !self.has_expired()
+    }
+
+    fn has_expired(&self) -> bool {
+        self.expires_at.is_some_and(|at| at <= Instant::now())
     }
 
     /// Waits until all of the request has been written, or the connection has closed.
@@ -88,7 +100,7 @@ impl Http1 {
     /// Ends with the head of the reply, which may come before the whole request has gone out.
     pub async fn send(&mut self, request: Request<Payload>) -> Result<Parts, SendError> {
         let writes = self.traffic.writes();
-        self.is_in_step = false;
+        self.knows_where_the_reply_ends = false;
         let response = self.sender.try_send_request(request).await.map_err(|error| {
             if self.traffic.began_as_http2() {
                 self.versions.note_prior_knowledge(true);
@@ -103,7 +115,7 @@ impl Http1 {
         if !body.is_end_stream() && has_another_transfer_coding(&head.headers) {
             return Err(SendError::Unreadable("it has a transfer coding other than `chunked`".into()));
         }
-        self.is_in_step = !may_have_a_stray_body(&head);
+        self.knows_where_the_reply_ends = !may_have_a_stray_body(&head);
         self.expires_at = keep_alive(&head.headers).map(|length| Instant::now() + length);
         self.reply = Some(body);
         Ok(head)
@@ -134,9 +146,8 @@ pub async fn switched(head: &mut Parts) -> Option<Box<dyn Duplex>> {
 
 /// No request offers one, so a vendor has no right to use it.
 fn has_another_transfer_coding(headers: &HeaderMap) -> bool {
-    let mut codings =
-        headers::items(headers, &header::TRANSFER_ENCODING).filter(|it| !it.eq_ignore_ascii_case("identity"));
-    codings.next().is_some_and(|first| !first.eq_ignore_ascii_case("chunked")) || codings.next().is_some()
+    headers::items(headers, &header::TRANSFER_ENCODING)
+        .any(|coding| !coding.eq_ignore_ascii_case("chunked") && !coding.eq_ignore_ascii_case("identity"))
 }
 
 /// A 204 has no body. If the vendor sends the one that it announces, that would pass for the next reply.

@@ -141,7 +141,7 @@ impl Stream {
             if versions.note_error(&error) || is_turned_away {
                 return SendError::Declined(describe(&error));
             }
-            if error.is_library() && error.is_reset() {
+            if error.is_library() {
                 return SendError::Unreadable(describe(&error));
             }
             SendError::sending(&error, !error.is_io() || traffic.writes() != writes)

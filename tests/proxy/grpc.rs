@@ -146,6 +146,13 @@ fn grpc_web_is_an_ordinary_request() {
 async fn an_http1_caller_reaches_a_server_that_speaks_only_http2() {
     let proxy = Proxy::start(&route("v", &format!("http://{}", vendor(None).await), BEARER, ""));
     let replies = [(); 2].map(|()| proxy.send("POST /v/p.Echo/Say", "Content-Type: application/grpc", &MESSAGE));
+    let mut caller = proxy.connect();
+    caller.write(request(
+        "POST /v/p.Echo/Say",
+        "Content-Type: application/grpc\nTE: trailers\nConnection: close",
+        &MESSAGE,
+    ));
+    assert!(caller.rest().ends_with(b"grpc-status: 0\r\n\r\n"));
     assert_eq!(replies.map(|it| (it.tried(), it.body)), [((200, 2), MESSAGE.into()), ((200, 1), MESSAGE.into())]);
 }
 

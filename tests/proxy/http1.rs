@@ -38,6 +38,7 @@ fn a_head_that_curl_reads_goes_on_as_a_valid_one() {
         ("HTTP/1.1 200\nBad (name): a\nContent-Length: 2", "ok", "bad (name)", vec![]),
         ("HTTP/1.1 200 OK\nContent-Length: 2\nContent-Length: 2", "ok", "content-length", vec!["2"]),
         ("HTTP/1.1 200 OK\nContent-Length: 2, 2", "ok", "content-length", vec!["2"]),
+        ("HTTP/1.1 200 OK\nTransfer-Encoding: chunked\nTransfer-Encoding: chunked\n\n0", "", "note", vec![]),
         ("HTTP/1.1 204 OK\nContent-Length: 2", "", "content-length", vec![]),
     ] {
         vendor.script([raw(head, body)]);
@@ -54,7 +55,6 @@ fn a_reply_that_cannot_be_read_is_not_asked_for_again() {
         "SSH-2.0-server",
         "HTTP/1.1 200 OK\nContent-Length: 1, 2",
         "HTTP/1.1 200 OK\nTransfer-Encoding: gzip, chunked",
-        "HTTP/1.1 200 OK\nTransfer-Encoding: chunked\nTransfer-Encoding: chunked",
         "HTTP/1.1 101 OK\nConnection: upgrade\nUpgrade: h2c",
     ] {
         vendor.script([raw(head, "0\r\n\r\n")]);

@@ -125,3 +125,9 @@ async fn an_http2_caller_gets_the_head_of_a_reply_that_breaks_off() {
         assert!(response.status() == 201 && response.body_mut().data().await.unwrap().is_err());
     }
 }
+
+#[test]
+fn a_head_that_cannot_be_decoded_is_not_asked_for_again() {
+    let vendor = Frames::start(9, |peer, stream, _| peer.frame(HEADERS, 5, stream, &[0xFE]));
+    assert_eq!(vendor.proxy("", "").get("/v/x").tried(), (502, 1));
+}

@@ -171,15 +171,57 @@ fn no_spelling_or_override_of_an_echoing_method_is_forwarded() {
         ("POST /v/x", form, "a=1&_method=trace".into()),
         ("POST /v/x", form, format!("a={}&_method=trace", "1".repeat((2 << 20) - 12))),
         ("POST /v/x", multipart, part("TRACE")),
+        ("POST /v/x", "", "_method=TRACE".into()),
     ] {
         assert_eq!(proxy.send(line, headers, body.as_bytes()).problem(), "501 unsupported", "{line} {headers}");
     }
     assert_eq!(vendor.seen().len(), 0);
     for (line, headers, body) in [
         ("GET /v/x?method=track&_method=track.get", "", String::new()),
+        ("POST /v/x", multipart, part("How we track").replace("name=\"_method", "filename=\"_methods.md")),
         ("POST /v/x", form, "shipping_method=track".into()),
         ("POST /v/x", multipart, part("PUT") + &part("track").replace("_method", "shipping_method")),
     ] {
         assert_eq!(proxy.send(line, headers, body.as_bytes()).status(), 200, "{line} {headers}");
     }
+}
+
+#[test]
+fn what_lenient_clients_unpack_arrives_whole_and_masked() {
+    let (vendor, proxy) = pair(HEADER, "");
+    let long = filler(99_999);
+    for (coding, body, wanted) in [
+        ("gzip", [gzip("no"), b"\r\n".into()].concat(), "no"),
+        ("gzip", [gzip(&long), vec![0; 9]].concat(), &long),
+        ("zstd", [&b"\x50\x2A\x4D\x18\x02\0\0\0ab"[..], &pack("zstd", long.as_bytes())].concat(), &long),
+        ("deflate", [pack("deflate", b"no"), pack("deflate", KEY.repeat(9).as_bytes())].concat(), "no"),
+    ] {
+        vendor.script([reply(400, &format!("Content-Encoding: {coding}\nX-Amz-Checksum-Crc32: 1"), body)]);
+        let got = proxy.get("/v/x");
+        assert!(got.text() == wanted && got.header("x-amz-checksum-crc32").is_none(), "{coding}");
+    }
+}
+
+#[test]
+fn a_character_set_or_a_compression_that_a_caller_asks_for_hides_no_secret() {
+    let (vendor, proxy) = pair(HEADER, "");
+    let wide = |text: &str| format!("é{text}.").encode_utf16().flat_map(u16::to_be_bytes).collect::<Vec<_>>();
+    let (utf16, masked) = ("Content-Type: text/plain; Charset=\"UTF-16BE\"\r\n", wide(&"*".repeat(SPELLINGS[1].len())));
+    for (first, wanted) in [
+        (chunked(401, utf16, &wide(SPELLINGS[1]), 3), &masked[..]),
+        (chunked(401, &format!("{utf16}Content-Encoding: gzip\r\n"), &gzip(wide(SPELLINGS[1])), 3), &masked),
+        (reply(401, "Content-Type: text/plain;charset=IBM037", [0xA3; 9]), b""),
+        (reply(401, "Content-Type: application/grpc-web\nGrpc-Encoding: gzip", gzip(KEY)), b""),
+    ] {
+        vendor.script([first]);
+        assert_eq!(proxy.get("/v/x").body, wanted);
+    }
+}
+
+#[test]
+fn a_header_whose_name_holds_a_secret_is_dropped_and_so_is_an_errors_checksum() {
+    let (vendor, proxy) = pair("{ scheme = 'bearer', token = 'Top-Secret-Key' }", "");
+    vendor.script([reply(400, "X-Top-Secret-Key: 1\nX-Amz-Crc32: 2", "Top-Secret-Key")]);
+    let names: Vec<String> = proxy.get("/v/x").headers.into_iter().map(|(name, _)| name).collect();
+    assert!(names.iter().all(|name| !name.starts_with("x-")), "{names:?}");
 }

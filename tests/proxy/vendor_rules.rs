@@ -106,6 +106,7 @@ fn a_rule_names_the_wait_or_finds_it_in_the_body() {
         ("wait = '5m'", "Retry-After: 100", "", 300),
         ("wait = '1m'", "Retry-After: 100", "", 100),
         ("wait_field = '/in'", "", r#"{"in":99.5}"#, 100),
+        ("wait_field = '/in'", "", r#"{"in":"Try again in 79.5s."}"#, 80),
         ("wait_field = '/in'", "", r#"{"in":999999}"#, 3600),
         ("wait_field = '/in', wait = '50s'", "", r#"{"in":"soon"}"#, 50),
         ("wait_field = '/details/*/delay'", "", r#"{"details":[{"a":1},{"delay":"2m"}]}"#, 120),
@@ -145,8 +146,12 @@ fn each_presets_wait_is_read_as_its_vendor_means_it() {
 #[test]
 fn a_graphql_limit_is_ridden_out_only_if_nothing_ran() {
     let (vendor, proxy) = pair("{ scheme = 'github', token = 't' }", "");
-    for (data, attempts) in [("null", 2), (r#"{"a":1}"#, 1)] {
-        vendor.script([reply(200, "", format!(r#"{{"data":{data},"errors":[{{}},{{"type":"RATE_LIMITED"}}]}}"#))]);
+    for (data, path, attempts) in [("null", "", 2), (r#"{"a":1}"#, "", 1), ("null", r#""path":["b"]"#, 1)] {
+        vendor.script([reply(
+            200,
+            "",
+            format!(r#"{{"data":{data},"errors":[{{{path}}},{{"type":"RATE_LIMITED"}}]}}"#),
+        )]);
         assert_eq!(proxy.send("POST /v/graphql", "", b"{}").tried(), (200, attempts));
     }
 }
@@ -156,7 +161,12 @@ fn a_graphql_limit_is_ridden_out_only_if_nothing_ran() {
 fn a_rule_for_json_holds_back_no_reply_that_it_cannot_match() {
     let rule =
         "replies = [{ status = 200, field = '/error', equals = 'busy', means = 'rate_limited' }]\ntimeout = '4s'";
-    for (kind, start) in [("text/event-stream", ""), ("text/plain", "line"), ("application/json", "{\"a\":1}\n")] {
+    for (kind, start) in [
+        ("text/event-stream", ""),
+        ("text/plain", "line"),
+        ("application/json", "[1,"),
+        ("application/json", "{\"a\":1}\n"),
+    ] {
         let (heard, may_finish) = std::sync::mpsc::channel();
         let may_finish = parking_lot::Mutex::new(may_finish);
         let vendor = listen(move |mut peer| {

@@ -3,6 +3,7 @@
 //! A few bytes can stand for gigabytes, or for hours of work that give nothing. So each decoder draws its input from one
 //! allowance, and an [`Unpacker`] stops when that is spent.
 
+mod gzip;
 mod zstd;
 
 use std::{
@@ -16,11 +17,11 @@ use std::{
     },
 };
 
-use flate2::read::{DeflateDecoder, MultiGzDecoder, ZlibDecoder};
+use flate2::read::{DeflateDecoder, ZlibDecoder};
 use http::{HeaderMap, header};
 use parking_lot::Mutex;
 
-use self::zstd::Zstd;
+use self::{gzip::Gzip, zstd::Zstd};
 use super::headers;
 
 /// The most of a reply that is read, or unpacked, to learn what it means.
@@ -175,7 +176,7 @@ impl Unpacker {
             let packed: Reader = Box::new(Metered(packed, self.allowance.clone()));
             let sniffing = |reader, choose: Choose| Sniffing { start: Vec::new(), reader, choose: Some(choose) };
             Ok(match coding {
-                Coding::Gzip => Box::new(MultiGzDecoder::new(packed)) as Reader,
+                Coding::Gzip => Box::new(Gzip::new(packed)) as Reader,
                 Coding::Deflate => Box::new(sniffing(packed, deflate)),
                 Coding::Brotli => Box::new(sniffing(packed, if self.start_only { start_of_brotli } else { brotli })),
                 Coding::Zstd => Box::new(Zstd::new(packed, self.start_only)),

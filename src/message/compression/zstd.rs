@@ -22,6 +22,8 @@ pub struct Zstd<R> {
     start_only: bool,
     packed: Vec<u8>,
     frame: Option<Frame>,
+    /// What is left of a frame that holds no content.
+    to_skip: u64,
     is_cut_short: bool,
 }
 
@@ -32,13 +34,21 @@ struct Frame {
 
 impl<R: Read> Zstd<R> {
     pub fn new(source: R, start_only: bool) -> Self {
-        Self { source, start_only, packed: Vec::new(), frame: None, is_cut_short: false }
+        Self { source, start_only, packed: Vec::new(), frame: None, to_skip: 0, is_cut_short: false }
     }
 
     /// Reads until `packed` has `length` bytes. False if the source ends first.
     fn gather(&mut self, length: usize) -> io::Result<bool> {
         let missing = length.saturating_sub(self.packed.len());
         Ok(self.source.by_ref().take(missing as u64).read_to_end(&mut self.packed)? == missing)
+    }
+
+    fn length_of_skippable_frame(&mut self) -> io::Result<u64> {
+        self.gather(8)?;
+        match mem::take(&mut self.packed)[..] {
+            [_, 0x2A, 0x4D, 0x18, a, b, c, d] => Ok(u32::from_le_bytes([a, b, c, d]).into()),
+            _ => Err(io::Error::other("it is not Zstandard")),
+        }
     }
 
     fn start_frame(&mut self) -> io::Result<Frame> {
@@ -88,10 +98,16 @@ impl<R: Read> Read for Zstd<R> {
                 if self.is_cut_short {
                     return Err(io::ErrorKind::UnexpectedEof.into());
                 }
-                if !self.gather(1)? {
+                if self.to_skip > 0 {
+                    let skipped = self.source.by_ref().take(self.to_skip).read(buffer)?;
+                    (self.to_skip, self.is_cut_short) = (self.to_skip - skipped as u64, skipped == 0);
+                } else if !self.gather(1)? {
                     return Ok(0);
+                } else if let [0x50..=0x5F, ..] = self.packed[..] {
+                    self.to_skip = self.length_of_skippable_frame()?;
+                } else {
+                    self.frame = Some(self.start_frame()?);
                 }
-                self.frame = Some(self.start_frame()?);
                 continue;
             };
             match (decoder.can_collect(), decoder.is_finished(), *has_checksum) {

@@ -1,13 +1,15 @@
 //! From the vendor's reply to the one that the caller gets.
 
 use bytes::Bytes;
-use http::{Response, StatusCode, Version, header, response::Parts};
+use http::{Response, header, response::Parts};
 use http_body_util::{Either, Full};
 use hyper::body::Body as _;
 use tokio::time::timeout_at;
 
 use super::{
-    cookies, head,
+    cookies,
+    form::Form,
+    head,
     links::{self, Mount},
     masked_body::{MaskedBody, Masking},
     outgoing::Outgoing,
@@ -17,7 +19,7 @@ use crate::{
     config::{Cookies, Redact},
     exchange::Answer,
     message::{compression::Unpacker, headers},
-    redact::{Masker, Secrets},
+    redact::Secrets,
     routes::Route,
     signing::Verdict,
     upstream::{Reply, SendError},
@@ -32,7 +34,7 @@ pub async fn forwarded(answer: Box<Answer>, route: &Route, mount: Option<&Mount<
     let masks_body = (is_error || route.config.redact == Redact::All) && !reply.body.is_end_stream();
     // Both are read before the head changes.
     let unpacker = masks_body.then(|| Unpacker::new(&reply.head.headers)).flatten();
-    let masking = masks_body.then(|| if is_grpc(&reply.head) { Masking::grpc() } else { Masking::text() });
+    let form = masks_body.then(|| Form::of(&reply.head));
 
     // The vendor's CORS headers speak for the vendor's own origin, not for a proxy that holds the keys.
     let drops_cookies = route.config.cookies == Cookies::Drop;
@@ -43,11 +45,17 @@ pub async fn forwarded(answer: Box<Answer>, route: &Route, mount: Option<&Mount<
     mount.iter().for_each(|mount| cookies::adapt(&mut reply.head.headers, mount));
     head::mask(&mut reply.head, &secrets);
 
-    match unpacker {
+    match (form, unpacker) {
         // A redirect's body repeats its link.
         _ if link_echoed && reply.head.status.is_redirection() => with_body(reply.head, Bytes::new()),
-        Some(unpacker) => Box::pin(unpack(reply, unpacker, is_error, secrets, route)).await,
-        None => Response::from_parts(reply.head, Either::Right(MaskedBody::new(reply.body, secrets, masking))),
+        (Some(Form::Opaque(cause)), _) if is_error => without_its_body(reply.head, cause, route),
+        (Some(form), Some(unpacker)) => Box::pin(unpack(reply, unpacker, form, is_error, secrets, route)).await,
+        _ => {
+            if is_error && masks_body {
+                forget_checksums(&mut reply.head);
+            }
+            Response::from_parts(reply.head, Either::Right(MaskedBody::new(reply.body, secrets, form.map(Masking::of))))
+        }
     }
 }
 
@@ -57,15 +65,11 @@ pub fn untouched(Reply { mut head, body, .. }: Reply) -> Response<Outgoing> {
     Response::from_parts(head, Either::Right(MaskedBody::new(body, Secrets::default(), None)))
 }
 
-/// Anything less would let a caller, whose content type a vendor may repeat, cut a secret in two with a message's end.
-fn is_grpc(head: &Parts) -> bool {
-    head.status == StatusCode::OK && head.version == Version::HTTP_2 && headers::is_grpc(&head.headers)
-}
-
 /// A packed body goes on unpacked, unless it is a short error that holds no secret.
 async fn unpack(
     mut reply: Reply,
     unpacker: Unpacker,
+    form: Form,
     is_error: bool,
     secrets: Secrets,
     route: &Route,
@@ -75,9 +79,12 @@ async fn unpack(
         // Nearly all errors are short, and so need not wait for the memory of a whole window.
         if let Some(packed) = reply.whole_body()
             && let Some(text) = unpacker.short_body(packed)
+            && let Ok(masked) = Masking::of(form).mask_whole(&text, &secrets)
         {
-            if secrets.occur_in(&text) || secrets.occur_in(packed) {
-                return with_body(reply.head, Masker::default().push(&secrets, &text, true).into());
+            // A decoder ignores what follows its stream, and a secret could lie packed in there.
+            let has_a_tail = packed.split_last().is_some_and(|(_, start)| unpacker.short_body(start).is_some());
+            if masked != text || has_a_tail || secrets.occur_in(packed) {
+                return with_body(reply.head, masked.into());
             }
             return Response::from_parts(reply.head, Either::Right(MaskedBody::new(reply.body, secrets, None)));
         }
@@ -86,11 +93,10 @@ async fn unpack(
     let deadline = reply.inspection_deadline();
     let mut body = UnpackedBody::new(reply.body, unpacker, route.capacity.unpacking.clone(), route.config.timeout);
     if is_error && let Ok(Some(SendError::Unreadable(cause))) = timeout_at(deadline, body.first_error()).await {
-        tracing::warn!(route = route.config.name, cause, "an error's body cannot be masked, so it is left out");
-        return with_body(reply.head, Bytes::new());
+        return without_its_body(reply.head, cause, route);
     }
     forget_packing(&mut reply.head);
-    Response::from_parts(reply.head, Either::Right(MaskedBody::new(Box::new(body), secrets, Some(Masking::text()))))
+    Response::from_parts(reply.head, Either::Right(MaskedBody::new(Box::new(body), secrets, Some(Masking::of(form)))))
 }
 
 fn with_body(mut head: Parts, body: Bytes) -> Response<Outgoing> {
@@ -98,9 +104,23 @@ fn with_body(mut head: Parts, body: Bytes) -> Response<Outgoing> {
     Response::from_parts(head, Either::Left(Full::new(body)))
 }
 
-/// Drops the headers that describe the bytes which the vendor sent. Clients check a body against them.
+fn without_its_body(head: Parts, cause: &str, route: &Route) -> Response<Outgoing> {
+    tracing::warn!(route = route.config.name, cause, "an error's body cannot be masked, so it is left out");
+    with_body(head, Bytes::new())
+}
+
 fn forget_packing(head: &mut Parts) {
-    for name in ["content-encoding", "content-length", "content-md5", "content-digest", "repr-digest", "digest"] {
-        head.headers.remove(name);
-    }
+    head.headers.remove(header::CONTENT_ENCODING);
+    head.headers.remove(header::CONTENT_LENGTH);
+    forget_checksums(head);
+}
+
+/// A client that finds one wrong takes the reply for damaged, and may send its request again.
+fn forget_checksums(head: &mut Parts) {
+    headers::strip(&mut head.headers, |name| {
+        matches!(
+            name.as_str(),
+            "content-md5" | "content-digest" | "repr-digest" | "digest" | "x-amz-crc32" | "x-goog-hash"
+        ) || name.as_str().starts_with("x-amz-checksum-")
+    });
 }

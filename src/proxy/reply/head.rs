@@ -46,6 +46,9 @@ pub fn mask(head: &mut Parts, secrets: &Secrets) {
 }
 
 pub fn mask_headers(headers: &mut HeaderMap, secrets: &Secrets) {
+    while let Some(name) = headers.keys().find(|name| secrets.occur_in_any_case(name.as_ref())).cloned() {
+        headers.remove(name);
+    }
     for (name, value) in headers.iter_mut() {
         let mut masked = secrets.replace(value.as_bytes(), REDACTED);
         if name.as_str().ends_with("-bin") {

@@ -9,7 +9,7 @@ use bytes::Bytes;
 use http::HeaderMap;
 use hyper::body::{Body, Frame, SizeHint};
 
-use super::{grpc_messages::GrpcMessages, head, unpacked_body::let_others_run};
+use super::{form::Form, grpc_messages::GrpcMessages, head, unpacked_body::let_others_run};
 use crate::{
     redact::{Masker, Secrets},
     upstream::{Piece, SendError},
@@ -31,18 +31,27 @@ pub struct MaskedBody {
 pub struct Masking {
     masker: Masker,
     messages: Option<GrpcMessages>,
+    /// Why no byte may pass.
+    obstacle: Option<&'static str>,
     masked_in_this_turn: usize,
     has_ended: bool,
     trailers: Option<HeaderMap>,
 }
 
 impl Masking {
-    pub fn text() -> Box<Self> {
-        Box::default()
+    pub fn of(form: Form) -> Box<Self> {
+        Box::new(match form {
+            Form::Text => Self::default(),
+            Form::WideText => Self { masker: Masker::for_wide_text(), ..Self::default() },
+            Form::GrpcMessages => Self { messages: Some(GrpcMessages::default()), ..Self::default() },
+            Form::Opaque(reason) => Self { obstacle: Some(reason), ..Self::default() },
+        })
     }
 
-    pub fn grpc() -> Box<Self> {
-        Box::new(Self { messages: Some(GrpcMessages::default()), ..Self::default() })
+    /// For a body that is all here.
+    pub fn mask_whole(mut self, body: &[u8], secrets: &Secrets) -> Result<Vec<u8>, SendError> {
+        self.has_ended = true;
+        self.mask(body, secrets)
     }
 
     fn poll_frame(&mut self, source: &mut Source, secrets: &Secrets, cx: &mut Context<'_>) -> Poll<Option<Piece>> {
@@ -69,6 +78,9 @@ impl Masking {
     }
 
     fn mask(&mut self, data: &[u8], secrets: &Secrets) -> Result<Vec<u8>, SendError> {
+        if let Some(reason) = self.obstacle.filter(|_| !data.is_empty()) {
+            return Err(SendError::Unreadable(format!("it cannot be masked, since {reason}")));
+        }
         self.masked_in_this_turn += data.len();
         // Nothing of a whole message may be held back, since the next may never come.
         let last_end = self.messages.as_mut().map(|messages| messages.last_end(data)).transpose()?.flatten();

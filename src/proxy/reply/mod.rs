@@ -12,6 +12,7 @@
 pub mod cookies;
 pub(super) mod cors;
 mod error_form;
+mod form;
 mod forwarded;
 pub mod grpc_messages;
 mod head;

@@ -86,7 +86,7 @@ impl Work {
                         return Poll::Ready(Some(Ok(Frame::data(data.into()))));
                     }
                     Ok(Step::Paused) if self.fruitless_steps * STEP >= MAX_FRUITLESS => {
-                        return unreadable("it goes on and on, and gives nothing".to_owned());
+                        return unreadable(format!("{} MiB of packed bytes gave no text", MAX_FRUITLESS >> 20));
                     }
                     Ok(Step::Paused) => {
                         self.fruitless_steps += 1;

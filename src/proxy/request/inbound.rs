@@ -123,7 +123,7 @@ pub fn add_route_headers(route: &RouteConfig, request: &mut Request) {
 /// As [`check`] does for the head.
 pub async fn check_form(request: &Request) -> Result<(), Problem> {
     let asks_for_echo = match &request.body {
-        _ if !method::is_form(&request.headers) => Ok(false),
+        _ if !method::is_posted_form(&request.method, &request.headers) => Ok(false),
         Body::File(_) => {
             let (headers, body) = (request.headers.clone(), request.body.clone());
             spawn_blocking(move || method::form_asks_for_echo(&headers, &body)).await.map_err(io::Error::from).flatten()
