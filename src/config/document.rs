@@ -20,6 +20,8 @@ pub struct ConfigError(String);
 
 pub struct Document {
     pub table: Table,
+    /// Also those whose key a variable has overridden, since they may still hold a credential.
+    pub credential_variables: Vec<String>,
     file: Option<PathBuf>,
     variables: Vec<environment::Applied>,
 }
@@ -34,8 +36,11 @@ impl Document {
                 parse_toml(&text).map_err(|error| ConfigError(format!("{}: {error}", file.display())))?
             }
         };
+        let written = table.clone();
         let variables = environment::overlay(&mut table, sources.environment).map_err(ConfigError)?;
-        Ok(Self { table, file: file.map(Path::to_owned), variables })
+        let credential_variables =
+            [&written, &table].into_iter().flat_map(environment::referred_to).map(str::to_owned).collect();
+        Ok(Self { table, credential_variables, file: file.map(Path::to_owned), variables })
     }
 
     pub fn check(&self, config: Result<Config, Vec<Mistake>>) -> Result<Config, ConfigError> {

@@ -44,6 +44,7 @@ pub fn referred_to(table: &Table) -> Vec<&str> {
         .iter()
         .flat_map(|(key, value)| match value {
             Value::Object(inner) => referred_to(inner),
+            Value::Array(items) => items.iter().filter_map(Value::as_object).flat_map(referred_to).collect(),
             value => value.as_str().filter(|_| key == "env").into_iter().collect(),
         })
         .collect()

@@ -15,7 +15,7 @@ use crate::{
     access::{Access, Browsers, Caller, CallerSettings},
     account::{Grants, grant::Keepers},
     forward_proxy::{Destinations, ForwardProxy, ForwardProxySettings, OtherHosts},
-    settings::{At, Commands, Environment, Mistake, Sources, Table, Watched, extract},
+    settings::{At, Commands, Environment, Mistake, Origin, Sources, Table, Values, Watched, extract},
     throttle::RateLimits,
     upstream::{Clients, Outbound, Pools},
 };
@@ -49,14 +49,39 @@ impl Loader {
 
     /// Also gives the files that were read, whatever the outcome. This blocks.
     pub fn load(&self) -> (Result<Config, ConfigError>, Watched) {
+        self.load_with(Values::new(), |table, build| mistakes::find_all(table, build))
+    }
+
+    /// For when [`Loader::load`] fails: the configuration that is in use, with each new value of a file or a command that
+    /// works. `in_use` are the values that it has now. `None` if none of them is to change. This blocks.
+    pub fn load_new_values(&self, in_use: &Values) -> Option<(Config, Values)> {
+        let own_file = self.file.as_ref().map(|file| Origin::File(Sources::new(&self.environment).path(file)));
+        let mut held_back: Values =
+            own_file.and_then(|file| in_use.get(&file).map(|text| (file, text.clone()))).into_iter().collect();
+        loop {
+            let (config, read) = self.load_with(held_back.clone(), |table, build| build(&table).map_err(|it| vec![it]));
+            let is_new = |origin: &&Origin| read.has_changed(origin, in_use);
+            // Loading stops at the first mistake, so the value at fault is among the last that were read.
+            let last_new = read.order.iter().rev().filter(|origin| !held_back.contains_key(origin)).find(is_new)?;
+            match config {
+                Ok(config) => return Some((config, read.values)),
+                Err(_) => held_back.insert(last_new.clone(), in_use.get(last_new)?.clone()),
+            };
+        }
+    }
+
+    fn load_with(
+        &self,
+        held_back: Values,
+        run: impl FnOnce(Table, &mut dyn FnMut(&Table) -> Result<Config, Mistake>) -> Result<Config, Vec<Mistake>>,
+    ) -> (Result<Config, ConfigError>, Watched) {
         let mut sources = Sources::new(&self.environment);
-        sources.commands = Some(self.commands.clone());
+        (sources.commands, sources.held_back) = (Some(self.commands.clone()), held_back);
         let config = Document::read(self.file.as_deref(), self.built_in.as_ref(), &mut sources).and_then(|document| {
-            let mut config = document
-                .check(mistakes::find_all(document.table.clone(), |table| self.build(extract(table)?, &mut sources)))?;
+            let mut config =
+                document.check(run(document.table.clone(), &mut |table| self.build(extract(table)?, &mut sources)))?;
             config.warnings = sources.warnings.drain(..).collect();
-            config.credential_variables =
-                environment::referred_to(&document.table).into_iter().map(str::to_owned).collect();
+            config.credential_variables.clone_from(&document.credential_variables);
             if let Some(proxy) = &mut config.forward_proxy {
                 self.purpose
                     .complete(proxy, &config.routes, &mut sources)

@@ -43,6 +43,8 @@ impl Proxy {
             Some(previous) => (previous.metrics.clone(), previous.capacity.clone()),
             None => (Metrics::new()?, Arc::new(Capacity::new(&limits))),
         };
+        let callers = access.callers.iter().map(|caller| caller.name.as_str()).collect();
+        metrics.keep_only(&routes.iter().map(|route| route.name.as_str()).collect(), &callers);
         let same_state = previous.map(|previous| &previous.state).filter(|old| old.is_same_place(&state));
         if let (Store::Redis(link), None) = (&state, same_state) {
             link.open().await;

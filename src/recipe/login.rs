@@ -1,9 +1,13 @@
 //! A recipe's login: the request, and the token in its reply.
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::{
+    collections::{BTreeMap, HashMap},
+    sync::Arc,
+    time::Duration,
+};
 
 use jiff::Timestamp;
-use serde_json::Value;
+use serde_json::{Value, value::RawValue};
 
 use super::{
     compile::{self, Parts},
@@ -14,7 +18,7 @@ use super::{
 use crate::{
     account::{Issued, Issuer, Login, LoginReply, Pending, Setup, Vendor},
     message::{Request, headers},
-    secret::{Fingerprint, Secret},
+    secret::{Fingerprint, MASK, Secret},
     settings::{At, Mistake},
     signing::{Credential, Draft, Profile, ReplyRule, ReplyView, Scheme, SignError, VendorRules, Verdict},
     upstream::{Address, Client},
@@ -29,6 +33,7 @@ const MAX_EPOCH_SECONDS: f64 = 1e11;
 pub struct RecipeLogin {
     text: LoginText,
     request: Request,
+    shown_target: String,
     signer: Arc<dyn Scheme>,
     client: Option<Client>,
     account: Fingerprint,
@@ -64,6 +69,10 @@ impl RecipeLogin {
         )?;
 
         let url = compile::constant("url", &text.url, keys.identifiers.iter().chain(&keys.secrets))?;
+        let secret_part = secret_part(&text.url, &url, keys).to_owned();
+        for part in secret_part.split(['&', '=', '/', '?']).chain([&*secret_part]) {
+            setup.conceal(&Secret::new(part));
+        }
         let (client, target) = match url.parse::<Endpoint>() {
             Ok(Endpoint(target)) => (None, target),
             Err(_) => {
@@ -86,7 +95,8 @@ impl RecipeLogin {
             .chain(text.parameters.iter().map(|it| &it.value))
             .chain(&text.body);
         let account = sources.fold(keys.fingerprint.and(&url).and(&text.token), Fingerprint::and);
-        Ok(Self { request: Request { method, ..Request::own(&target) }, text, signer, client, account })
+        let shown_target = if secret_part.is_empty() { target.clone() } else { target.replace(&secret_part, MASK) };
+        Ok(Self { request: Request { method, ..Request::own(&target) }, shown_target, text, signer, client, account })
     }
 
     fn login(&self) -> Login {
@@ -111,6 +121,41 @@ impl RecipeLogin {
     }
 }
 
+/// A string, or a number as it was written, since one of many digits would not survive being read. Content that is not
+/// a JSON string, list or object is one text, which the empty pointer finds.
+fn text_at(content: &str, pointer: &str) -> Option<String> {
+    let mut found = content;
+    for step in pointer.split('/').skip(1).map(|step| step.replace("~1", "/").replace("~0", "~")) {
+        let in_object =
+            serde_json::from_str::<HashMap<String, &RawValue>>(found).ok().and_then(|mut it| it.remove(&step));
+        let in_list = || serde_json::from_str::<Vec<&RawValue>>(found).ok()?.get(step.parse::<usize>().ok()?).copied();
+        found = in_object.or_else(in_list)?.get();
+    }
+    match serde_json::from_str(found) {
+        Ok(Value::String(text)) => Some(text),
+        Ok(Value::Number(_)) | Err(_) => Some(found.to_owned()),
+        Ok(_) => None,
+    }
+}
+
+/// The part of the `url` that changes with the secrets, from one delimiter to another. A filter may have made it
+/// unrecognisable, so it is found by trying other secrets.
+fn secret_part<'a>(expression: &str, url: &'a str, keys: &Keys) -> &'a str {
+    let others = ["00000000", "ffffffffffff"].map(|stand_in| {
+        let secrets: Vec<_> = keys.secrets.iter().map(|(name, _)| (name.clone(), stand_in.into())).collect();
+        compile::constant("url", expression, keys.identifiers.iter().chain(&secrets)).unwrap_or_default()
+    });
+    fn pieces(text: &str) -> impl DoubleEndedIterator<Item = &str> {
+        text.split_inclusive(['/', '?', '&', '='])
+    }
+    let same =
+        |pairs: &mut dyn Iterator<Item = (&str, &str)>| pairs.take_while(|(a, b)| a == b).map(|(a, _)| a.len()).sum();
+    let start: usize = others.iter().map(|other| same(&mut pieces(url).zip(pieces(other)))).min().unwrap_or_default();
+    let end: usize =
+        others.iter().map(|it| same(&mut pieces(url).rev().zip(pieces(it).rev()))).min().unwrap_or_default();
+    url.get(start..url.len() - end).unwrap_or_default().trim_end_matches(['/', '?', '&'])
+}
+
 impl Issuer for RecipeLogin {
     fn account(&self) -> Fingerprint {
         self.account
@@ -123,14 +168,10 @@ impl Issuer for RecipeLogin {
     fn issue<'a>(&'a self, _: Option<&'a Credential>, vendor: &'a dyn Vendor) -> Pending<'a, Issued> {
         Box::pin(async {
             let reply = vendor.call(self.login()).await?;
-            // A reply that is not JSON is one text, which the empty pointer finds.
-            let fields: Value = serde_json::from_slice(&reply.content)
-                .unwrap_or_else(|_| String::from_utf8_lossy(&reply.content).trim().into());
-            let text = |pointer: &str| {
-                fields
-                    .pointer(pointer)
-                    .and_then(|it| it.as_str().map(str::to_owned).or(it.as_number().map(ToString::to_string)))
-            };
+            let content = String::from_utf8_lossy(&reply.content);
+            let content = content.trim_start_matches('\u{FEFF}').trim();
+            let fields: Value = serde_json::from_str(content).unwrap_or_default();
+            let text = |pointer: &str| text_at(content, pointer);
             match text(&self.text.token).filter(|_| reply.status.is_success()) {
                 Some(token) => Issued::token(token, self.lifetime(&fields, &reply)),
                 None => Err(reply.refusal(&REASONS.into_iter().filter_map(text).collect::<Vec<_>>().join(": "))),
@@ -139,7 +180,8 @@ impl Issuer for RecipeLogin {
     }
 
     fn shown_login(&self) -> Option<Login> {
-        Some(self.login())
+        let request = Request { method: self.request.method.clone(), ..Request::own(&self.shown_target) };
+        Some(Login { request, ..self.login() })
     }
 
     fn stand_in(&self) -> Credential {

@@ -26,22 +26,42 @@ pub async fn watch(
 ) {
     // The port stays open as it is, so it is that address which the new settings must be safe for.
     let loader = Arc::new(Loader { listen: Some(listeners.main.clone()), ..loader });
+    let mut in_use = watched.clone();
     loop {
         tokio::select! {
             Some(()) = async { hangup.as_mut()?.recv().await } => watched.expire_commands(),
             () = changed(&watched) => {}
         }
-        let loader = loader.clone();
-        let Ok((loaded, read)) = spawn_blocking(move || loader.load()).await else { continue };
+        let (loader, last_used) = (loader.clone(), in_use.clone());
+        let loading = spawn_blocking(move || {
+            // Read first, so that a change during the loading is noticed afterwards.
+            let now = last_used.reread();
+            let (loaded, read) = loader.load();
+            let new_values = loaded.is_err().then(|| loader.load_new_values(&last_used.values)).flatten();
+            (loaded, read, now, new_values)
+        });
+        let Ok((loaded, read, now, new_values)) = loading.await else { continue };
         watched = read;
+        if let Some((config, values)) = new_values
+            && apply(&app, config, &listeners).await.is_ok()
+        {
+            tracing::info!("took the new values of the files and commands that are sound");
+            in_use.values = values;
+        }
         let outcome = match loaded {
             Ok(config) => apply(&app, config, &listeners).await,
             Err(error) => Err(error.to_string()),
         };
         app.proxy.load().count_reload(outcome.is_ok());
         match outcome {
-            Ok(routes) => tracing::info!(routes, "reloaded the configuration"),
-            Err(error) => tracing::error!(error, "the reload failed, so the old configuration stays"),
+            Ok(routes) => {
+                in_use = watched.clone();
+                tracing::info!(routes, "reloaded the configuration");
+            }
+            Err(error) => {
+                watched.include(&now);
+                tracing::error!(error, "the reload failed, so the old configuration stays");
+            }
         }
     }
 }

@@ -97,8 +97,13 @@ impl Printed {
     pub(super) fn start_if_due(self: &Arc<Self>) {
         let mut state = self.state.lock();
         if !state.is_running && state.due_at.is_some_and(|due| due <= Instant::now()) {
+            // A demand that comes during the run sets this again, and so gets a run of its own.
+            state.due_at = None;
             let printed = self.clone();
             state.is_running = thread::Builder::new().name("command".into()).spawn(move || printed.run_again()).is_ok();
+            if !state.is_running {
+                state.due_at = after(SPARINGLY);
+            }
         }
     }
 
@@ -107,7 +112,7 @@ impl Printed {
         let mut state = self.state.lock();
         let wait = if outcome.is_ok() { refresh } else { Some(refresh.unwrap_or(SPARINGLY).min(SPARINGLY)) };
         let was_failing = std::mem::replace(&mut state.is_failing, outcome.is_err());
-        (state.is_running, state.due_at) = (false, wait.and_then(after));
+        (state.is_running, state.due_at) = (false, state.due_at.or(wait.and_then(after)));
         match outcome {
             Ok(value) => state.value = value,
             Err(error) if !was_failing => {

@@ -17,4 +17,4 @@ pub(crate) use table::written_as_text;
 pub use table::{Table, extract};
 pub use text::parse_toml;
 pub use units::{Size, Span};
-pub use watched::Watched;
+pub use watched::{Origin, Values, Watched};

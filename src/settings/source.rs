@@ -17,7 +17,7 @@ use super::{
     mistake::{At, Mistake},
     text,
     units::Span,
-    watched::{self, Watched},
+    watched::{self, Origin, Values, Watched},
 };
 use crate::secret::{Fingerprint, Secret};
 
@@ -48,6 +48,8 @@ pub struct Sources<'a> {
     pub printed: Vec<Arc<Printed>>,
     /// What is valid, and may not be what was meant.
     pub warnings: Vec<String>,
+    /// Values to use in place of what their origins hold now.
+    pub held_back: Values,
     pipes: BTreeMap<PathBuf, Secret>,
 }
 
@@ -65,8 +67,8 @@ impl Source {
 
 impl<'a> Sources<'a> {
     pub fn new(environment: &'a Environment) -> Self {
-        let (folder, watched, fingerprint, printed, warnings, pipes) = Default::default();
-        Self { environment, folder, watched, fingerprint, commands: None, printed, warnings, pipes }
+        let (folder, watched, fingerprint, printed, warnings, held_back, pipes) = Default::default();
+        Self { environment, folder, watched, fingerprint, commands: None, printed, warnings, held_back, pipes }
     }
 
     /// Reads the credential that `key` is set to.
@@ -108,9 +110,12 @@ impl<'a> Sources<'a> {
 
     pub fn text(&mut self, path: &Path) -> Result<String, String> {
         let path = self.path(path);
-        if let Some(text) = self.pipes.get(&path) {
+        let origin = Origin::File(path.clone());
+        if let Some(text) = self.pipes.get(&path).or(self.held_back.get(&origin)).cloned() {
+            self.watched.values.insert(origin, text.clone());
             return Ok(text.expose().to_owned());
         }
+        self.watched.order.push(origin.clone());
         let cannot_read = |reason: &dyn fmt::Display| format!("cannot read {}: {reason}", path.display());
         let content = watched::read(&path);
         // A pipe, such as a shell's `<(…)`, can be read only once.
@@ -120,6 +125,7 @@ impl<'a> Sources<'a> {
         }
         let text = text::decode(&content.map_err(|error| cannot_read(&error))?).map_err(|error| cannot_read(&error))?;
         self.pipes.extend(is_pipe.then(|| (path, Secret::new(&text))));
+        self.watched.values.insert(origin, Secret::new(&text));
         Ok(text)
     }
 
@@ -130,7 +136,10 @@ impl<'a> Sources<'a> {
 
     fn output(&mut self, command: &Command) -> Result<Secret, String> {
         let printed = self.commands.as_ref().ok_or("no command is run for this")?.get(command, self.folder.clone())?;
-        let value = printed.value();
+        let origin = Origin::Command(command.clone());
+        let value = self.held_back.get(&origin).cloned().unwrap_or_else(|| printed.value());
+        self.watched.order.push(origin.clone());
+        self.watched.values.insert(origin, value.clone());
         self.watched.commands.push((printed.clone(), Fingerprint::of(value.expose())));
         self.printed.push(printed);
         Ok(value)

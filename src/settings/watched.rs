@@ -1,20 +1,32 @@
 //! What the settings were read from, so that a change can be noticed.
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, HashMap},
     fs,
     io::{self, Read},
     path::{Path, PathBuf},
     sync::Arc,
 };
 
-use super::command::Printed;
-use crate::secret::Fingerprint;
+use super::command::{Command, Printed};
+use crate::secret::{Fingerprint, Secret};
 
 const MAX_FILE: u64 = 16 << 20;
 
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Origin {
+    File(PathBuf),
+    Command(Command),
+}
+
+pub type Values = HashMap<Origin, Secret>;
+
 #[derive(Clone, Debug, Default)]
 pub struct Watched {
+    /// What was read.
+    pub values: Values,
+    /// In the order in which reading was tried.
+    pub order: Vec<Origin>,
     /// Each with a fingerprint of its content, or `None` if it could not be read.
     pub(super) files: BTreeMap<PathBuf, Option<Fingerprint>>,
     pub(super) commands: Vec<(Arc<Printed>, Fingerprint)>,
@@ -27,7 +39,23 @@ impl Watched {
         Self {
             files: self.files.keys().map(|path| (path.clone(), read(path).ok().map(Fingerprint::of))).collect(),
             commands: self.commands.iter().map(|(it, _)| (it.clone(), Fingerprint::of(it.value().expose()))).collect(),
+            ..Self::default()
         }
+    }
+
+    /// For after a load that failed, and so may have stopped before it came to all that is in use.
+    pub fn include(&mut self, in_use: &Self) {
+        for (path, content) in &in_use.files {
+            self.files.entry(path.clone()).or_insert(*content);
+        }
+        let is_new = |printed| !self.commands.iter().any(|(known, _)| Arc::ptr_eq(known, printed));
+        let more: Vec<_> = in_use.commands.iter().filter(|(printed, _)| is_new(printed)).cloned().collect();
+        self.commands.extend(more);
+    }
+
+    /// Whether `origin` gave another value than in `earlier`, or none.
+    pub fn has_changed(&self, origin: &Origin, earlier: &Values) -> bool {
+        self.values.get(origin).map(Secret::expose) != earlier.get(origin).map(Secret::expose)
     }
 
     pub fn expire_commands(&self) {

@@ -7,7 +7,9 @@ use std::{
 };
 
 use parking_lot::Mutex;
-use redis::{ConnectionInfo, FromRedisValue, RedisResult, Script, ScriptInvocation, sentinel::Sentinel};
+use redis::{
+    ConnectionInfo, ErrorKind, FromRedisValue, RedisError, RedisResult, Script, ScriptInvocation, sentinel::Sentinel,
+};
 use tokio::time::{Instant, sleep, timeout};
 
 use super::{
@@ -19,6 +21,9 @@ use crate::{secret::Fingerprint, upstream::HostPort};
 static PROBE: &str = include_str!("scripts/probe.lua");
 static HEARTBEAT: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("scripts/heartbeat.lua")));
 static RECOUNT: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("scripts/recount.lua")));
+
+/// One for the process, which may have two links to one Redis for a while after a reload.
+static REPLICA: LazyLock<u64> = LazyLock::new(|| fastrand::u64(..));
 
 /// The longest that the start of the process waits for Redis.
 const MAX_START: Duration = Duration::from_secs(1);
@@ -52,11 +57,34 @@ struct Health {
     connections_made: u64,
     replicas: usize,
     discovered: Vec<HostPort>,
-    /// Whether this outage has had its warning, and one about a refused command.
-    warned: [bool; 2],
+    has_warned_of_outage: bool,
+    has_warned_of_command: bool,
+    has_warned_of_key: bool,
 }
 
 impl Health {
+    fn note(&mut self, error: &RedisError) {
+        let text = error.to_string();
+        // Someone else's data under one of our keys says nothing about the link.
+        if text.contains("WRONGTYPE") || error.kind() == ErrorKind::Parse {
+            if !mem::replace(&mut self.has_warned_of_key, true) {
+                tracing::warn!(%error, "a key under `countersign:v1:` holds foreign data, so what it stands for is not shared");
+            }
+            return;
+        }
+        (self.connection, self.sharing_since) = (None, None);
+        let names_a_command = matches!(error.code(), Some("REFUSED" | "NOPERM")) && !text.contains("READONLY");
+        // A command that was just taken away fails inside a script, unnamed. The probe then names it.
+        if text.contains("user executing the script") && !names_a_command {
+            return;
+        }
+        let is_new_outage = !mem::replace(&mut self.has_warned_of_outage, true);
+        let is_new_command = names_a_command && !mem::replace(&mut self.has_warned_of_command, true);
+        if is_new_outage || is_new_command {
+            tracing::warn!(%error, "Redis is unavailable; this replica keeps its own share of the limits meanwhile");
+        }
+    }
+
     fn has_regrouped(&self) -> bool {
         self.sharing_since.is_some_and(|since| self.connections_made == 1 || since.elapsed() > REGROUP)
     }
@@ -65,7 +93,6 @@ impl Health {
 /// What the task that watches over the link keeps.
 #[derive(Default)]
 struct Watch {
-    replica: u64,
     sentinels: Option<Sentinel>,
     server: Option<HostPort>,
     /// It knows the other nodes, and so outlives the one in the URL.
@@ -81,7 +108,7 @@ impl Link {
     pub async fn open(self: &Arc<Self>) {
         let ((tried, first_try), link) = (tokio::sync::oneshot::channel::<()>(), Arc::downgrade(self));
         tokio::spawn(async move {
-            let (mut watch, mut tried) = (Watch { replica: fastrand::u64(..), ..Watch::default() }, Some(tried));
+            let (mut watch, mut tried) = (Watch::default(), Some(tried));
             while let Some(link) = link.upgrade() {
                 link.check(&mut watch).await;
                 drop((link, tried.take()));
@@ -134,21 +161,7 @@ impl Link {
     }
 
     fn outcome<T>(&self, result: RedisResult<T>) -> Option<T> {
-        if let Err(error) = &result {
-            let mut health = self.health.lock();
-            (health.connection, health.sharing_since) = (None, None);
-            let [of_outage, of_command] = &mut health.warned;
-            let names_a_command =
-                matches!(error.code(), Some("REFUSED" | "NOPERM")) && !error.to_string().contains("READONLY");
-            let is_new = [!mem::replace(of_outage, true), names_a_command && !mem::replace(of_command, true)];
-            // A command that was just taken away fails inside a script, unnamed. The probe then names it.
-            if error.to_string().contains("user executing the script") && !names_a_command {
-                *of_outage = !is_new[0];
-            } else if is_new.contains(&true) {
-                tracing::warn!(%error, "Redis is unavailable; this replica keeps its own share of the limits meanwhile");
-            }
-        }
-        result.ok()
+        result.inspect_err(|error| self.health.lock().note(error)).ok()
     }
 
     async fn check(&self, watch: &mut Watch) {
@@ -157,17 +170,18 @@ impl Link {
         let server = within(limit, self.topology.server(&mut watch.sentinels)).await;
         // An old master may take writes for some seconds after a failover.
         let has_moved = server.as_ref().is_ok_and(|server| address_of(server) != watch.server);
-        if has_moved || self.beat(watch).await.is_none() {
+        if has_moved || self.beat().await.is_none() {
             self.reconnect(server, watch).await;
         }
     }
 
     /// In a cluster the PING goes to every master.
-    async fn beat(&self, watch: &Watch) -> Option<()> {
+    async fn beat(&self) -> Option<()> {
         let mut call = HEARTBEAT.key("countersign:v1:replicas");
-        let (ping, call) = (redis::cmd("PING"), call.arg(watch.replica).arg(MAX_SILENCE.as_millis() as u64));
+        let (ping, call) = (redis::cmd("PING"), call.arg(*REPLICA).arg(MAX_SILENCE.as_millis() as u64));
         let (pong, replicas) = tokio::join!(self.ask::<()>(&ping), self.run::<usize>(call));
-        let (mut health, replicas) = (self.health.lock(), pong.and(replicas)?);
+        let (mut health, replicas) = (self.health.lock(), pong.map(|()| replicas.unwrap_or(1))?);
+        health.connection.as_ref()?;
         health.replicas = if health.has_regrouped() { replicas } else { replicas.max(health.replicas) };
         Some(())
     }
@@ -193,9 +207,10 @@ impl Link {
             health.connections_made += 1;
         }
         self.recount().await?;
-        self.beat(watch).await?;
+        self.beat().await?;
         let mut health = self.health.lock();
-        (health.sharing_since, health.warned) = (health.connection.as_ref().map(|_| Instant::now()), [false; 2]);
+        health.sharing_since = health.connection.as_ref().map(|_| Instant::now());
+        (health.has_warned_of_outage, health.has_warned_of_command) = (false, false);
         tracing::info!("sharing limits and sessions through Redis");
         Some(())
     }
@@ -206,7 +221,8 @@ impl Link {
             for page in log.requests.make_contiguous().chunks(PAGE) {
                 let ages: Vec<_> =
                     page.iter().map(|(id, at)| (*id, at.elapsed().saturating_sub(MARGIN).as_millis() as u64)).collect();
-                self.run::<()>(RECOUNT.key(&key).arg(log.period.as_millis() as u64).arg(ages)).await?;
+                self.run::<()>(RECOUNT.key(&key).arg(log.period.as_millis() as u64).arg(ages)).await;
+                self.connection()?;
             }
         }
         Some(())

@@ -1,14 +1,16 @@
 //! Prometheus metrics. Label values are names from the configuration and statuses, never a caller's text.
 
 use std::{
-    collections::HashMap,
+    collections::{HashMap, HashSet},
     sync::{Arc, OnceLock},
     time::Duration,
 };
 
 use prometheus::{
     Counter, CounterVec, Gauge, GaugeVec, Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge,
-    IntGaugeVec, Opts, Registry, Result, TextEncoder, core::Collector,
+    IntGaugeVec, Opts, Registry, Result, TextEncoder,
+    core::{Collector, MetricVec, MetricVecBuilder},
+    proto::LabelPair,
 };
 
 use super::{
@@ -128,6 +130,27 @@ impl Metrics {
         }
     }
 
+    /// Drops the series of the routes and callers that a reload has removed.
+    pub fn keep_only(&self, routes: &HashSet<&str>, callers: &HashSet<&str>) {
+        fn prune<T: MetricVecBuilder>(family: &MetricVec<T>, is_gone: &impl Fn(&LabelPair) -> bool) {
+            for series in family.collect().iter().flat_map(|family| family.get_metric()) {
+                if series.get_label().iter().any(is_gone) {
+                    let labels: HashMap<_, _> = series.get_label().iter().map(|it| (it.name(), it.value())).collect();
+                    let _ = family.remove(&labels);
+                }
+            }
+        }
+        let is_gone = |label: &LabelPair| match label.name() {
+            "route" => !label.value().is_empty() && !routes.contains(label.value()),
+            name => name == "caller" && !callers.contains(label.value()),
+        };
+        let Families { requests, duration, attempts, throttled, logins, refusals, by_caller, queued, .. } = &*self.0;
+        [requests, attempts, logins, refusals, by_caller].into_iter().for_each(|family| prune(family, &is_gone));
+        prune(duration, &is_gone);
+        prune(throttled, &is_gone);
+        prune(queued, &is_gone);
+    }
+
     pub fn count_unrouted(&self, status: u16) {
         self.0.requests.with_label_values(&["", itoa::Buffer::new().format(status)]).inc();
     }
@@ -182,7 +205,16 @@ impl Metrics {
         }
         sampled.in_flight.set(in_flight as f64);
         sampled.dropped_lines.inc_by(crate::logging::dropped_lines().saturating_sub(sampled.dropped_lines.get()));
-        TextEncoder::new().encode_to_string(&self.0.registry.gather()).unwrap_or_default()
+        // A request that outlasted its route has counted itself since the reload.
+        let routes: HashSet<&str> = status.routes.iter().map(|route| route.name.as_str()).chain([""]).collect();
+        let mut families = self.0.registry.gather();
+        for family in &mut families {
+            family
+                .mut_metric()
+                .retain(|it| it.get_label().iter().all(|it| it.name() != "route" || routes.contains(it.value())));
+        }
+        families.retain(|family| !family.get_metric().is_empty());
+        TextEncoder::new().encode_to_string(&families).unwrap_or_default()
     }
 }
 
