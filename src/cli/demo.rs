@@ -20,7 +20,8 @@ pub struct Args {
 
 pub async fn run(Args { listen }: Args) -> Outcome {
     // No file and no variable is read, so no real key is used and nothing is stored.
-    let settings = parse_toml(&format!("allow_anonymous = true\n{}", sandbox::start().await?))?;
+    let settings =
+        parse_toml(&format!("allow_anonymous = true\nstate.share_limits = false\n{}", sandbox::start().await?))?;
     let loader = Loader { built_in: Some(settings), listen, ..Loader::default() };
     let (config, watched) = loader.load();
     let signals = Signals::catch()?;

@@ -61,7 +61,7 @@ impl Allowances {
             if callers.len() > 1 {
                 [new.requests, new.uploads.disk] = new.parts.clone();
             }
-            new.throttle.configure(std::slice::from_ref(&new.limits), store.ledger(new.id));
+            new.throttle.configure(std::slice::from_ref(&new.limits), store.ledger(store.within_project(new.id, "")));
             (caller.name.clone(), new)
         };
         let by_name = callers.iter().map(allowance).collect();

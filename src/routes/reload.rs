@@ -7,7 +7,12 @@ use std::{
 
 use super::{capacity::Capacity, quota::Quota, route::Route};
 use crate::{
-    account::Account, config::RouteConfig, secret::Fingerprint, state::Store, telemetry::Metrics, throttle::RateLimits,
+    account::Account,
+    config::RouteConfig,
+    secret::Fingerprint,
+    state::{Ledger, Store},
+    telemetry::Metrics,
+    throttle::RateLimits,
 };
 
 pub struct Previous<'a> {
@@ -77,17 +82,30 @@ async fn quotas<'a>(
         let kept = old.get(id).or_else(|| sources.iter().find_map(|source| orphans.remove(source)));
         let quota = kept.map(|quota| Arc::clone(quota)).unwrap_or_default();
         let in_use: Vec<RateLimits> = routes.iter().map(|route| route.rate_limit.clone()).collect();
+        let ledger = ledger_of(*id, routes.iter().copied(), store);
         for source in sources {
             if let Some(other) = old.get(&source).filter(|other| !Arc::ptr_eq(other, &quota)) {
                 quota.account.absorb(&other.account);
             }
-            if let (Some(new), Some(old), true) = (store.ledger(*id), store.ledger(source), previous.has_same_store) {
+            let before = previous.routes.iter().map(|route| &route.config).filter(|route| route.quota == source);
+            if let (Some(new), Some(old), true) = (&ledger, ledger_of(source, before, store), previous.has_same_store) {
                 let periods: BTreeSet<_> = in_use.iter().flat_map(|limits| limits.iter()).map(|it| it.period).collect();
                 new.take_over(&old, periods.into_iter()).await;
             }
         }
-        quota.configure(&in_use, store.ledger(*id));
+        quota.configure(&in_use, ledger);
         quotas.insert(*id, quota);
     }
     quotas
+}
+
+/// A quota that has a name, or whose keys come from a chain, has no credential to tell it from another project's.
+fn ledger_of<'a>(
+    quota: Fingerprint,
+    routes: impl Iterator<Item = &'a RouteConfig>,
+    store: &Store,
+) -> Option<Arc<Ledger>> {
+    let profile = |route: &'a RouteConfig| route.issuer.as_ref().and_then(|issuer| issuer.profile());
+    let scope = routes.filter_map(|route| profile(route).or(route.quota_name.as_ref().map(|_| ""))).max();
+    store.ledger(scope.map_or(quota, |profile| store.within_project(quota, profile)))
 }

@@ -15,7 +15,7 @@ mod store;
 mod topology;
 
 pub use grant::{GrantStore, StoredGrant, Writing};
-pub use ledger::{Admission, Entry, Ledger};
+pub use ledger::{Admission, Entry, FRESH_FOR, Ledger};
 pub use lock::Lock;
 pub use note::Note;
 pub use sealing::{Seal, Sealing};

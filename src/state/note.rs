@@ -72,5 +72,5 @@ impl Store {
 }
 
 fn path(folder: &folder::Folder, account: Fingerprint, name: &str) -> PathBuf {
-    folder.path.join(format!("{name}-{account}.json"))
+    folder.path.join(format!("{name}-{account}.note"))
 }

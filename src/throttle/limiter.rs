@@ -2,8 +2,8 @@
 
 use std::{
     sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering::Relaxed},
+        Arc, LazyLock,
+        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
     },
     time::Duration,
 };
@@ -18,7 +18,10 @@ use super::{
     retry::Retry,
     schedule::{Forecast, Schedule, TRANSIT},
 };
-use crate::{secret::Fingerprint, state::Ledger};
+use crate::{
+    secret::Fingerprint,
+    state::{FRESH_FOR, Ledger},
+};
 
 /// How long past its deadline a caller whose turn has come may wait for those before it to get under way.
 const GRACE: Duration = TRANSIT;
@@ -27,10 +30,14 @@ const GRACE_WITH_REDIS: Duration = Duration::from_secs(1);
 /// How often a caller checks its turn while its deadline depends on whether others' permits are used.
 const RECHECK: Duration = Duration::from_millis(100);
 
+static START: LazyLock<std::time::Instant> = LazyLock::new(std::time::Instant::now);
+
 #[derive(Default)]
 pub struct Throttle {
-    /// Whether there is a pace, a ledger or a queue. Without those, a route with no limit takes no lock.
+    /// Whether there is a pace, Redis or a queue. Without those, a route with no limit takes no lock.
     engaged: AtomicBool,
+    /// When to look in the folder for another process's pause, in milliseconds since [`START`]. Zero for never.
+    next_look: AtomicU64,
     schedule: Mutex<Schedule>,
 }
 
@@ -84,6 +91,7 @@ impl Drop for Waiting<'_> {
 impl Throttle {
     /// `in_use` has the limits of each route. Requests already counted, and any pause, still apply afterwards.
     pub fn configure(&self, in_use: &[RateLimits], ledger: Option<Arc<Ledger>>) {
+        self.next_look.store(ledger.as_ref().is_some_and(|ledger| !ledger.is_remote()).into(), Relaxed);
         self.update(|schedule| {
             schedule.keep_for(in_use);
             schedule.ledger = ledger;
@@ -105,6 +113,21 @@ impl Throttle {
         });
     }
 
+    pub(super) fn is_due_to_look(&self) -> bool {
+        let next = self.next_look.load(Relaxed);
+        next != 0 && next <= START.elapsed().as_millis() as u64 + 1
+    }
+
+    /// Takes on a pause that another process has left in the folder.
+    pub(super) async fn look_for_a_pause(&self) {
+        let Some(ledger) = self.schedule.lock().ledger.clone() else { return };
+        let (left, now) = (ledger.pause_left().await, Instant::now());
+        self.next_look.store((START.elapsed() + FRESH_FOR).as_millis() as u64, Relaxed);
+        if let Some(left) = left {
+            self.update(|schedule| schedule.pause(now).pause(now, left));
+        }
+    }
+
     /// Whether a request could have to wait.
     pub fn may_hold(&self, limits: &RateLimits) -> bool {
         !limits.is_empty() || self.engaged.load(Relaxed)
@@ -119,7 +142,7 @@ impl Throttle {
     ) -> Result<usize, Denied> {
         let (ticket, wakeup, grace) = self.update(|schedule| {
             let (ticket, wakeup) = schedule.lane(limits).queue.join(caller, arrival).ok_or(Denied::QueueFull)?;
-            Ok((ticket, wakeup, if schedule.ledger.is_some() { GRACE_WITH_REDIS } else { GRACE }))
+            Ok((ticket, wakeup, if schedule.has_redis() { GRACE_WITH_REDIS } else { GRACE }))
         })?;
         let (_waiting, give_up_at) = (Waiting { throttle: self, limits, ticket }, deadline.max(Instant::now() + grace));
         loop {

@@ -45,6 +45,9 @@ impl Permit {
 
     /// For when the request has its connection. False if a pause, the pace or another replica has taken its turn since.
     pub async fn confirm(&mut self) -> bool {
+        if self.limits.is_empty() && self.throttle.is_due_to_look() {
+            Box::pin(self.throttle.look_for_a_pause()).await;
+        }
         if self.stage == Stage::Free {
             return !self.throttle.may_hold(&self.limits);
         }

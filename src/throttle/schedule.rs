@@ -55,7 +55,11 @@ pub struct Forecast {
 
 impl Schedule {
     pub fn holds_anything_back(&self) -> bool {
-        self.pace.is_some() || self.ledger.is_some() || self.lanes.iter().any(|lane| lane.queue.len() > 0)
+        self.pace.is_some() || self.has_redis() || self.lanes.iter().any(|lane| lane.queue.len() > 0)
+    }
+
+    pub fn has_redis(&self) -> bool {
+        self.ledger.as_ref().is_some_and(|ledger| ledger.is_remote())
     }
 
     #[expect(clippy::indexing_slicing, reason = "the lane was just found or added")]

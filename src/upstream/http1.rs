@@ -12,7 +12,7 @@ use bytes::Bytes;
 use http::{HeaderMap, HeaderName, Request, StatusCode, header, response::Parts};
 use hyper::{
     body::{Body, Frame, Incoming},
-    client::conn::http1,
+    client::conn::{TrySendError, http1},
     upgrade::OnUpgrade,
 };
 use hyper_util::rt::TokioIo;
@@ -37,7 +37,7 @@ static KEEP_ALIVE: HeaderName = HeaderName::from_static("keep-alive");
 /// Dropping it closes the connection.
 pub struct Http1 {
     sender: http1::SendRequest<Payload>,
-    _driver: AbortOnDropHandle<hyper::Result<()>>,
+    driver: AbortOnDropHandle<hyper::Result<()>>,
     traffic: Arc<Traffic>,
     versions: Arc<Versions>,
     /// `None` before the head of a reply, and after its end.
@@ -66,10 +66,10 @@ impl Http1 {
             .handshake(TokioIo::new(stream))
             .await
             .map_err(|error| SendError::connecting(&error))?;
-        let _driver = AbortOnDropHandle::new(tokio::spawn(driver.with_upgrades()));
+        let driver = AbortOnDropHandle::new(tokio::spawn(driver.with_upgrades()));
         Ok(Box::new(Self {
             sender,
-            _driver,
+            driver,
             traffic,
             versions,
             reply: None,
@@ -101,16 +101,10 @@ impl Http1 {
     pub async fn send(&mut self, request: Request<Payload>) -> Result<Parts, SendError> {
         let writes = self.traffic.writes();
         self.knows_where_the_reply_ends = false;
-        let response = self.sender.try_send_request(request).await.map_err(|error| {
-            if self.traffic.began_as_http2() {
-                self.versions.note_prior_knowledge(true);
-                SendError::Declined("it speaks only HTTP/2".into())
-            } else if error.error().is_parse() {
-                SendError::Unreadable(describe(error.error()))
-            } else {
-                SendError::sending(error.error(), error.message().is_none() && self.traffic.writes() != writes)
-            }
-        })?;
+        let response = match self.sender.try_send_request(request).await {
+            Ok(response) => response,
+            Err(error) => return Err(Box::pin(self.explain(error, writes)).await),
+        };
         let (head, body) = response.into_parts();
         if !body.is_end_stream() && has_another_transfer_coding(&head.headers) {
             return Err(SendError::Unreadable("it has a transfer coding other than `chunked`".into()));
@@ -119,6 +113,26 @@ impl Http1 {
         self.expires_at = keep_alive(&head.headers).map(|length| Instant::now() + length);
         self.reply = Some(body);
         Ok(head)
+    }
+
+    /// `writes` is the count from before the request.
+    async fn explain(&mut self, mut failure: TrySendError<Request<Payload>>, writes: u64) -> SendError {
+        let (was_returned, mut error) = (failure.take_message().is_some(), failure.into_error());
+        // If the connection failed before it took the request, only its task knows why.
+        if was_returned
+            && self.sender.is_closed()
+            && let Ok(Err(cause)) = (&mut self.driver).await
+        {
+            error = cause;
+        }
+        if self.traffic.began_as_http2() {
+            self.versions.note_prior_knowledge(true);
+            SendError::Declined("it speaks only HTTP/2".into())
+        } else if error.is_parse() && !was_returned {
+            SendError::Unreadable(describe(&error))
+        } else {
+            SendError::sending(&error, !was_returned && self.traffic.writes() != writes)
+        }
     }
 
     pub fn poll_frame(&mut self, cx: &mut Context<'_>) -> Poll<Option<hyper::Result<Frame<Bytes>>>> {

@@ -1,13 +1,16 @@
 //! What tells accounts apart, which of their secrets are masked, and what a reload keeps of them.
 
-use std::fs;
+use std::{fs, sync::Arc};
+
+use parking_lot::Mutex;
 
 use crate::support::*;
 
 /// A recipe that logs in at `url`, and sends the token that the whole reply is.
 fn logging_in(url: &str) -> String {
-    let recipe =
-        format!("secrets = ['password'], headers.X-Session = 'token', login = {{ url = '{url}', token = '' }}");
+    let recipe = format!(
+        "secrets = ['password'], headers.X-Session = 'token', login = {{ url = '{url}', body = 'password', token = '' }}"
+    );
     format!("{{ scheme = 'recipe', recipe = {{ {recipe} }}, password = 'pw-12' }}")
 }
 
@@ -50,16 +53,20 @@ fn stored_sessions_of_logins_that_differ_stay_apart_and_one_keeps_the_released_n
 
 #[test]
 fn a_login_that_lost_its_lock_leaves_a_newer_session_alone() {
-    let (vendor, redis) = (JotUrl::start(), Redis::start());
-    let proxy = Proxy::start(&format!("{}\n{}", redis.setting(), route("v", &vendor.mock.url, JOTURL, "")));
+    let (account, gate) = (Arc::new(Mutex::new(Account::default())), Arc::new(Mutex::new(())));
+    let (shared, login_gate) = (account.clone(), gate.clone());
+    let vendor = Mock::new(move |request| {
+        drop(request.path().ends_with("/login").then(|| login_gate.lock()));
+        shared.lock().intercept(request).unwrap_or_else(|| reply(200, "", ""))
+    });
+    let redis = Redis::start();
+    let proxy = Proxy::start(&format!("{}\n{}", redis.setting(), route("v", &vendor.url, JOTURL, "")));
     proxy.get("/v/x");
     let key = redis.ask::<Vec<String>>(&["KEYS", "*:session"]).remove(0);
-    vendor.expire_sessions();
-    let slow_login = vendor.account.lock();
-    let mut caller = proxy.connect();
-    vendor.mock.script([reply(500, "", r#"{"status":{"code":500,"text":"INVALID session"}}"#)]);
+    account.lock().sessions.clear();
+    let (slow_login, mut caller) = (gate.lock(), proxy.connect());
     caller.write(request("GET /v/x", "", b""));
-    eventually("the login arrives", || vendor.mock.count("/login") == 2);
+    eventually("the login arrives", || vendor.count("/login") == 2);
     let newer = format!(r#"{{"version":1,"session":"newer","obtained_at":{}}}"#, jiff::Timestamp::now().as_second());
     redis.ask::<()>(&["SET", &key, &newer]);
     drop(slow_login);

@@ -32,6 +32,7 @@ mod schemes;
 mod secret_commands;
 mod secrets;
 mod sessions;
+mod shared_folder;
 mod soak;
 mod status_page;
 mod streams;

@@ -1,4 +1,4 @@
-//! An account's recent requests and its pause, shared by all replicas.
+//! A ledger in Redis, which is asked about each request.
 
 use std::{
     mem,
@@ -8,42 +8,36 @@ use std::{
 
 use redis::Script;
 
-use super::link::{Link, PAGE};
-use crate::secret::Fingerprint;
+use super::admission::Admission;
+use crate::{
+    secret::Fingerprint,
+    state::link::{Link, PAGE},
+};
 
-static TAKE: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("scripts/take.lua")));
-static SETTLE: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("scripts/settle.lua")));
-static HANDOVER: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("scripts/handover.lua")));
-static USED: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("scripts/used.lua")));
-static PAUSE: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("scripts/pause.lua")));
+static TAKE: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("../scripts/take.lua")));
+static SETTLE: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("../scripts/settle.lua")));
+static HANDOVER: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("../scripts/handover.lua")));
+static USED: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("../scripts/used.lua")));
+static PAUSE: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("../scripts/pause.lua")));
 
-pub struct Ledger {
+pub struct RedisLedger {
     link: Arc<Link>,
     account: Fingerprint,
     pause_key: String,
 }
 
-pub enum Admission {
-    /// There is an entry if the request was counted against a limit.
-    Go(Option<Entry>),
-    Full(Duration),
-    Paused(Duration),
-}
-
-/// One counted request. Dropping it takes it out of the count.
 pub struct Entry {
     link: Arc<Link>,
     keys: Vec<String>,
     id: u64,
 }
 
-impl Ledger {
-    pub(super) fn new(link: Arc<Link>, account: Fingerprint) -> Self {
+impl RedisLedger {
+    pub fn new(link: Arc<Link>, account: Fingerprint) -> Self {
         Self { link, account, pause_key: Link::key(account, "pause") }
     }
 
-    /// Counts a request, as arriving `margin` from now, against every limit or against none.
-    pub async fn take(&self, limits: Vec<(usize, Duration)>, margin: Duration) -> Admission {
+    pub async fn take(&self, limits: Vec<(usize, Duration)>, margin: Duration) -> Admission<Entry> {
         let (id, keys) = (fastrand::u64(..), limits.iter().map(|(_, period)| self.window_key(*period)).collect());
         // Made first, so that a caller who hangs up during the call is not left counted.
         let mut entry = Entry { link: self.link.clone(), keys, id };
@@ -66,7 +60,6 @@ impl Ledger {
         grant
     }
 
-    /// What each limit is divided by for this replica.
     pub fn divisor(&self) -> usize {
         self.link.divisor()
     }
@@ -75,21 +68,14 @@ impl Ledger {
         self.link.run(USED.key(self.window_key(period)).arg(millis(period))).await?
     }
 
-    /// A pause is only ever lengthened.
     pub async fn pause(&self, length: Duration) {
         self.link.run::<()>(PAUSE.key(&self.pause_key).arg(millis(length).max(1))).await;
     }
 
-    /// The ledger of one of the vendor's named quotas, which has a pause of its own.
-    pub fn for_bucket(&self, name: Fingerprint) -> Arc<Self> {
-        Arc::new(Self {
-            link: self.link.clone(),
-            account: self.account,
-            pause_key: format!("{}:{name}", self.pause_key),
-        })
+    pub fn for_bucket(&self, name: Fingerprint) -> Self {
+        Self { link: self.link.clone(), account: self.account, pause_key: format!("{}:{name}", self.pause_key) }
     }
 
-    /// Copies the pause and the counted requests of the ledger that this one replaces. Each replica may do so.
     pub async fn take_over(&self, old: &Self, periods: impl Iterator<Item = Duration>) -> Option<()> {
         if let Ok(left @ 1..) = u64::try_from(self.link.ask::<i64>(redis::cmd("PTTL").arg(&old.pause_key)).await?) {
             self.pause(from_millis(left)).await;
@@ -114,12 +100,10 @@ impl Ledger {
 }
 
 impl Entry {
-    /// Leaves it counted under its estimated arrival.
     pub fn keep(mut self) {
         self.keys.clear();
     }
 
-    /// Records that the request arrived `ago` at the latest.
     pub fn arrived(mut self, ago: Duration) {
         self.settle(Some(ago));
     }
@@ -150,10 +134,4 @@ fn millis(duration: Duration) -> u64 {
 /// Capped, so that a foreign value in Redis cannot overflow an instant.
 fn from_millis(millis: u64) -> Duration {
     Duration::from_millis(millis).min(Duration::from_hours(366 * 24))
-}
-
-impl super::store::Store {
-    pub fn ledger(&self, account: Fingerprint) -> Option<Arc<Ledger>> {
-        if let Self::Redis(link) = self { Some(Arc::new(Ledger::new(link.clone(), account))) } else { None }
-    }
 }

@@ -1,0 +1,255 @@
+//! A ledger in a folder, which the processes on one machine share.
+//!
+//! A visit to the file costs about as much as a request, so a busy route makes few. It counts several requests ahead, and
+//! gives back those that it has not used within [`FRESH_FOR`]. Corrections wait for the next visit.
+
+use std::{
+    collections::BTreeMap,
+    mem,
+    path::{Path, PathBuf},
+    sync::{
+        Arc, Weak,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+use jiff::Timestamp;
+use parking_lot::Mutex;
+use tokio::{
+    task::spawn_blocking,
+    time::{Instant, sleep, timeout},
+};
+
+use super::{
+    admission::Admission,
+    limits_file::{self, Limits},
+};
+use crate::secret::Fingerprint;
+
+/// How long what was read is relied on, and so how late another process's pause may be noticed.
+pub const FRESH_FOR: Duration = Duration::from_millis(50);
+
+/// The most that is counted ahead, and never more than a 50th of a limit. A killed process leaves these counted.
+const MAX_PREPAID: usize = 64;
+
+/// After a visit that failed or took this long, the process goes on alone for a while.
+const MAX_VISIT: Duration = Duration::from_secs(1);
+const ALONE_FOR: Duration = Duration::from_secs(5);
+
+static HAS_WARNED: AtomicBool = AtomicBool::new(false);
+
+/// One for each file, so that a reload keeps its corrections.
+static IN_USE: Mutex<BTreeMap<PathBuf, Weak<FolderLedger>>> = Mutex::new(BTreeMap::new());
+
+type LimitList = Arc<[(usize, Duration)]>;
+
+pub struct FolderLedger {
+    path: PathBuf,
+    /// Empty for the account itself.
+    bucket: String,
+    /// Held for a visit, so that the requests behind it can use what it brings.
+    turn: tokio::sync::Mutex<()>,
+    pending: Mutex<Pending>,
+}
+
+#[derive(Default)]
+struct Pending {
+    prepaid: Option<Prepaid>,
+    corrections: Vec<Correction>,
+    is_flush_scheduled: bool,
+    alone_until: Option<Instant>,
+    /// The end of the pause that was last read, and when that was.
+    pause: Option<(Option<Instant>, Instant)>,
+}
+
+struct Prepaid {
+    limits: LimitList,
+    estimate: i64,
+    taken: u32,
+    left: u32,
+    until: Instant,
+}
+
+struct Correction {
+    limits: LimitList,
+    estimate: i64,
+    arrival: Option<i64>,
+}
+
+pub struct Entry {
+    ledger: Arc<FolderLedger>,
+    /// What a drop does. `None` leaves the request counted as it is.
+    correction: Option<Correction>,
+}
+
+impl FolderLedger {
+    pub fn new(folder: &Path, account: Fingerprint) -> Arc<Self> {
+        let (path, mut all) = (limits_file::path(folder, account), IN_USE.lock());
+        all.get(&path).and_then(Weak::upgrade).unwrap_or_else(|| {
+            let new = Self::at(path.clone(), String::new());
+            // Pruned as the map doubles, since a reload may make thousands.
+            if all.len().is_power_of_two() {
+                all.retain(|_, ledger| ledger.strong_count() > 0);
+            }
+            all.insert(path, Arc::downgrade(&new));
+            new
+        })
+    }
+
+    pub fn for_bucket(&self, name: Fingerprint) -> Arc<Self> {
+        Self::at(self.path.clone(), name.to_string())
+    }
+
+    fn at(path: PathBuf, bucket: String) -> Arc<Self> {
+        Arc::new(Self { path, bucket, turn: Default::default(), pending: Mutex::default() })
+    }
+
+    pub async fn take(self: &Arc<Self>, limits: Vec<(usize, Duration)>, margin: Duration) -> Admission<Entry> {
+        let Some(smallest) = limits.iter().map(|(count, _)| *count).min() else { return Admission::Go(None) };
+        if let Some(entry) = self.use_prepaid(&limits) {
+            return Admission::Go(Some(entry));
+        }
+        let _turn = self.turn.lock().await;
+        if let Some(entry) = self.use_prepaid(&limits) {
+            return Admission::Go(Some(entry));
+        }
+        let wanted = self.pending.lock().demand().min((smallest / 50).clamp(1, MAX_PREPAID) as u32);
+        let (limits, until) = (LimitList::from(limits), Instant::now() + FRESH_FOR);
+        let (asked, ahead) = (limits.clone(), if wanted > 1 { margin + FRESH_FOR } else { margin });
+        let visit = self.visit(true, move |file, now| {
+            let estimate = now + ahead.as_millis() as i64;
+            file.take(&asked, wanted, estimate, now).map(|taken| (taken, estimate))
+        });
+        visit.await.unwrap_or(Admission::Go(None)).map(|(taken, estimate)| {
+            self.pending.lock().prepaid =
+                Some(Prepaid { limits: limits.clone(), estimate, taken, left: taken - 1, until });
+            Entry { ledger: self.clone(), correction: Some(Correction { limits, estimate, arrival: None }) }
+        })
+    }
+
+    fn use_prepaid(self: &Arc<Self>, limits: &[(usize, Duration)]) -> Option<Entry> {
+        let mut pending = self.pending.lock();
+        let prepaid = pending.prepaid.as_mut().filter(|it| *it.limits == *limits && Instant::now() < it.until)?;
+        prepaid.left = prepaid.left.checked_sub(1)?;
+        let correction = Correction { limits: prepaid.limits.clone(), estimate: prepaid.estimate, arrival: None };
+        Some(Entry { ledger: self.clone(), correction: Some(correction) })
+    }
+
+    pub async fn pause_left(&self) -> Option<Duration> {
+        let _turn = self.turn.lock().await;
+        let known = self.pending.lock().pause.filter(|(_, read_at)| read_at.elapsed() < FRESH_FOR / 10);
+        let until = match known {
+            Some((until, _)) => until,
+            None => {
+                let bucket = self.bucket.clone();
+                let left = self.visit(false, move |file, now| file.pause_left(&bucket, now)).await.flatten();
+                self.pending.lock().pause.insert((left.map(|left| Instant::now() + left), Instant::now())).0
+            }
+        };
+        until?.checked_duration_since(Instant::now())
+    }
+
+    pub async fn pause(&self, length: Duration) {
+        let (bucket, _turn) = (self.bucket.clone(), self.turn.lock().await);
+        self.visit(true, move |file, now| file.pause(&bucket, length, now)).await;
+    }
+
+    pub async fn used(&self, period: Duration) -> Option<usize> {
+        let _turn = self.turn.lock().await;
+        self.visit(false, move |file, _| file.used(period)).await
+    }
+
+    pub async fn take_over(&self, old: &Self) -> Option<()> {
+        let old = old.visit(false, |file, _| file.clone()).await.filter(|old| *old != Limits::default())?;
+        self.visit(true, move |file, now| file.absorb(&old, now)).await
+    }
+
+    /// Brings the corrections along, and gives back what is prepaid. `None` if the folder cannot be used.
+    async fn visit<T: Send + 'static>(
+        &self,
+        makes: bool,
+        work: impl FnOnce(&mut Limits, i64) -> T + Send + 'static,
+    ) -> Option<T> {
+        let corrections = self.pending.lock().take_corrections();
+        if self.pending.lock().alone_until.is_some_and(|until| Instant::now() < until) {
+            return None;
+        }
+        let path = self.path.clone();
+        let visiting = spawn_blocking(move || {
+            limits_file::update(&path, makes, |file, now| {
+                for Correction { limits, estimate, arrival } in corrections {
+                    limits.iter().for_each(|(_, period)| file.correct(*period, estimate, arrival));
+                }
+                work(file, now)
+            })
+        });
+        let error = match timeout(MAX_VISIT, visiting).await {
+            Ok(Ok(Ok(outcome))) => return Some(outcome),
+            Ok(Ok(Err(error))) => error.to_string(),
+            _ => "it does not answer".to_owned(),
+        };
+        self.pending.lock().alone_until = Some(Instant::now() + ALONE_FOR);
+        if !HAS_WARNED.swap(true, Relaxed) {
+            let path = self.path.display();
+            tracing::warn!(error, %path, "limits cannot be shared, so this process keeps its own; check `state.dir`");
+        }
+        None
+    }
+
+    fn correct_soon(self: &Arc<Self>, correction: Option<Correction>) {
+        let mut pending = self.pending.lock();
+        pending.corrections.extend(correction);
+        if let (false, Ok(runtime)) = (pending.is_flush_scheduled, tokio::runtime::Handle::try_current()) {
+            pending.is_flush_scheduled = true;
+            runtime.spawn(self.clone().flush());
+        }
+    }
+
+    /// For when no request comes to bring the corrections along.
+    async fn flush(self: Arc<Self>) {
+        loop {
+            sleep(FRESH_FOR).await;
+            let _turn = self.turn.lock().await;
+            if self.pending.lock().prepaid.as_ref().is_none_or(|prepaid| prepaid.until <= Instant::now()) {
+                self.pending.lock().is_flush_scheduled = false;
+                self.visit(false, |_, _| ()).await;
+                return;
+            }
+        }
+    }
+}
+
+impl Pending {
+    /// How many requests the next [`FRESH_FOR`] may bring, by what the last one did.
+    fn demand(&self) -> u32 {
+        match &self.prepaid {
+            Some(Prepaid { taken, left, until, .. }) if Instant::now() < *until + FRESH_FOR => 2 * (taken - left),
+            _ => 1,
+        }
+    }
+
+    fn take_corrections(&mut self) -> Vec<Correction> {
+        if let Some(Prepaid { limits, estimate, left, .. }) = self.prepaid.take() {
+            self.corrections.extend((0..left).map(|_| Correction { limits: limits.clone(), estimate, arrival: None }));
+        }
+        mem::take(&mut self.corrections)
+    }
+}
+
+impl Entry {
+    pub fn keep(mut self) {
+        self.correction = None;
+    }
+
+    pub fn arrived(mut self, ago: Duration) {
+        let arrival = Timestamp::now().as_millisecond() + 1 - ago.as_millis() as i64;
+        self.correction.iter_mut().for_each(|correction| correction.arrival = Some(arrival));
+    }
+}
+
+impl Drop for Entry {
+    fn drop(&mut self) {
+        self.ledger.correct_soon(self.correction.take());
+    }
+}

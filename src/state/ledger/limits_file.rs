@@ -1,0 +1,286 @@
+//! What a folder holds of one account's limits, and how that is changed under the file's lock.
+//!
+//! The file is rewritten in place and never synced. That survives `kill -9`, and a crash of the machine loses at most the
+//! last counts. All times are milliseconds since the epoch.
+
+use std::{
+    collections::BTreeMap,
+    fs::{self, File, TryLockError},
+    io::{self, Read},
+    os::unix::fs::{FileExt, MetadataExt},
+    path::{Path, PathBuf},
+    thread,
+    time::Duration,
+};
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+
+use super::admission::Admission;
+use crate::{secret::Fingerprint, state::folder};
+
+const VERSION: u32 = 1;
+const PREFIX: &str = "limits-";
+
+/// With more arrival times than this, they are rounded up to the next 128th of the period.
+const MAX_ARRIVALS: usize = 256;
+const MAX_WINDOWS: usize = 16;
+const MAX_PAUSES: usize = 64;
+const MAX_SIZE: u64 = 256 << 10;
+
+/// An estimated arrival is never further ahead than this, unless the clock was set back.
+const MAX_AHEAD: i64 = 2000;
+
+/// The lock is held for microseconds, unless its holder has been stopped.
+const LOCK_TRIES: u32 = 300;
+
+/// Of files looked at for removal, each time a new one is made.
+const MAX_SWEPT: usize = 1000;
+
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Limits {
+    version: u32,
+    /// For each period, how many requests arrived at each time, at the latest.
+    windows: BTreeMap<u64, BTreeMap<i64, u32>>,
+    /// By the name of the bucket. The account's own is empty.
+    pauses: BTreeMap<String, Pause>,
+}
+
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+struct Pause {
+    since: i64,
+    until: i64,
+}
+
+pub fn path(folder: &Path, account: Fingerprint) -> PathBuf {
+    folder.join(format!("{PREFIX}{account}.json"))
+}
+
+impl Limits {
+    /// Counts up to `wanted` requests, as arriving at `arrival`, and gives their number. It leaves most of the room to others.
+    pub fn take(&mut self, limits: &[(usize, Duration)], wanted: u32, arrival: i64, now: i64) -> Admission<u32> {
+        if let Some(left) = self.pause_left("", now) {
+            return Admission::Paused(left);
+        }
+        let (mut room, mut wait) = (u64::MAX, 0);
+        for &(count, period) in limits {
+            let mut later = 0;
+            let newest_first = self.windows.get(&millis(period)).into_iter().flatten().rev();
+            for (time, requests) in newest_first {
+                later += u64::from(*requests);
+                if later >= count as u64 {
+                    // An arrival in the future is an estimate, which may soon be moved back to now.
+                    wait = wait.max((*time).min(now) + millis(period) as i64 - now);
+                    break;
+                }
+            }
+            room = room.min((count as u64).saturating_sub(later));
+        }
+        if room == 0 {
+            return Admission::Full(Duration::from_millis(wait.max(1).unsigned_abs()));
+        }
+        let taken = u64::from(wanted).min(room.div_ceil(4)) as u32;
+        limits.iter().for_each(|(_, period)| self.add(*period, arrival, taken));
+        Admission::Go(Some(taken))
+    }
+
+    /// Moves one request from its `estimate` to its `arrival`, or takes it out if it has none.
+    pub fn correct(&mut self, period: Duration, estimate: i64, arrival: Option<i64>) {
+        let window = self.windows.entry(millis(period)).or_default();
+        // Rounding has moved it later, if at all.
+        if let Some((_, requests)) = window.range_mut(estimate..).find(|(_, requests)| **requests > 0) {
+            *requests -= 1;
+        }
+        arrival.into_iter().for_each(|arrival| self.add(period, arrival, 1));
+    }
+
+    fn add(&mut self, period: Duration, arrival: i64, requests: u32) {
+        let counted = self.windows.entry(millis(period)).or_default().entry(arrival).or_default();
+        *counted = counted.saturating_add(requests);
+    }
+
+    pub fn used(&self, period: Duration) -> usize {
+        self.windows.get(&millis(period)).into_iter().flatten().map(|(_, requests)| *requests as usize).sum()
+    }
+
+    pub fn pause_left(&self, bucket: &str, now: i64) -> Option<Duration> {
+        Some(Duration::from_millis(self.pauses.get(bucket)?.until.checked_sub(now)?.try_into().ok()?))
+    }
+
+    pub fn pause(&mut self, bucket: &str, length: Duration, now: i64) {
+        if self.pause_left(bucket, now) < Some(length) {
+            self.pauses.insert(bucket.to_owned(), Pause { since: now, until: now + millis(length) as i64 });
+        }
+    }
+
+    /// Doing this twice adds nothing more.
+    pub fn absorb(&mut self, other: &Self, now: i64) {
+        for (period, window) in &other.windows {
+            for (time, requests) in window {
+                let own = self.windows.entry(*period).or_default().entry(*time).or_default();
+                *own = (*own).max(*requests);
+            }
+        }
+        other.pause_left("", now).into_iter().for_each(|left| self.pause("", left, now));
+    }
+
+    /// Drops what is over, and keeps the rest within its limits. A clock that was set back makes nothing last longer.
+    fn tidy(&mut self, now: i64) {
+        for (period, window) in &mut self.windows {
+            let period = (*period).min(LONGEST) as i64;
+            let grain = (period / (MAX_ARRIVALS / 2) as i64).max(MAX_AHEAD / 64);
+            window.retain(|time, requests| *requests > 0 && *time > now - period);
+            let is_far_ahead = |time: i64| time > now + grain + MAX_AHEAD;
+            if window.len() > MAX_ARRIVALS || window.keys().next_back().is_some_and(|time| is_far_ahead(*time)) {
+                for (time, requests) in std::mem::take(window) {
+                    let time = if is_far_ahead(time) { now } else { time };
+                    let merged = window.entry(time + (-time).rem_euclid(grain)).or_default();
+                    *merged = merged.saturating_add(requests);
+                }
+            }
+        }
+        self.windows.retain(|_, window| !window.is_empty());
+        for Pause { since, until } in self.pauses.values_mut().filter(|pause| pause.since > now) {
+            (*since, *until) = (now, now + until.saturating_sub(*since).clamp(0, LONGEST as i64));
+        }
+        self.pauses.retain(|_, pause| (now + 1..=now + LONGEST as i64).contains(&pause.until));
+        while self.windows.len() > MAX_WINDOWS && self.windows.pop_first().is_some() {}
+        while self.pauses.len() > MAX_PAUSES && self.pauses.pop_last().is_some() {}
+    }
+}
+
+/// No period and no pause is longer, so nothing that a file holds can overflow a time.
+const LONGEST: u64 = 366 * 24 * 3_600_000;
+
+fn millis(duration: Duration) -> u64 {
+    (duration.as_millis() as u64).min(LONGEST)
+}
+
+/// Runs `change` on the file's content, with the time, and writes what it changed. A missing file is made only if `makes`
+/// says so. This blocks.
+pub fn update<T>(path: &Path, makes: bool, change: impl FnOnce(&mut Limits, i64) -> T) -> io::Result<T> {
+    let now = || Timestamp::now().as_millisecond();
+    if !makes && !path.exists() {
+        return Ok(change(&mut Limits::default(), now()));
+    }
+    let file = lock(path)?;
+    let ((mut limits, size), now) = (read(&file)?, now());
+    limits.tidy(now);
+    let tidied = limits.clone();
+    let outcome = change(&mut limits, now);
+    if limits != tidied {
+        limits.tidy(now);
+        limits.version = VERSION;
+        let mut content = serde_json::to_vec(&limits)?;
+        // Spaces after JSON are harmless, so one write replaces it all, and a kill cannot come between two.
+        let length = content.len();
+        content.resize(length.max(size), b' ');
+        file.write_all_at(&content, 0)?;
+        if size > 2 * length {
+            file.set_len(length as u64)?;
+        }
+    }
+    if size == 0 {
+        sweep(path, now);
+    }
+    Ok(outcome)
+}
+
+fn lock(path: &Path) -> io::Result<File> {
+    for _ in 0..LOCK_TRIES {
+        let file = folder::open(path)?;
+        match file.try_lock() {
+            // Otherwise it was removed while this process waited.
+            Ok(()) if file.metadata()?.nlink() > 0 => return Ok(file),
+            Ok(()) | Err(TryLockError::WouldBlock) => thread::sleep(Duration::from_millis(1)),
+            Err(TryLockError::Error(error)) => return Err(error),
+        }
+    }
+    Err(io::Error::other("another process holds its lock"))
+}
+
+/// Also gives the file's size. One that is damaged starts afresh.
+fn read(file: &File) -> io::Result<(Limits, usize)> {
+    let mut content = Vec::with_capacity(8 << 10);
+    file.take(MAX_SIZE).read_to_end(&mut content)?;
+    let limits: Limits = serde_json::from_slice(&content).unwrap_or_default();
+    if limits.version > VERSION {
+        Err(io::Error::other("it is from a newer release"))
+    } else {
+        Ok((limits, content.len()))
+    }
+}
+
+/// Removes the files of other accounts that hold nothing any more, as each rotated key leaves one behind.
+fn sweep(own: &Path, now: i64) -> Option<()> {
+    let entries = fs::read_dir(own.parent()?).ok()?.flatten().take(MAX_SWEPT);
+    let is_limits = |entry: &fs::DirEntry| entry.file_name().to_string_lossy().starts_with(PREFIX);
+    for path in entries.filter(is_limits).map(|entry| entry.path()).filter(|path| path != own) {
+        if let Ok(file) = File::open(&path)
+            && file.try_lock().is_ok()
+            && let Ok((mut limits, 1..)) = read(&file)
+        {
+            limits.tidy(now);
+            if limits.windows.is_empty() && limits.pauses.is_empty() {
+                let _ = fs::remove_file(path);
+            }
+        }
+    }
+    Some(())
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::test_support::seeded;
+
+    const SECOND: Duration = Duration::from_secs(1);
+
+    #[test]
+    fn version_1_opens() {
+        let text = r#"{"version":1,"windows":{"60000":{"1000":2,"5000":1}},"pauses":{"b":{"since":0,"until":9000}}}  "#;
+        let mut limits: Limits = serde_json::from_str(text).unwrap();
+        assert_eq!(serde_json::to_string(&limits).unwrap(), text.trim());
+        assert_eq!(limits.pause_left("b", 6000), Some(3 * SECOND));
+        assert_eq!(limits.take(&[(3, 60 * SECOND)], 1, 6000, 6000), Admission::Full(55 * SECOND));
+    }
+
+    #[test]
+    fn a_clock_that_is_set_back_makes_nothing_last_longer() {
+        let (mut limits, hour) = (Limits::default(), 3_600_000);
+        limits.take(&[(1, SECOND)], 1, hour, hour);
+        limits.pause("", 5 * SECOND, hour);
+        limits.tidy(0);
+        assert_eq!(limits.pause_left("", 0), Some(5 * SECOND));
+        limits.tidy(5000);
+        assert_eq!(limits.take(&[(1, SECOND)], 1, 5000, 5000), Admission::Go(Some(1)));
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { cases: 12, ..seeded() })]
+
+        #[test]
+        fn a_limit_holds_in_every_window_and_the_file_stays_small(count in 1..900_usize, seed: u64) {
+            let (mut limits, mut random, mut now) = (Limits::default(), fastrand::Rng::with_seed(seed), 0);
+            let (period, mut arrivals) = (10 * SECOND, Vec::new());
+            for _ in 0..3000 {
+                now += random.i64(0..20);
+                limits.tidy(now);
+                if let Admission::Go(Some(taken)) = limits.take(&[(count, period)], random.u32(1..4), now + 250, now) {
+                    for _ in 0..taken {
+                        let arrival = (random.u8(..9) > 0).then(|| now + random.i64(0..250));
+                        limits.correct(period, now + 250, arrival);
+                        arrivals.extend(arrival);
+                    }
+                }
+                prop_assert!(limits.windows.values().all(|window| window.len() < MAX_ARRIVALS + 9));
+            }
+            arrivals.sort();
+            prop_assert!(arrivals.windows(count + 1).all(|run| run[count] - run[0] >= 10_000));
+            prop_assert!(arrivals.len() >= (2 * count).min(2000), "{} of {count} a period", arrivals.len());
+        }
+    }
+}
