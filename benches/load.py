@@ -1,12 +1,15 @@
 """Puts load on a proxy, and fails on any reply that is not a success."""
 
+import contextlib
+import http.client
 import json
 import os
+import resource
 import subprocess
 import time
 from dataclasses import dataclass
 
-from servers import Bench, Running, peer
+from servers import BESIDE, Bench, Running, peer
 
 TARGET = "/live/items?limit=10&since=1419340238645"
 
@@ -75,6 +78,36 @@ class Counted:
         before = proxy.cpu_seconds()
         self.run(bench, proxy, self.count)
         return {"cpu": (proxy.cpu_seconds() - before) / self.count, "mib": proxy.peak_mib()}
+
+
+class Paced(Counted):
+    """A thousand requests a second, one at a time, so that no cost is spread over a batch."""
+
+    count = 2000
+
+    def run(self, bench: Bench, proxy: Running, count: int) -> None:
+        with contextlib.closing(http.client.HTTPConnection(proxy.url.removeprefix("http://"), timeout=10)) as connection:
+            began = time.monotonic()
+            for number in range(count):
+                time.sleep(max(0.0, began + number / 1000 - time.monotonic()))
+                connection.request("GET", "/r1" + TARGET)
+                if b"hasMore" not in connection.getresponse().read():
+                    raise SystemExit(f"{proxy.name}: request {number} failed")
+
+
+class Runs:
+    """The time that `countersign run -- true` takes, with the configuration of the proxy that was started."""
+
+    count = 20
+
+    def measure(self, bench: Bench, proxy: Running, _seconds: int) -> dict[str, float]:
+        program = bench.programs["beside" if proxy.name.endswith(BESIDE) else "countersign"]
+        command = [program, "run", "--only-routes", "--config", bench.folder / "countersign.toml", "--", "true"]
+        before, began = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]), time.monotonic()
+        for _ in range(self.count):
+            subprocess.run(command, check=True, timeout=30, env={"PATH": os.environ["PATH"], "HOME": bench.folder})
+        cpu = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
+        return {"cpu": cpu / self.count, "p50": (time.monotonic() - began) / self.count * 1000}
 
 
 class Tunnels(Counted):

@@ -15,6 +15,8 @@ from dataclasses import dataclass
 from tools import ROOT, python
 
 KEY = "0123456789abcdef0123456789abcdef"
+# After a scheme's name, this means the other build of Countersign.
+BESIDE = ", other build"
 # In the order of measurement, so that the recipe runs close to the scheme that it reproduces.
 AUTH = {
     "aws-sigv4": f"scheme='aws-sigv4', service='execute-api', region='us-east-1', access_key_id='id', secret_access_key='{KEY}'",
@@ -47,6 +49,8 @@ class Setup:
     # Each with a token and a rule.
     callers: int = 0
     limit: str = ""
+    # Whether a limit is counted in the state folder, in place of in memory.
+    shares_limits: bool = False
     # With a number here, the proxy may use every core.
     threads: int | None = None
 
@@ -219,11 +223,14 @@ class Bench(contextlib.ExitStack):
         config = self.file("envoy.json", json.dumps({"static_resources": resources}))
         return [self.programs["envoy"], "-c", config, "--concurrency", "1", "--disable-hot-restart", "-l", "error"]
 
-    def countersign(self, scheme, setup, port, upstream):
+    def countersign(self, who, setup, port, upstream):
+        scheme, program = who.removesuffix(BESIDE), "beside" if who.endswith(BESIDE) else "countersign"
         url = f"http{'s' * setup.tls}://{'localhost' if setup.tunnels else '127.0.0.1'}:{upstream}{'/r1' * (setup.echo == 'grpc')}"
         route = f"upstream = '{url}'\ntls.ca_file = '{self.pem}'\n" if setup.tls else f"upstream = '{url}'\n"
         route += f"auth = {{ {AUTH[scheme].replace('UPSTREAM', url)} }}\n"
         general = f"log.access = {json.dumps(setup.log)}\nlimits.threads = {setup.threads or 1}\n"
+        # A build that has no such key counts in memory.
+        general += "state.share_limits = false\n" * bool(setup.limit and not setup.shares_limits and program == "countersign")
         general += "forward_proxy = { ca_cert = 'ca.pem', ca_key = 'ca.key' }\n" * setup.tunnels
         for number in range(setup.callers):
             general += f"callers.c{number} = {{ token = '{KEY}{number}', allow = ['GET /r1/live/*'] }}\n"
@@ -231,4 +238,4 @@ class Bench(contextlib.ExitStack):
         route += "stream_uploads = true\n" * setup.streams + "redact = 'all'\n" * setup.masks_all
         routes = "".join(f"[routes.r{number + 1}]\n{route}" for number in range(setup.routes))
         config = self.file("countersign.toml", general + routes)
-        return [self.programs["countersign"], "serve", "--config", config, "--listen", f"127.0.0.1:{port}"]
+        return [self.programs[program], "serve", "--config", config, "--listen", f"127.0.0.1:{port}"]

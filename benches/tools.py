@@ -23,7 +23,7 @@ def python(packages: str, *arguments: object) -> list[object]:
     return ["env", f"PYTHONPATH={TOOLS / packages}", sys.executable, *arguments]
 
 
-def provide(binary):
+def provide(binary, beside):
     TOOLS.mkdir(parents=True, exist_ok=True)
     if missing := [name for name in ("wrk", "curl", "openssl") if not shutil.which(name)]:
         apt("update")
@@ -47,4 +47,5 @@ def provide(binary):
 
     if not binary:
         run("cargo", "build", "--release", "--locked", cwd=ROOT)
-    return {"nginx": nginx, "envoy": envoy, "countersign": os.path.abspath(binary or ROOT / "target/release/countersign")}
+    countersign = os.path.abspath(binary or ROOT / "target/release/countersign")
+    return {"nginx": nginx, "envoy": envoy, "countersign": countersign, "beside": beside and os.path.abspath(beside)}

@@ -236,3 +236,14 @@ fn settings_that_cannot_be_safe_are_mistakes() {
         assert!(status == 1 && said.contains(wanted), "{config}\n{said}");
     }
 }
+
+#[test]
+fn a_reload_keeps_the_connections_to_further_hosts() {
+    let vendor = Named::start();
+    let config = |more: &str| vendor.route("v", URL, BEARER, &format!("hosts = ['files.vendor.test']\n{more}")) + ON;
+    let proxy = vendor.home(&config("")).serve();
+    assert_eq!(proxy.through("files.vendor.test", "GET /", "", b"").status(), 200);
+    proxy.reload(&config("strip_headers = ['x-debug']"));
+    assert_eq!(proxy.through("files.vendor.test", "GET /", "", b"").status(), 200);
+    assert_eq!(vendor.mock.connections(), 1);
+}
