@@ -63,7 +63,13 @@ impl Vendor for Unused {
 
 fn new_account(lifetime: Option<Duration>) -> (Arc<Counter>, Arc<Account>) {
     let issuer = Arc::new(Counter { lifetime, ..Counter::default() });
-    (issuer.clone(), Account::new(issuer, Names { exact: Fingerprint::default(), stored: Fingerprint::default() }))
+    (
+        issuer.clone(),
+        Account::new(
+            issuer,
+            Names { exact: Fingerprint::default(), stored: Fingerprint::default(), is_contested: false },
+        ),
+    )
 }
 
 async fn lease(account: &Arc<Account>) -> Result<Arc<Lease>, LoginError> {

@@ -229,7 +229,7 @@ impl RouteConfig {
         for (name, value) in self.headers.iter().filter(|_| issuer.logs_in_through_the_route()) {
             exact = exact.and(name).and(value);
         }
-        Some(Names { exact, stored })
+        Some(Names { exact, stored, is_contested: false })
     }
 
     pub fn by_quota<'a>(routes: impl Iterator<Item = &'a Self>) -> BTreeMap<Fingerprint, Vec<&'a Self>> {

@@ -21,11 +21,13 @@ use crate::{
     routes::{Quota, Route},
     secret::Fingerprint,
     signing::Verdict,
-    state::Store,
+    state::{Note, Store},
     telemetry::Effort,
     throttle::{Denied, RateLimits, Retry, Turn},
     upstream::SendError,
 };
+
+const PAUSE: &str = "login-pause";
 
 pub struct LoginClient {
     route: Arc<Route>,
@@ -44,6 +46,23 @@ impl LoginClient {
     pub fn unprompted(route: &Arc<Route>) -> Arc<dyn Vendor> {
         let now = Instant::now();
         Self::for_route(route, Turn { caller: Fingerprint::default(), arrival: now, deadline: now })
+    }
+
+    /// A token endpoint has no quota that could hold its pause, so a note in the store does.
+    async fn send_unless_paused(&self, login: Login) -> Result<LoginReply, LoginError> {
+        let store = &self.route.store;
+        let Some(names) = self.route.config.login_names().filter(|_| login.client.is_some() && store.shares_limits())
+        else {
+            return self.send(login).await;
+        };
+        if let Some(pause) = store.note(names.exact, PAUSE).await {
+            return Err(LoginError::RateLimited(Some(pause.time_left)));
+        }
+        let outcome = self.send(login).await;
+        if let Err(LoginError::RateLimited(Some(time_left))) = outcome {
+            store.set_note(names.exact, PAUSE, Note { text: String::new(), time_left }).await;
+        }
+        outcome
     }
 
     async fn send(&self, Login { request, signer, client, is_repeatable }: Login) -> Result<LoginReply, LoginError> {
@@ -90,7 +109,7 @@ impl LoginClient {
 
 impl Vendor for LoginClient {
     fn call(&self, login: Login) -> Pending<'_, LoginReply> {
-        Box::pin(self.send(login))
+        Box::pin(self.send_unless_paused(login))
     }
 
     fn retry(&self) -> Retry {

@@ -12,8 +12,10 @@ const SHORTEST: usize = 8;
 /// Of one document.
 const MAX_PARTS: usize = 128;
 
-/// How the names of such fields end.
-const NAMING_FIELDS: [&str; 9] = ["type", "id", "name", "email", "uri", "url", "domain", "region", "account"];
+/// Fields of a key file that only name things.
+const NAMING_FIELDS: &str = "type name email domain region account project_id quota_project_id private_key_id key_id \
+    client_id client_email tenant_id account_id auth_uri token_uri token_url auth_provider_x509_cert_url \
+    client_x509_cert_url universe_domain";
 
 /// Values that no caller may see.
 #[derive(Clone, Default)]
@@ -41,19 +43,26 @@ impl Secrets {
         self.add(document);
         match serde_json::from_str(document.expose()) {
             Ok(json @ (Value::Object(_) | Value::Array(_))) => self.add_fields(&json),
-            // A private key is never sent, and its many lines would slow every search.
-            _ if document.expose().contains("PRIVATE KEY-----") => {}
-            _ => document.expose().lines().take(MAX_PARTS).for_each(|line| {
-                self.add(&Secret::new(line.trim()));
-                self.add(&Secret::new(
-                    line.split_once(['=', ':']).unwrap_or_default().1.trim().trim_matches(['"', '\'']),
-                ));
-            }),
+            _ => self.add_lines(document.expose()),
+        }
+    }
+
+    fn add_lines(&mut self, text: &str) {
+        // A private key is never sent, and its many lines would slow every search.
+        let mut is_in_pem = false;
+        let outside_pem = text.lines().map(str::trim).filter(|line| {
+            let is_boundary = line.starts_with("-----BEGIN ") || line.starts_with("-----END ");
+            is_in_pem = if is_boundary { line.starts_with("-----BEGIN ") } else { is_in_pem };
+            !is_boundary && !is_in_pem
+        });
+        for line in outside_pem.take(MAX_PARTS) {
+            self.add(&Secret::new(line));
+            self.add(&Secret::new(line.split_once(['=', ':']).unwrap_or_default().1.trim().trim_matches(['"', '\''])));
         }
     }
 
     fn add_fields(&mut self, json: &Value) {
-        let names_a_thing = |name: &str| NAMING_FIELDS.iter().any(|end| name.to_ascii_lowercase().ends_with(end));
+        let names_a_thing = |name: &str| NAMING_FIELDS.split_whitespace().any(|field| field == name);
         match json {
             Value::String(text) if self.values.len() < MAX_PARTS => self.add(&Secret::new(text.trim())),
             Value::Array(items) => items.iter().for_each(|item| self.add_fields(item)),

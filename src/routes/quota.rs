@@ -6,6 +6,7 @@ use std::{
         Arc,
         atomic::{AtomicBool, Ordering::Relaxed},
     },
+    time::Duration,
 };
 
 use lru::LruCache;
@@ -36,6 +37,9 @@ struct Buckets {
     by_endpoint: LruCache<u64, Fingerprint>,
     by_name: LruCache<Fingerprint, Arc<Throttle>>,
     ledger: Option<Arc<Ledger>>,
+    /// What earlier processes left paused. They store a bucket's pause under the endpoint that met it too, since a new
+    /// process knows no buckets.
+    inherited: Vec<String>,
 }
 
 /// A request's permits from its account and from its bucket.
@@ -46,19 +50,29 @@ pub struct Permits {
 
 impl Default for Buckets {
     fn default() -> Self {
-        Self { by_endpoint: LruCache::sparse(MAX_ENDPOINTS), by_name: LruCache::sparse(MAX_BUCKETS), ledger: None }
+        Self {
+            by_endpoint: LruCache::sparse(MAX_ENDPOINTS),
+            by_name: LruCache::sparse(MAX_BUCKETS),
+            ledger: None,
+            inherited: Vec::new(),
+        }
     }
 }
 
 impl Quota {
     /// `in_use` has the limits of each route.
-    pub fn configure(&self, in_use: &[RateLimits], ledger: Option<Arc<Ledger>>) {
+    pub async fn configure(&self, in_use: &[RateLimits], ledger: Option<Arc<Ledger>>) {
         self.account.configure(in_use, ledger.clone());
+        let inherited = match &ledger {
+            Some(ledger) => ledger.paused_buckets().await,
+            None => Vec::new(),
+        };
+        self.has_buckets.fetch_or(!inherited.is_empty(), Relaxed);
         let mut buckets = self.buckets.lock();
         for (name, bucket) in &buckets.by_name {
             bucket.configure(&[], ledger.as_ref().map(|ledger| ledger.for_bucket(*name)));
         }
-        buckets.ledger = ledger;
+        (buckets.ledger, buckets.inherited) = (ledger, inherited);
     }
 
     pub fn may_hold(&self, limits: &RateLimits) -> bool {
@@ -85,27 +99,41 @@ impl Quota {
     pub async fn learn(&self, request: &Request, reply: &Reply, feedback: Feedback, retry: &Retry) {
         let headers = &reply.head.headers;
         let bucket = hints::bucket(headers).map(|name| self.note_bucket(request, name));
-        match (bucket, feedback) {
-            (Some(bucket), Feedback::Accepted { .. }) => {
-                bucket.learn(reply.sent_at, feedback, retry).await;
-                self.account.learn(reply.sent_at, Feedback::Accepted { refill: None }, retry).await;
-            }
-            (Some(bucket), _) if !hints::is_beyond_its_bucket(headers) => {
-                bucket.learn(reply.sent_at, feedback, retry).await
-            }
-            _ => self.account.learn(reply.sent_at, feedback, retry).await,
+        let Some(bucket) =
+            bucket.filter(|_| matches!(feedback, Feedback::Accepted { .. }) || !hints::is_beyond_its_bucket(headers))
+        else {
+            return self.account.learn(reply.sent_at, feedback, retry).await;
+        };
+        bucket.learn(reply.sent_at, feedback, retry).await;
+        if let Feedback::Accepted { .. } = feedback {
+            self.account.learn(reply.sent_at, Feedback::Accepted { refill: None }, retry).await;
+        }
+        if !matches!(feedback, Feedback::Accepted { refill: None }) {
+            Box::pin(self.pause_endpoint(request, bucket.snapshot().pause_left)).await;
+        }
+    }
+
+    async fn pause_endpoint(&self, request: &Request, length: Duration) {
+        let ledger = self.buckets.lock().ledger.clone();
+        if let Some(ledger) = ledger.filter(|ledger| !ledger.is_remote() && !length.is_zero()) {
+            ledger.for_bucket(Fingerprint::of(endpoint_name(request))).pause(length).await;
         }
     }
 
     fn bucket_of(&self, request: &Request) -> Option<Arc<Throttle>> {
         let mut buckets = self.has_buckets.load(Relaxed).then(|| self.buckets.lock())?;
-        let name = *buckets.by_endpoint.get(&request.endpoint_id())?;
-        buckets.by_name.get(&name).cloned()
+        if let Some(name) = buckets.by_endpoint.get(&request.endpoint_id()).copied() {
+            return buckets.by_name.get(&name).cloned();
+        }
+        let endpoint = (!buckets.inherited.is_empty()).then(|| endpoint_name(request))?;
+        let is_paused = buckets.inherited.contains(&Fingerprint::of(&endpoint).to_string());
+        drop(buckets);
+        is_paused.then(|| self.note_bucket(request, endpoint.as_bytes()))
     }
 
     fn note_bucket(&self, request: &Request, name: &[u8]) -> Arc<Throttle> {
         let (name, mut buckets) = (Fingerprint::of(name), self.buckets.lock());
-        let Buckets { by_endpoint, by_name, ledger } = &mut *buckets;
+        let Buckets { by_endpoint, by_name, ledger, .. } = &mut *buckets;
         self.has_buckets.store(true, Relaxed);
         by_endpoint.put(request.endpoint_id(), name);
         let new = || {
@@ -115,6 +143,10 @@ impl Quota {
         };
         by_name.get_or_insert(name, new).clone()
     }
+}
+
+fn endpoint_name(request: &Request) -> String {
+    format!("{} {}", request.method, request.path)
 }
 
 impl Permits {

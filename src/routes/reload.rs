@@ -41,8 +41,13 @@ pub async fn build(
     let with_account = |route: &Arc<Route>| Some((route.config.login_names()?.exact, route.account.clone()?));
     let (mut old_accounts, mut accounts): (HashMap<_, _>, _) =
         (previous.routes.iter().filter_map(with_account).collect(), HashMap::new());
+    let mut logins = HashMap::<_, BTreeSet<_>>::new();
+    for names in configs.iter().filter_map(RouteConfig::login_names) {
+        logins.entry(names.stored).or_default().insert(names.exact);
+    }
     let route = |config: RouteConfig| {
-        let account = config.issuer.clone().zip(config.login_names()).map(|(issuer, names)| {
+        let account = config.issuer.clone().zip(config.login_names()).map(|(issuer, mut names)| {
+            names.is_contested = logins.get(&names.stored).is_some_and(|exact| exact.len() > 1);
             let kept = old_accounts.remove(&names.exact).inspect(|account| account.replace_issuer(issuer.clone()));
             Arc::clone(
                 accounts.entry(names.exact).or_insert_with(|| kept.unwrap_or_else(|| Account::new(issuer, names))),
@@ -93,7 +98,7 @@ async fn quotas<'a>(
                 new.take_over(&old, periods.into_iter()).await;
             }
         }
-        quota.configure(&in_use, ledger);
+        quota.configure(&in_use, ledger).await;
         quotas.insert(*id, quota);
     }
     quotas

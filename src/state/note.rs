@@ -1,6 +1,10 @@
 //! A short text that a store keeps for a time. It is a key with an expiry in Redis, and a small file in a folder.
 
-use std::{path::PathBuf, time::Duration};
+use std::{
+    fs, io,
+    path::{Path, PathBuf},
+    time::Duration,
+};
 
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
@@ -10,6 +14,10 @@ use crate::secret::Fingerprint;
 
 const VERSION: u32 = 1;
 
+/// Of files looked at for removal, each time a note is written.
+const MAX_SWEPT: usize = 1000;
+
+#[derive(Clone)]
 pub struct Note {
     pub text: String,
     pub time_left: Duration,
@@ -23,18 +31,27 @@ struct NoteFile {
     ends_at_ms: i64,
 }
 
+impl NoteFile {
+    fn millis_left(&self) -> Option<u64> {
+        self.ends_at_ms.saturating_sub(Timestamp::now().as_millisecond()).try_into().ok()
+    }
+}
+
 impl Store {
     /// `None` if the store fails, too.
     pub async fn note(&self, account: Fingerprint, name: &str) -> Option<Note> {
         match self {
             Self::Memory => None,
             Self::Folder(at) => {
-                let file: NoteFile =
-                    serde_json::from_slice(&folder::read(&path(at, account, name)).await.ok()??).ok()?;
-                // A clock that was set back must not lengthen it.
-                let left = file.ends_at_ms.saturating_sub(Timestamp::now().as_millisecond()).try_into().ok()?;
-                let time_left = Duration::from_millis(file.length_ms.min(left));
-                (file.version == VERSION).then_some(Note { text: file.text, time_left })
+                let content = folder::read(&path(at, account, name)).await.ok()??;
+                let file = serde_json::from_slice::<NoteFile>(&content).ok().filter(|file| file.version == VERSION)?;
+                let left = file.millis_left()?;
+                let note = Note { text: file.text, time_left: Duration::from_millis(left.min(file.length_ms)) };
+                // The clock was set back, which must not lengthen it.
+                if left > file.length_ms {
+                    self.set_note(account, name, note.clone()).await;
+                }
+                Some(note)
             }
             Self::Redis(link) => {
                 let key = Link::key(account, name);
@@ -54,6 +71,7 @@ impl Store {
                 let file = NoteFile { version: VERSION, text, length_ms, ends_at_ms };
                 // Whatever else needs the folder warns of one that cannot be written.
                 let _ = folder::write(&path(at, account, name), serde_json::to_string(&file).unwrap_or_default()).await;
+                let _ = folder::off_the_runtime(&at.path, remove_expired).await;
             }
             Self::Redis(link) => {
                 link.ask::<()>(redis::cmd("SET").arg(Link::key(account, name)).arg(text).arg("PX").arg(length_ms))
@@ -73,4 +91,33 @@ impl Store {
 
 fn path(folder: &folder::Folder, account: Fingerprint, name: &str) -> PathBuf {
     folder.path.join(format!("{name}-{account}.note"))
+}
+
+/// Each set of keys that was refused would otherwise leave its notes for good. This blocks.
+fn remove_expired(folder: &Path) -> io::Result<()> {
+    let paths = fs::read_dir(folder)?.flatten().take(MAX_SWEPT).map(|entry| entry.path());
+    for path in paths.filter(|path| path.extension().is_some_and(|extension| extension == "note")) {
+        if serde_json::from_slice::<NoteFile>(&fs::read(&path)?).is_ok_and(|file| file.millis_left().is_none()) {
+            fs::remove_file(path)?;
+        }
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_note_from_the_future_is_moved_to_now_and_one_that_is_over_is_removed() {
+        let (home, account) = (tempfile::tempdir().unwrap(), Fingerprint::of("account"));
+        let at = folder::Folder { path: home.path().into(), shares_limits: true, project: None };
+        let [ahead, over] = ["ahead", "over"].map(|name| path(&at, account, name));
+        for (path, end) in [(&ahead, i64::MAX), (&over, 0)] {
+            fs::write(path, format!(r#"{{"version":1,"text":"t","length_ms":60000,"ends_at_ms":{end}}}"#)).unwrap();
+        }
+        assert_eq!(Store::Folder(at.into()).note(account, "ahead").await.unwrap().text, "t");
+        let rewritten: NoteFile = serde_json::from_slice(&fs::read(ahead).unwrap()).unwrap();
+        assert!(rewritten.millis_left().unwrap() <= 60_000 && !over.exists());
+    }
 }

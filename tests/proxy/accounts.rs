@@ -29,7 +29,7 @@ fn routes_share_a_token_only_if_their_logins_are_the_same() {
 }
 
 #[test]
-fn stored_sessions_of_logins_that_differ_stay_apart_and_one_keeps_the_released_name() {
+fn a_session_of_an_earlier_release_goes_to_no_route_if_it_could_be_either_ones() {
     let vendor = JotUrl::start();
     let route = |name| route(name, &vendor.mock.url, JOTURL, &format!("headers.X-Realm = '{name}'"));
     let home = Home::with(&format!("state.dir = 'state'\n{}", route("a")));
@@ -41,14 +41,14 @@ fn stored_sessions_of_logins_that_differ_stay_apart_and_one_keeps_the_released_n
         }
     }
     home.write("countersign.toml", &format!("state.dir = 'state'\n{}{}", route("a"), route("b")));
-    for order in [["a", "b"], ["b", "a"]] {
+    for order in [["b", "a"], ["a", "b"]] {
         let proxy = home.serve();
         for name in order {
             proxy.get(&format!("/{name}/x"));
-            assert_eq!(vendor.mock.last().parameter("_sid").unwrap().ends_with('1'), name == "a");
+            assert!(vendor.mock.last().parameter("_sid").unwrap().ends_with(if name == "b" { '2' } else { '3' }));
         }
     }
-    assert_eq!(vendor.mock.count("/login"), 2);
+    assert_eq!(vendor.mock.count("/login"), 3);
 }
 
 #[test]
@@ -90,9 +90,10 @@ fn a_token_stays_the_text_that_it_was() {
 #[test]
 fn a_documents_parts_are_masked_but_not_the_names_in_it() {
     let auth = "{ scheme = 'recipe', recipe = { documents = ['keys'], headers.X-Sum = 'keys | sha256 | hex' }, keys.file = 'keys' }";
-    for document in
-        ["{\n\"project_id\": \"our-project\",\n\"inner\": {\"pass\": \"top-secret\"}}", "# Keys\npass = 'top-secret'"]
-    {
+    for document in [
+        "{\n\"project_id\": \"our-project\",\n\"inner\": {\"secret_id\": \"top-secret\"}}",
+        "-----BEGIN PRIVATE KEY-----\nAAAA\n-----END PRIVATE KEY-----\npass = 'top-secret'",
+    ] {
         let vendor =
             Mock::new(move |_| reply(400, "", format!("our-project top-secret {}", serde_json::json!(document))));
         let home = Home::with(&route("v", &vendor.url, auth, ""));
@@ -213,4 +214,26 @@ fn status_shows_when_a_token_ends_and_a_failure_for_as_long_as_it_stands() {
     assert!(proxy.get("/-/").text().contains("&lt;b&gt;redacted"));
     eventually("the next login", || proxy.get("/v/x").status() == 200);
     assert!(!is_failing() && (900..1000).contains(&proxy.status_of("token_ends_in_seconds").as_u64().unwrap()));
+}
+
+#[test]
+fn a_route_that_forbids_sending_a_token_again_is_obeyed_beside_one_that_does_not() {
+    let issuer = Mock::new(|_| reply(502, "", ""));
+    let route = |name, more| {
+        let auth = format!(
+            "{{ scheme = 'oauth2', token_url = '{}', client_id = 'c', refresh_token = 'first'{more} }}",
+            issuer.url
+        );
+        route(name, &issuer.url, &auth, "")
+    };
+    let proxy = Proxy::start(&(route("a", "") + &route("b", ", rotates = true")));
+    assert!(proxy.get("/b/x").text().contains("rotates = true"));
+}
+
+#[test]
+fn an_error_in_wide_text_is_masked_though_it_does_not_say_so() {
+    let wide = |text: &str| text.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>();
+    let (vendor, proxy) = pair(BEARER, "");
+    vendor.script([reply(400, "Content-Type: application/xml", wide("<a>vendor-token-91c2</a>"))]);
+    assert_eq!(proxy.get("/v/x").body, wide("<a>*****************</a>"));
 }

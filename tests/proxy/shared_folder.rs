@@ -97,3 +97,33 @@ fn a_folder_that_cannot_be_written_costs_one_warning_and_no_request() {
     assert_eq!(passes(&proxy, 5), 3);
     assert_eq!(proxy.stop().matches("WARN").count(), 1);
 }
+
+#[test]
+fn the_pause_of_a_bucket_holds_back_a_later_process_at_that_endpoint_alone() {
+    for status in [429, 200] {
+        let vendor = Mock::ok();
+        let home = Home::with(&route("v", &vendor.url, BEARER, ""));
+        vendor.script([reply(
+            status,
+            "X-RateLimit-Resource: core\nX-RateLimit-Remaining: 0\nX-RateLimit-Reset: 600",
+            "",
+        )]);
+        home.serve().get("/v/x");
+        let later = home.serve();
+        assert_eq!((passes(&later, 2), later.get("/v/other").status(), vendor.count("/x")), (0, 200, 1));
+    }
+}
+
+#[test]
+fn the_pause_of_a_token_endpoint_holds_back_a_later_process() {
+    for (status, grant) in [(429, ""), (503, ""), (429, ", refresh_token = 'first-token'")] {
+        let issuer = Mock::new(move |_| reply(status, "Retry-After: 600", ""));
+        let auth = format!(
+            "{{ scheme = 'oauth2', token_url = '{}', client_id = 'c', client_secret = 's'{grant} }}",
+            issuer.url
+        );
+        let home = Home::with(&route("v", &issuer.url, &auth, ""));
+        assert_eq!([(); 2].map(|()| home.serve().get("/v/x").status()), [429; 2]);
+        assert_eq!(issuer.seen().len(), 1, "{status}{grant}");
+    }
+}

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 
-use super::record::{Dead, Grant, MAX_SHARED, Refusal, since};
+use super::record::{Dead, Grant, MAX_SHARED, Refusal};
 use crate::{
     account::{
         issued::{Issued, LoginError},
@@ -108,7 +108,8 @@ pub fn next(grant: Grant, event: Event, situation: Situation) -> (Grant, Action)
         Event::Needed { spent } => match answer_without_asking(&grant, spent, situation) {
             Some(answer) => (grant, Action::Answer(answer)),
             None => {
-                let with_scope = !(grant.omits_scope && situation.has_one_scope);
+                let with_scope =
+                    !(grant.refused_scope.as_ref() == Some(&situation.terms.scope) && situation.has_one_scope);
                 attempt(grant, with_scope, situation)
             }
         },
@@ -124,8 +125,11 @@ fn answer_without_asking(
     if let Some(issued) = grant.shared(terms.audience, spent, now) {
         return Some(Ok(issued));
     }
-    let is_in_force =
-        |it: &&Refusal| it.asker == terms.asker() && since(it.at_ms, now) < AFTER_REFUSAL.after(it.in_a_row);
+    // Measured both ways, so that a clock which was set back does not keep a refusal in force until it has caught up.
+    let is_in_force = |it: &&Refusal| {
+        it.asker == terms.asker()
+            && Duration::from_millis(now.as_millisecond().abs_diff(it.at_ms)) < AFTER_REFUSAL.after(it.in_a_row)
+    };
     if let Some(refusal) = grant.refusals.iter().find(is_in_force) {
         return Some(Err(LoginError::NeedsLogin(terms.with_remedy(&refusal.reason))));
     }
@@ -163,7 +167,7 @@ fn learn(mut grant: Grant, outcome: Outcome, had_scope: bool, situation: Situati
             return attempt(grant, false, situation);
         }
         Outcome::Refused { reason, objection } => {
-            grant.omits_scope &= objection != Objection::Request;
+            grant.refused_scope.take_if(|_| objection != Objection::Grant);
             grant.dead = (objection == Objection::Grant)
                 .then(|| Dead { reason: reason.clone(), client: terms.client.to_string() });
             let error = LoginError::GrantRefused(terms.with_remedy(&reason));
@@ -174,7 +178,7 @@ fn learn(mut grant: Grant, outcome: Outcome, had_scope: bool, situation: Situati
             let replacement = refresh.filter(|token| *token != grant.refresh_token);
             grant.rotates = Some(replacement.is_some() || grant.rotates == Some(true));
             grant.refresh_token = replacement.unwrap_or(grant.refresh_token);
-            grant.omits_scope |= !had_scope;
+            grant.refused_scope = (!had_scope).then(|| terms.scope.clone()).or(grant.refused_scope);
             grant.dead = None;
             grant.refusals.retain(|refusal| refusal.asker != terms.asker());
             access.inspect(|issued| grant.share(terms.audience, issued, now))

@@ -35,9 +35,9 @@ pub struct Grant {
     pub dead: Option<Dead>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub refusals: Vec<Refusal>,
-    /// The issuer takes a refresh only without `scope`.
-    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
-    pub omits_scope: bool,
+    /// The issuer turned down a refresh with this `scope`, and took it without.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub refused_scope: Option<String>,
     access_tokens: Vec<Shared>,
 }
 

@@ -11,7 +11,8 @@ const WIDE_CHARSETS: [&str; 5] = ["utf-16", "utf16", "utf-32", "ucs", "unicode"]
 #[derive(Clone, Copy)]
 pub enum Form {
     Text,
-    /// UTF-16 or UTF-32, which a caller can ask some servers for.
+    /// UTF-16 or UTF-32, which a caller can ask some servers for. Any error is read so, since XML need not say
+    /// that it is wide, and narrow text reads the same either way.
     WideText,
     GrpcMessages,
     /// With the reason.
@@ -19,8 +20,9 @@ pub enum Form {
 }
 
 impl Form {
-    pub fn of(head: &Parts) -> Self {
-        let kind = headers::text(&head.headers, header::CONTENT_TYPE).unwrap_or_default().to_ascii_lowercase();
+    pub fn of(head: &Parts, is_error: bool) -> Self {
+        let kinds = head.headers.get_all(header::CONTENT_TYPE).iter().map(|kind| kind.as_bytes());
+        let kind = String::from_utf8_lossy(&kinds.collect::<Vec<_>>().join(&b';')).to_ascii_lowercase();
         let charset_is = |names: &[&str]| {
             kind.split_once("charset").is_some_and(|(_, charset)| names.iter().any(|name| charset.contains(name)))
         };
@@ -31,7 +33,7 @@ impl Form {
             Self::Opaque("its gRPC messages are compressed; turn the client's compression off")
         } else if charset_is(&FOREIGN_CHARSETS) {
             Self::Opaque("its character set is not based on ASCII")
-        } else if charset_is(&WIDE_CHARSETS) {
+        } else if is_error || charset_is(&WIDE_CHARSETS) {
             Self::WideText
         } else {
             Self::Text

@@ -34,7 +34,7 @@ pub async fn forwarded(answer: Box<Answer>, route: &Route, mount: Option<&Mount<
     let masks_body = (is_error || route.config.redact == Redact::All) && !reply.body.is_end_stream();
     // Both are read before the head changes.
     let unpacker = masks_body.then(|| Unpacker::new(&reply.head.headers)).flatten();
-    let form = masks_body.then(|| Form::of(&reply.head));
+    let form = masks_body.then(|| Form::of(&reply.head, is_error));
 
     // The vendor's CORS headers speak for the vendor's own origin, not for a proxy that holds the keys.
     let drops_cookies = route.config.cookies == Cookies::Drop;

@@ -98,7 +98,7 @@ fn outcome_of(reply: &TokenReply) -> Outcome {
         _ => Objection::Other,
     };
     let advice = if objection == Objection::Grant { "" } else { "; check the keys in the route's `auth`" };
-    Outcome::Refused { reason: format!("the refresh was refused, for {}{advice}", reply.refusal()), objection }
+    Outcome::Refused { reason: format!("the refresh was refused: {}{advice}", reply.refusal()), objection }
 }
 
 fn page(url: &str, endpoint: &TokenEndpoint, settings: &Settings, setup: &Setup) -> Result<String, &'static str> {
@@ -115,7 +115,9 @@ fn page(url: &str, endpoint: &TokenEndpoint, settings: &Settings, setup: &Setup)
 
 impl Issuer for Refreshing {
     fn account(&self) -> Fingerprint {
-        self.id.and(self.endpoint.audience.to_string()).and(self.endpoint.client_identity.to_string())
+        // An account has one issuer, so routes that differ in `rotates` each need their own.
+        let rotates = format!("{:?}", self.terms.rotates);
+        self.id.and(self.endpoint.audience).and(self.endpoint.client_identity).and(rotates)
     }
 
     fn issue<'a>(&'a self, spent: Option<&'a Credential>, vendor: &'a dyn Vendor) -> Pending<'a, Issued> {

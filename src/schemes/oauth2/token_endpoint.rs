@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use http::{HeaderValue, Method, header};
-use serde_json::{Value, json};
+use serde_json::{Value, json, value::RawValue};
 
 use super::settings::{ClientAuth, Format, Settings};
 use crate::{
@@ -128,15 +128,21 @@ impl TokenEndpoint {
     }
 }
 
-/// A reply is JSON, perhaps after a byte-order mark, or else a form. Its content type is often wrong.
+/// A reply is JSON or a form, and its content type is often wrong. It may hold the only copy of the next refresh token,
+/// so neither a warning before the JSON nor one broken field costs the rest.
 fn fields(content: &[u8]) -> Value {
     let text = String::from_utf8_lossy(content);
     let text = text.trim_start_matches('\u{FEFF}').trim();
-    serde_json::from_str(text).unwrap_or_else(|_| {
-        let decoded = |part| String::from_utf8_lossy(&query::decode(part)).into_owned();
-        let pairs = text.split('&').filter_map(|pair| pair.split_once('=')).filter(|_| !text.starts_with(['{', '<']));
-        pairs.map(|(name, value)| (decoded(name), decoded(value))).collect()
-    })
+    let json = text.find('{').and_then(|start| text.get(start..)).unwrap_or_default();
+    if let Some(Ok(fields)) = serde_json::Deserializer::from_str(json).into_iter::<BTreeMap<String, &RawValue>>().next()
+    {
+        let parsed =
+            |(name, value): (String, &RawValue)| Some((name, serde_json::from_str::<Value>(value.get()).ok()?));
+        return fields.into_iter().filter_map(parsed).collect();
+    }
+    let decoded = |part| String::from_utf8_lossy(&query::decode(part)).into_owned();
+    let pairs = text.split('&').filter_map(|pair| pair.split_once('=')).filter(|_| !text.starts_with(['{', '<']));
+    pairs.map(|(name, value)| (decoded(name), decoded(value))).collect()
 }
 
 fn parameters(settings: &Settings, setup: &mut Setup) -> Result<Form, Mistake> {
@@ -254,7 +260,7 @@ impl Scheme for TokenRequest {
             (429, _) | (_, Some("slow_down")) => Verdict::RateLimited,
             // Only these tell an issuer that turned the request away from a gateway that lost the reply.
             (_, Some("temporarily_unavailable")) if !self.is_repeatable => Verdict::RateLimited,
-            (503, _) if !self.is_repeatable && reply.headers.contains_key(header::RETRY_AFTER) => Verdict::RateLimited,
+            (503, _) if reply.headers.contains_key(header::RETRY_AFTER) => Verdict::RateLimited,
             (408 | 500.., _) | (_, Some("temporarily_unavailable" | "server_error")) => Verdict::Unavailable,
             (_, Some("invalid_client")) if matches!(*self.proof, Proof::Assertion { .. }) => Verdict::Refused,
             _ => Verdict::by_convention(reply),
@@ -298,5 +304,19 @@ impl TokenReply {
             return Err(LoginError::Refused(format!("the token's type is {kind}, and only bearer tokens can be used")));
         }
         Issued::token(token.to_owned(), self.fields.get("expires_in").and_then(Issued::seconds))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_token_is_found_in_a_reply_that_is_damaged_elsewhere() {
+        for reply in
+            [r#"{"name":"\ud83d","refresh_token":"next"}"#, "<b>Warning</b>\n{\"refresh_token\":\"next\"}\n<br>"]
+        {
+            assert_eq!(fields(reply.as_bytes())["refresh_token"], "next", "{reply}");
+        }
     }
 }

@@ -155,6 +155,11 @@ impl FolderLedger {
         self.visit(true, move |file, now| file.pause(&bucket, length, now)).await;
     }
 
+    pub async fn paused_buckets(&self) -> Vec<String> {
+        let _turn = self.turn.lock().await;
+        self.visit(false, |file, _| file.paused_buckets()).await.unwrap_or_default()
+    }
+
     pub async fn used(&self, period: Duration) -> Option<usize> {
         let _turn = self.turn.lock().await;
         self.visit(false, move |file, _| file.used(period)).await

@@ -108,6 +108,10 @@ impl Limits {
         Some(Duration::from_millis(self.pauses.get(bucket)?.until.checked_sub(now)?.try_into().ok()?))
     }
 
+    pub fn paused_buckets(&self) -> Vec<String> {
+        self.pauses.keys().filter(|name| !name.is_empty()).cloned().collect()
+    }
+
     pub fn pause(&mut self, bucket: &str, length: Duration, now: i64) {
         if self.pause_left(bucket, now) < Some(length) {
             self.pauses.insert(bucket.to_owned(), Pause { since: now, until: now + millis(length) as i64 });
@@ -166,10 +170,11 @@ pub fn update<T>(path: &Path, makes: bool, change: impl FnOnce(&mut Limits, i64)
     }
     let file = lock(path)?;
     let ((mut limits, size), now) = (read(&file)?, now());
+    // What tidying changes is written too, or each visit would start a wait from the future anew.
+    let stored = limits.clone();
     limits.tidy(now);
-    let tidied = limits.clone();
     let outcome = change(&mut limits, now);
-    if limits != tidied {
+    if limits != stored {
         limits.tidy(now);
         limits.version = VERSION;
         let mut content = serde_json::to_vec(&limits)?;
@@ -282,5 +287,15 @@ mod tests {
             prop_assert!(arrivals.windows(count + 1).all(|run| run[count] - run[0] >= 10_000));
             prop_assert!(arrivals.len() >= (2 * count).min(2000), "{} of {count} a period", arrivals.len());
         }
+    }
+
+    #[test]
+    fn a_wait_from_the_future_is_moved_to_now_in_the_file() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let ahead = Timestamp::now().as_millisecond() + 3_600_000;
+        fs::write(&file, format!(r#"{{"version":1,"pauses":{{"":{{"since":{ahead},"until":{}}}}}}}"#, ahead + 60_000))
+            .unwrap();
+        let now = update(file.path(), false, |_, now| now).unwrap();
+        assert_eq!(read(&File::open(&file).unwrap()).unwrap().0.pause_left("", now), Some(60 * SECOND));
     }
 }

@@ -50,6 +50,11 @@ impl Ledger {
         if let Self::Folder(ledger) = self { ledger.pause_left().await } else { None }
     }
 
+    /// The names that are paused in a folder, for a process that has just started.
+    pub async fn paused_buckets(&self) -> Vec<String> {
+        if let Self::Folder(ledger) = self { ledger.paused_buckets().await } else { Vec::new() }
+    }
+
     pub fn is_remote(&self) -> bool {
         matches!(self, Self::Redis(_))
     }
