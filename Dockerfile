@@ -6,6 +6,7 @@ FROM ${BUILD_IMAGE} AS build
 WORKDIR /source
 COPY Cargo.toml Cargo.lock build.rs ./
 COPY benches/*.rs benches/
+COPY docs/*.md docs/
 COPY src src
 RUN cargo build --release --locked && mkdir -p /empty
 

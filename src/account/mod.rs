@@ -24,5 +24,5 @@ pub use holder::Account;
 pub use issued::{Issued, LoginError};
 pub use issuer::{Authorization, Issuer, Login, LoginReply, Pending, Vendor};
 pub use lease::Lease;
-pub use setup::{Grants, RouteFacts, Setup};
+pub use setup::{ClientValue, Grants, RouteFacts, Setup};
 pub use shared::Names;

@@ -18,7 +18,20 @@ pub struct Setup<'a, 'e> {
     clients: &'a mut Clients,
     transport: &'a Transport,
     secrets: Secrets,
+    variables: Vec<(String, ClientValue)>,
     pub route: RouteFacts<'a>,
+}
+
+/// What a client under `run` finds in one of the variables that it usually reads.
+#[derive(Clone)]
+pub enum ClientValue {
+    Identifier(String),
+    /// It starts with `prefix`, and stands for `secret`.
+    Placeholder {
+        prefix: String,
+        secret: Secret,
+    },
+    Upstream,
 }
 
 /// What a scheme needs to keep a refresh token.
@@ -44,12 +57,21 @@ impl<'a, 'e> Setup<'a, 'e> {
         transport: &'a Transport,
         route: RouteFacts<'a>,
     ) -> Self {
-        Self { sources, clients, transport, secrets: Secrets::default(), route }
+        Self { sources, clients, transport, secrets: Secrets::default(), variables: Vec::new(), route }
     }
 
-    /// The route's secrets, which replies, errors and `sign` mask.
-    pub fn into_secrets(self) -> Secrets {
-        self.secrets
+    /// Gives the route's secrets, which replies, errors and `sign` mask, and its clients' usual variables.
+    pub fn finish(self) -> (Secrets, Vec<(String, ClientValue)>) {
+        (self.secrets, self.variables)
+    }
+
+    pub fn offer_variable(&mut self, name: &str, value: ClientValue) {
+        self.variables.push((name.to_owned(), value));
+    }
+
+    /// Whether a key that was read is only a stand-in, so that the route will refuse every request.
+    pub fn lacks_a_credential(&self) -> bool {
+        self.sources.route.missing.is_some()
     }
 
     pub fn secret(&mut self, key: &str, source: &Source) -> Result<Secret, Mistake> {
@@ -63,6 +85,7 @@ impl<'a, 'e> Setup<'a, 'e> {
 
     /// For a value that is made from a secret, and is as good as one.
     pub fn conceal(&mut self, derived: &Secret) {
+        self.sources.secrets.push(derived.clone());
         self.secrets.add(derived);
     }
 
@@ -91,6 +114,9 @@ impl<'a, 'e> Setup<'a, 'e> {
 
     /// For a host other than the route's upstream, which `key` names. It is reached with the route's settings.
     pub fn client(&mut self, key: &str, address: Address) -> Result<Client, Mistake> {
+        if address.host_port().cannot_exist() {
+            self.warn(format!("{key}: {}", Address::NOT_FILLED_IN));
+        }
         self.clients.to(self.permit(address).at(key)?, self.transport, self.sources)
     }
 
@@ -101,7 +127,7 @@ impl<'a, 'e> Setup<'a, 'e> {
 
     /// A name or an id: read like a secret, but sent in the clear and shown by `sign`.
     pub fn identifier(&mut self, key: &str, source: &Source) -> Result<String, Mistake> {
-        Ok(self.sources.secret(key, source)?.expose().to_owned())
+        self.sources.identifier(key, source)
     }
 
     pub fn required_identifier(&mut self, key: &str, source: Option<&Source>) -> Result<String, Mistake> {
@@ -118,7 +144,8 @@ impl<'a, 'e> Setup<'a, 'e> {
     }
 
     pub fn private_key(&mut self, key: &str, source: &Source) -> Result<PrivateKey, Mistake> {
-        PrivateKey::parse(&self.document(key, source)?).at(key)
+        let pem = self.document(key, source)?;
+        if self.lacks_a_credential() { PrivateKey::stand_in() } else { PrivateKey::parse(&pem) }.at(key)
     }
 
     /// A name for Basic authentication.

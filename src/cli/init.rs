@@ -8,61 +8,67 @@ use std::{
 
 use super::{
     args::ConfigFile,
+    new_route::NewRoute,
     output::{self, Outcome},
 };
 use crate::{
     config::DEFAULT_FILE,
-    schemes::registry::{self, Description},
+    schemes::{description::Description, registry},
     settings::parse_toml,
     upstream::Address,
 };
-
-/// No such host can exist, so no key is sent anywhere until it has been replaced.
-const NO_UPSTREAM: &str = "https://api.example.invalid";
 
 #[derive(clap::Args)]
 pub struct Args {
     #[command(flatten)]
     file: ConfigFile,
+    /// The route's name, and so its prefix [default: the scheme's name]
+    #[arg(long, value_parser = parse_name)]
+    name: Option<String>,
     /// The vendor's URL [default: the scheme's, if it has one]
     #[arg(long, value_name = "URL")]
     upstream: Option<Address>,
-    /// One of those that `countersign schemes` lists. The route gets its name
+    /// One of those that `countersign schemes` lists
     scheme: String,
 }
 
-pub fn run(Args { file, upstream, scheme }: Args) -> Outcome {
-    let Description { name, usual_keys, has_default_upstream, .. } = registry::describe(&scheme)?;
-    let (mut text, mut exports, mut examples) = (format!("[routes.{name}]\n"), String::new(), Vec::new());
-    if upstream.is_some() || !has_default_upstream {
-        examples.extend(upstream.is_none().then_some("upstream"));
-        text += &format!("upstream = {:?}\n", upstream.map_or(NO_UPSTREAM.into(), |given| given.to_string()));
-    }
-    text += &format!("auth.scheme = {name:?}\n");
-    for (key, example) in &usual_keys {
-        if let Some(example) = example {
-            text += &format!("auth.{key} = {example:?}\n");
-            examples.push(key);
-        } else {
-            let variable = format!("{name}_{key}").replace('-', "_").to_ascii_uppercase();
-            text += &format!("auth.{key} = {{ env = {variable:?} }}\n");
-            exports += &format!("  export {variable}='…'\n");
-        }
-    }
+pub fn run(Args { file, name, upstream, scheme }: Args) -> Outcome {
+    let (scheme, loader) = (registry::describe(&scheme)?, file.loader());
+    let name = name.as_deref().unwrap_or(scheme.name);
+    let route = NewRoute::new(name, &scheme, upstream.as_ref(), &loader.environment);
+    let path = loader.file.unwrap_or(PathBuf::from(DEFAULT_FILE));
+    append(&path, name, &route.text).map_err(|error| format!("{}: {error}; nothing was changed", path.display()))?;
 
-    let path = file.loader().file.unwrap_or(PathBuf::from(DEFAULT_FILE));
-    append(&path, name, &text).map_err(|error| format!("{}: {error}; nothing was changed", path.display()))?;
-    let edit =
-        if examples.is_empty() { String::new() } else { format!(" Put in your own {} there.", examples.join(", ")) };
+    let mut text = format!("The route {name} is now in {}.", path.display());
+    if !route.examples.is_empty() {
+        text += &format!(" Put in your own {} there.", route.examples.join(", "));
+    }
+    if !route.files.is_empty() {
+        text += &format!(" Save the key beside it, as {}.", route.files.join(" and "));
+    }
+    text.extend(scheme.summary.lines().skip(1).map(|line| format!("\n{line}")));
+    output::print(&(text + &next_steps(name, &route, &scheme, upstream.is_some(), &path)))
+}
+
+fn next_steps(name: &str, route: &NewRoute, scheme: &Description, has_own_upstream: bool, path: &Path) -> String {
     let option = if path == Path::new(DEFAULT_FILE) {
         String::new()
     } else {
         format!(" --config '{}'", path.display().to_string().replace('\'', r"'\''"))
     };
-    output::print(&format!(
-        "The route {name} is now in {}.{edit} Then:\n\n{exports}  countersign serve{option}\n",
-        path.display()
-    ))
+    let exports: String = route.variables.iter().map(|variable| format!("  export {variable}='…'\n")).collect();
+    let call = scheme.harmless_call.as_ref().filter(|_| !has_own_upstream);
+    let command = call.map_or("COMMAND".to_owned(), |url| format!("curl {url}"));
+    format!(
+        "\n\nThen run a command that calls the vendor's own URLs:\n\n{exports}  countersign run{option} -- {command}\n\n\
+         Or serve it to any client, under the prefix /{name}:\n\n  countersign serve{option}\n"
+    )
+}
+
+fn parse_name(name: &str) -> Result<String, &'static str> {
+    let is_plain = name.starts_with(|c: char| c.is_ascii_alphanumeric())
+        && name.chars().all(|c| c.is_ascii_alphanumeric() || "-_".contains(c));
+    is_plain.then(|| name.to_owned()).ok_or("use letters, digits, `-` and `_`")
 }
 
 fn append(path: &Path, name: &str, route: &str) -> Outcome {
@@ -75,7 +81,7 @@ fn append(path: &Path, name: &str, route: &str) -> Outcome {
     };
     let settings = old.trim_start_matches('\u{feff}');
     if parse_toml(settings)?.get("routes").is_some_and(|routes| routes.get(name).is_some()) {
-        return Err(format!("there is a route {name} already").into());
+        return Err(format!("there is a route {name} already; give the new one another with --name").into());
     }
     let gap = if old.is_empty() {
         ""

@@ -5,9 +5,11 @@ mod check;
 mod client;
 mod completions;
 mod demo;
+mod docs;
 mod healthcheck;
 mod init;
 mod login;
+mod new_route;
 mod output;
 mod pinned;
 mod run;
@@ -48,8 +50,10 @@ enum Command {
     Run(run::Args),
     /// Run the proxy in front of a built-in sandbox, with no keys and no network
     Demo(demo::Args),
-    /// List the ways to authenticate, with their keys
-    Schemes,
+    /// List the ways to authenticate, with their keys, or show one of them
+    Schemes(schemes::Args),
+    /// List the pages of the manual, or print one
+    Docs(docs::Args),
     /// Add a route to the configuration, which is created if need be
     Init(init::Args),
     /// Validate the configuration without listening
@@ -92,7 +96,8 @@ fn execute(command: Command) -> Outcome<ExitCode> {
         Command::Sign(args) => on_one_thread(sign::run(args)),
         Command::Status(location) => on_one_thread(status::run(&location.loader())),
         Command::Healthcheck(location) => on_one_thread(healthcheck::run(&location.loader())),
-        Command::Schemes => schemes::run(),
+        Command::Schemes(args) => schemes::run(args),
+        Command::Docs(args) => docs::run(args),
         Command::Init(args) => init::run(args),
         Command::Schema => schema::run(),
         Command::Completions(args) => completions::run(&args, Cli::command()),

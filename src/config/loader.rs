@@ -15,7 +15,7 @@ use crate::{
     access::{Access, Browsers, Caller, CallerSettings},
     account::{Grants, grant::Keepers},
     forward_proxy::{Destinations, ForwardProxy, ForwardProxySettings, OtherHosts},
-    settings::{At, Commands, Environment, Mistake, Origin, Sources, Table, Values, Watched, extract},
+    settings::{At, Commands, Environment, Mistake, Origin, RouteReading, Sources, Table, Values, Watched, extract},
     throttle::RateLimits,
     upstream::{Clients, Outbound, Pools},
 };
@@ -80,8 +80,16 @@ impl Loader {
         let config = Document::read(self.file.as_deref(), self.built_in.as_ref(), &mut sources).and_then(|document| {
             let mut config =
                 document.check(run(document.table.clone(), &mut |table| self.build(extract(table)?, &mut sources)))?;
-            config.warnings = sources.warnings.drain(..).collect();
-            config.credential_variables.clone_from(&document.credential_variables);
+            // Under `run`, the terminal is the command's.
+            config.warnings = sources.warnings.drain(..).filter(|_| !matches!(self.purpose, Purpose::Run(_))).collect();
+            config.secrets = std::mem::take(&mut sources.secrets);
+            let holds_only_an_identifier = |name: &String| {
+                let value = sources.any_variable(&[name]);
+                sources.identifier_variables.contains(name)
+                    && config.secrets.iter().all(|it| Some(it.expose()) != value)
+            };
+            config.secret_variables =
+                document.credential_variables.iter().filter(|name| !holds_only_an_identifier(name)).cloned().collect();
             if let Some(proxy) = &mut config.forward_proxy {
                 self.purpose
                     .complete(proxy, &config.routes, &mut sources)
@@ -132,9 +140,9 @@ impl Loader {
         };
         let (state, sealing) = settings.state.build(self.file.as_deref(), sources).at("state")?;
         let grants = Grants { keepers: self.keepers.clone(), sealing };
-        let routes =
-            build_routes(settings.routes, sources, &grants, Clients::new(self.pools.clone(), outbound.clone()))
-                .at("routes")?;
+        let mut clients = Clients::new(self.pools.clone(), outbound.clone());
+        clients.name_patience = self.purpose.name_patience();
+        let routes = build_routes(settings.routes, &self.purpose, sources, &grants, clients).at("routes")?;
         let callers = match &self.purpose {
             Purpose::Run(private) => vec![Arc::new(Caller::new("run", Some(private.token.clone())))],
             _ => build_callers(settings.callers, sources).at("callers")?,
@@ -172,7 +180,8 @@ impl Loader {
             state,
             tls,
             forward_proxy,
-            credential_variables: Vec::new(),
+            secret_variables: Vec::new(),
+            secrets: Vec::new(),
             warnings: Vec::new(),
             limits: settings.limits,
             access: Access { callers, browsers },
@@ -190,7 +199,13 @@ impl Loader {
         match (&self.purpose, settings) {
             (Purpose::Run(private), _) => {
                 let others = (!private.only_routes).then_some(destinations);
-                Ok(Some(ForwardProxy { authority: None, files: None, others, uncovered: None }))
+                Ok(Some(ForwardProxy {
+                    authority: None,
+                    files: None,
+                    others,
+                    uncovered: None,
+                    witness: Some(private.witness.clone()),
+                }))
             }
             (_, Some(settings))
                 if settings.other_hosts == OtherHosts::Tunnel
@@ -207,13 +222,18 @@ impl Loader {
 
 fn build_routes(
     settings: BTreeMap<String, RouteSettings>,
+    purpose: &Purpose,
     sources: &mut Sources,
     grants: &Grants,
     mut clients: Clients,
 ) -> Result<Vec<RouteConfig>, Mistake> {
     let (mut routes, mut prefixes) = (Vec::new(), BTreeMap::new());
     for (name, settings) in settings {
-        let route = check_name(&name).and_then(|()| settings.build(&name, sources, &mut clients, grants)).at(&name)?;
+        sources.route =
+            RouteReading { may_lack_credentials: purpose.lets_lack_credentials(&name), ..RouteReading::default() };
+        let route = check_name(&name).and_then(|()| settings.build(&name, sources, &mut clients, grants));
+        sources.route = RouteReading::default();
+        let route = route.at(&name)?;
         if let Some(other) = prefixes.insert(route.prefix.clone(), name.clone()) {
             return Err(format!("the route `{other}` has the same prefix; give each its own")).at("prefix").at(&name);
         }

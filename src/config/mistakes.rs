@@ -19,9 +19,10 @@ pub fn find_all<T>(mut table: Table, mut load: impl FnMut(&Table) -> Result<T, M
             Err(mistake) => mistake,
         };
         let is_again = patched.contains(&mistake.key);
+        let is_from_a_stand_in = comes_from_a_stand_in(&mistake, &patched, &table);
         let can_go_on = patch(&mut table, &mistake, is_again).is_some();
         patched.push(mistake.key.clone());
-        if !is_again && !found.iter().any(|earlier| follows_from(&mistake, earlier)) {
+        if !is_again && !is_from_a_stand_in && !found.iter().any(|earlier| follows_from(&mistake, earlier)) {
             say_where_it_belongs(&mut mistake);
             found.push(mistake);
         }
@@ -32,15 +33,36 @@ pub fn find_all<T>(mut table: Table, mut load: impl FnMut(&Table) -> Result<T, M
     Err(found)
 }
 
+/// Once a route's `auth` has been patched, a failure may be the patch's: a recipe that cannot sign with a made-up key,
+/// or a setting that does not suit the scheme that stands in for the real one.
+fn comes_from_a_stand_in(mistake: &Mistake, patched: &[Vec<String>], table: &Table) -> bool {
+    let [_, route, key, rest @ ..] = &mistake.key[..] else { return false };
+    let auth_was_patched =
+        patched.iter().any(|it| it.get(..2) == mistake.key.get(..2) && it.get(2).is_some_and(|it| it == "auth"));
+    let Some(auth) = table.get("routes").and_then(|routes| routes.get(route)?.get("auth")).filter(|_| auth_was_patched)
+    else {
+        return false;
+    };
+    match (key.as_str(), rest.first()) {
+        ("auth", Some(name)) => auth.get(name).is_none() && !mistake.is_missing_key(),
+        ("auth", None) => true,
+        ("upstream", _) => *auth == any_scheme() && mistake.is_missing_key(),
+        ("hosts", _) => *auth == any_scheme(),
+        _ => false,
+    }
+}
+
+fn any_scheme() -> Value {
+    json!({ "scheme": "bearer", "token": ANY_CREDENTIAL })
+}
+
 /// Whether `mistake` is only the other side of `earlier`, or comes from the patch for it.
 fn follows_from(mistake: &Mistake, earlier: &Mistake) -> bool {
     let is_about = |name: &String| earlier.key.last() == Some(name) || earlier.message.contains(&format!("`{name}`"));
     let is_same_item = mistake.key.get(..2) == earlier.key.get(..2);
     let lost_its_scheme = earlier.key.last().is_some_and(|last| last == "auth" || last == "scheme")
         || earlier.message.contains("`scheme`");
-    is_same_item
-        && mistake.message.starts_with("missing")
-        && (mistake.key.last().is_some_and(is_about) || lost_its_scheme)
+    is_same_item && mistake.is_missing_key() && (mistake.key.last().is_some_and(is_about) || lost_its_scheme)
 }
 
 fn patch(table: &mut Table, mistake: &Mistake, is_again: bool) -> Option<()> {
@@ -48,9 +70,11 @@ fn patch(table: &mut Table, mistake: &Mistake, is_again: bool) -> Option<()> {
     let is_unknown = mistake.is_unknown_key();
     let (length, stand_in) = match key[..] {
         ["routes", _, "auth", ..] if is_again || matches!(key.get(3), None | Some(&"scheme" | &"recipe")) => {
-            (3, Some(json!({ "scheme": "bearer", "token": ANY_CREDENTIAL })))
+            (3, Some(any_scheme()))
         }
         ["routes" | "callers", _, _, ..] if is_again => (2, None),
+        // Such a key is a place inside a preset, and not one of the table's.
+        ["routes", _, "auth", "login" | "steps", ..] if !is_unknown => (3, Some(any_scheme())),
         ["routes", _, "auth", _, ..] if !is_unknown || key.len() > 4 => (4, Some(ANY_CREDENTIAL.into())),
         ["routes", _, "upstream"] => (3, Some(format!("https://{}.invalid", fastrand::u64(..)).into())),
         ["routes", _, "prefix"] => (3, Some(format!("/{}", fastrand::u64(..)).into())),

@@ -3,11 +3,12 @@
 use std::{
     collections::{BTreeSet, HashMap},
     sync::{Arc, OnceLock},
+    time::Duration,
 };
 
 use super::route::RouteConfig;
 use crate::{
-    forward_proxy::{Authority, ForwardProxy},
+    forward_proxy::{Authority, ForwardProxy, Witness},
     secret::Secret,
     settings::{At, Mistake, Sources},
 };
@@ -17,6 +18,8 @@ pub enum Purpose {
     /// Nothing is written.
     #[default]
     Inspect,
+    /// As `Inspect`, for a look at one route. Another's missing credential is no mistake.
+    Sign,
     /// A CA that is missing is made.
     Serve,
     /// A forward proxy for one command, with a caller and a CA of its own in place of the configured ones.
@@ -28,9 +31,32 @@ pub struct Private {
     pub only_routes: bool,
     /// Made at the first load, and never written.
     pub authority: OnceLock<Arc<Authority>>,
+    pub witness: Arc<Witness>,
+    /// The routes that lacked a credential at the first load. Any other keeps its old one through a reload that finds none.
+    incomplete: OnceLock<BTreeSet<String>>,
+}
+
+impl Private {
+    pub fn new(token: Secret, only_routes: bool) -> Arc<Self> {
+        let (authority, witness, incomplete) = Default::default();
+        Arc::new(Self { token, only_routes, authority, witness, incomplete })
+    }
 }
 
 impl Purpose {
+    pub(super) fn lets_lack_credentials(&self, route: &str) -> bool {
+        match self {
+            Self::Inspect | Self::Serve => false,
+            Self::Sign => true,
+            Self::Run(private) => private.incomplete.get().is_none_or(|routes| routes.contains(route)),
+        }
+    }
+
+    /// A person is waiting for a command, while a server may have started before the service that it calls.
+    pub(super) fn name_patience(&self) -> Option<Duration> {
+        matches!(self, Self::Run(_)).then_some(Duration::from_secs(2))
+    }
+
     /// For a configuration with no mistake left, since a CA is made for the routes that there are.
     pub(super) fn complete(
         &self,
@@ -42,10 +68,14 @@ impl Purpose {
         let hosts: Vec<String> = hosts.into_iter().map(str::to_owned).collect();
         match (self, &proxy.authority, &proxy.files) {
             (Self::Serve, None, Some(files)) => proxy.authority = files.make(&hosts, sources)?,
+            (Self::Run(private), ..) if private.authority.get().is_some() => proxy.authority = private.authority.get().cloned(),
             (Self::Run(private), ..) => {
-                let (certificate, key) = Authority::generate(&hosts)?;
-                let new = Authority::open(&certificate, &key)?;
+                let incomplete = routes.iter().filter(|route| route.missing.is_some());
+                private.incomplete.get_or_init(|| incomplete.map(|route| route.name.clone()).collect());
+                let new = Authority::for_one_command(&hosts)?;
                 proxy.authority = Some(private.authority.get_or_init(|| new).clone());
+                // It was made for these very hosts.
+                return Ok(());
             }
             _ => {}
         }

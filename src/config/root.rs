@@ -15,6 +15,7 @@ use crate::{
     access::{Access, Caller, CallerSettings, HostName, ListenerTls, Origin},
     forward_proxy::{ForwardProxy, ForwardProxySettings},
     logging::LogSettings,
+    secret::Secret,
     settings::List,
     state::{StateSettings, Store},
 };
@@ -54,8 +55,10 @@ pub struct Config {
     pub access: Access,
     pub tls: Option<Arc<ServerConfig>>,
     pub forward_proxy: Option<ForwardProxy>,
-    /// The variables that credentials are read from.
-    pub credential_variables: Vec<String>,
+    /// The variables that the settings name, less those that hold only an identifier.
+    pub secret_variables: Vec<String>,
+    /// Those of the routes, the state and the callers.
+    pub secrets: Vec<Secret>,
     pub warnings: Vec<String>,
     pub routes: Vec<RouteConfig>,
 }

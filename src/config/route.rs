@@ -6,7 +6,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use crate::{
-    account::{Grants, Issuer, Names, RouteFacts, Setup},
+    account::{ClientValue, Grants, Issuer, Names, RouteFacts, Setup},
     message::{EndpointPattern, headers, path},
     redact::Secrets,
     schemes::{Authenticator, aws, registry},
@@ -72,16 +72,14 @@ pub struct RouteSettings {
     #[serde(default)]
     expose_credentials: bool,
     /// Which reply bodies have the route's secrets masked. Headers always do.
-    #[serde(default)]
-    redact: Redact,
+    redact: Option<Redact>,
     #[serde(default)]
     tls: TlsSettings,
 }
 
-#[derive(Clone, Copy, Default, PartialEq, Eq, Deserialize, JsonSchema)]
+#[derive(Clone, Copy, PartialEq, Eq, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Redact {
-    #[default]
     Errors,
     All,
 }
@@ -121,6 +119,10 @@ pub struct RouteConfig {
     pub headers: Vec<(HeaderName, HeaderValue)>,
     /// Those in the configuration. A running route adds the ones that it fetches and derives.
     pub secrets: Secrets,
+    /// Names a credential that could not be read. Only `run` and `sign` load such a route, and it refuses every request.
+    pub missing: Option<String>,
+    /// What the vendor's own clients read their keys from.
+    pub client_variables: Vec<(String, ClientValue)>,
     /// The commands that gave its credentials.
     pub commands: Vec<Arc<Printed>>,
     pub strip_headers: Vec<HeaderName>,
@@ -147,17 +149,22 @@ impl RouteSettings {
         };
         let credentials = self.headers.iter().filter(|(_, source)| !matches!(source, Source::Literal(_)));
         let secret_headers = credentials.map(|(name, _)| name.to_ascii_lowercase()).collect();
-        (sources.fingerprint, sources.printed) = Default::default();
+        sources.fingerprint = Fingerprint::default();
         let earlier_warnings = sources.warnings.len();
         let route = RouteFacts { name, grants, secret_headers, serves_further_hosts: !self.hosts.0.is_empty() };
         let mut setup = Setup::new(sources, clients, &transport, route);
-        let (scheme_name, Authenticator { scheme, issuer }) = registry::build(self.auth, &mut setup).at("auth")?;
-        let mut secrets = setup.into_secrets();
-        sources
-            .warnings
-            .iter_mut()
-            .skip(earlier_warnings)
-            .for_each(|text| *text = format!("routes.{name}.auth: {text}"));
+        let built = registry::build(self.auth, &mut setup);
+        let (mut secrets, client_variables) = setup.finish();
+        let mut doubts = std::mem::take(&mut sources.route.doubts);
+        let blame = |mistake: Mistake| {
+            let is_about_the_table = mistake.is_unknown_key() || mistake.is_missing_key();
+            if is_about_the_table { mistake } else { doubts.pop().unwrap_or(mistake) }
+        };
+        let (scheme_name, Authenticator { scheme, issuer }) = built.map_err(blame).at("auth")?;
+        sources.warnings.extend(doubts.iter().map(Mistake::to_string));
+        for warning in sources.warnings.iter_mut().skip(earlier_warnings) {
+            *warning = format!("routes.{name}.auth: {warning}");
+        }
         let upstream = match (self.upstream, scheme.profile().default_upstream) {
             (Some(upstream), _) => upstream,
             (None, Some(default)) => default.parse::<Address>().at("upstream")?,
@@ -166,6 +173,9 @@ impl RouteSettings {
             }
         };
         transport.connect_to = redirect(&upstream);
+        if upstream.host_port().cannot_exist() && self.connect_to.is_none() {
+            sources.warnings.push(format!("routes.{name}.upstream: {}", Address::NOT_FILLED_IN));
+        }
         transport.timeout = scheme.profile().timeout.filter(|_| self.timeout.is_none()).unwrap_or(transport.timeout);
         if self.stream_uploads && scheme.profile().body_use != BodyUse::None {
             let remedy = if scheme_name == "aws-sigv4" { "set `unsigned_payload = true`, or " } else { "" };
@@ -174,7 +184,7 @@ impl RouteSettings {
             ))
             .at("stream_uploads");
         }
-        check_hosts(&self.hosts.0, &upstream, scheme_name).at("hosts")?;
+        check_hosts(&self.hosts.0, &upstream, scheme_name, scheme.profile().hosts).at("hosts")?;
         let stripped = |name: &String| name.parse().map_err(|_| "one item is not a valid header name");
         let account = sources.fingerprint.and(upstream.to_string());
         if self.quota.as_ref().is_some_and(|name| name.is_empty() || name.contains(char::is_control)) {
@@ -189,17 +199,22 @@ impl RouteSettings {
         for (_, value) in headers.iter().filter(|(_, value)| value.is_sensitive()) {
             secrets.add_header(Bytes::copy_from_slice(value.as_bytes()));
         }
+        let missing =
+            sources.route.missing.take().map(|mistake| format!("the route {name} has no credential: {mistake}"));
+        let usual_redact = if scheme.profile().echoes_credentials { Redact::All } else { Redact::Errors };
         Ok(RouteConfig {
             name: name.to_owned(),
             prefix: prefix(&self.prefix.unwrap_or_else(|| format!("/{name}"))).at("prefix")?,
             scheme_name,
-            commands: std::mem::take(&mut sources.printed),
+            commands: std::mem::take(&mut sources.route.printed),
+            client_variables,
             hosts: self.hosts.0,
             intercept: self.intercept.unwrap_or(true),
             key_places: scheme.key_places(),
             cookies: self.cookies,
             scheme: VendorRules::over(scheme, self.replies, self.credential_endpoints.0)?,
-            issuer,
+            issuer: issuer.filter(|_| missing.is_none()),
+            missing,
             account,
             // No credential holds a NUL, so a name cannot give an account's fingerprint.
             quota: self.quota.as_ref().map_or(account, |name| Fingerprint::of("\0quota").and(name)),
@@ -214,7 +229,7 @@ impl RouteSettings {
             secrets,
             strip_headers: self.strip_headers.0.iter().map(stripped).collect::<Result<_, _>>().at("strip_headers")?,
             expose_credentials: self.expose_credentials,
-            redact: self.redact,
+            redact: self.redact.unwrap_or(usual_redact),
         })
     }
 }
@@ -249,16 +264,22 @@ impl RouteConfig {
     }
 }
 
-fn check_hosts(hosts: &[HostPattern], upstream: &Address, scheme_name: &str) -> Result<(), &'static str> {
-    let mut wildcards = hosts.iter().filter(|host| host.has_wildcard()).peekable();
+fn check_hosts(
+    hosts: &[HostPattern],
+    upstream: &Address,
+    scheme_name: &str,
+    vendors_own: &[HostPattern],
+) -> Result<(), &'static str> {
+    let mut wildcards = hosts.iter().filter(|host| host.has_wildcard());
     if !hosts.is_empty() && !upstream.is_https() {
         Err("further hosts are reached over HTTPS on the upstream's port, so give an https:// upstream")
-    } else if wildcards.peek().is_some() && scheme_name != "aws-sigv4" {
-        Err("`*` is for `aws-sigv4` alone, which sends no key; list each host")
-    } else if wildcards.any(|pattern| aws::is_run_by_a_customer(pattern.as_str())) {
-        Err("`*` never matches hosts that AWS's customers run; list each host")
-    } else {
+    } else if scheme_name == "aws-sigv4" {
+        let reaches_customers = wildcards.any(|pattern| aws::is_run_by_a_customer(pattern.as_str()));
+        if reaches_customers { Err("`*` never matches hosts that AWS's customers run; list each host") } else { Ok(()) }
+    } else if wildcards.all(|pattern| vendors_own.iter().any(|own| own.covers(pattern))) {
         Ok(())
+    } else {
+        Err("`*` is for `aws-sigv4` alone, and for domains that a scheme knows as its vendor's own; list each host")
     }
 }
 

@@ -21,9 +21,9 @@ use super::{
 };
 use crate::{
     account::{Account, Lease, LoginError, Vendor},
-    message::{action, method},
+    message::{Request, action, method},
     routes::Route,
-    signing::Verdict,
+    signing::{Scheme, Verdict},
     telemetry::Effort,
     throttle::{Denied, Turn},
     upstream::{Connection, SendError},
@@ -214,10 +214,7 @@ impl<'a> Exchange<'a> {
             has_attempts_left: (self.is_login || attempts < retry.attempts.get()) && request.body.can_be_sent_again(),
             time_left: self.turn.deadline.checked_duration_since(Instant::now()).filter(|_| !self.is_login),
             backoff: retry.delay(attempts),
-            is_safe_to_repeat: matches!(request.method, Method::GET | Method::HEAD | Method::OPTIONS)
-                && signer.is_safe_read(&request.path)
-                && action::is_plainly_a_read(request)
-                && method::overrides(&request.headers, request.query()).next().is_none(),
+            is_safe_to_repeat: is_safe_to_repeat(request, &**signer),
             is_hopeless: self.call.must_give_way()
                 || client.outage().is_some_and(|it| it.since.elapsed() >= retry.max_wait.0),
             spent,
@@ -264,6 +261,15 @@ impl<'a> Exchange<'a> {
             (Repair::Challenge | Repair::StaleNonce, ..) => true,
         }
     }
+}
+
+fn is_safe_to_repeat(request: &Request, scheme: &dyn Scheme) -> bool {
+    let idempotency_key = scheme.profile().idempotency_header.and_then(|name| request.headers.get(name));
+    let only_reads = matches!(request.method, Method::GET | Method::HEAD | Method::OPTIONS)
+        && scheme.is_safe_read(&request.path)
+        && action::is_plainly_a_read(request)
+        && method::overrides(&request.headers, request.query()).next().is_none();
+    only_reads || idempotency_key.is_some_and(|key| !key.is_empty())
 }
 
 /// Reads the start of a reply that may turn out to be the last, since the vendor will not hold its connection open.

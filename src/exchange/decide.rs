@@ -77,10 +77,14 @@ impl Repairs {
 impl From<&SendError> for Outcome {
     fn from(error: &SendError) -> Self {
         match error {
-            SendError::Unreachable(_) | SendError::ConnectTimedOut(_) | SendError::Closed(_) => Self::Unreachable,
+            SendError::Unreachable(_)
+            | SendError::Unresolved(_)
+            | SendError::ConnectTimedOut(_)
+            | SendError::Closed(_) => Self::Unreachable,
             SendError::Declined(_) => Self::Declined,
             SendError::Lost(_) => Self::Lost,
             SendError::Abandoned(_)
+            | SendError::NoSuchHost(_)
             | SendError::Tls(_)
             | SendError::TimedOut(_)
             | SendError::Unreadable(_)

@@ -126,6 +126,8 @@ impl Problem {
     pub fn upstream(error: &SendError, upstream: &Address) -> Self {
         let code = match error {
             SendError::Unreachable(_)
+            | SendError::Unresolved(_)
+            | SendError::NoSuchHost(_)
             | SendError::ConnectTimedOut(_)
             | SendError::Tls(_)
             | SendError::Abandoned(_)
@@ -135,7 +137,12 @@ impl Problem {
             SendError::Lost(_) | SendError::Unreadable(_) => Code::UpstreamFailed,
             SendError::TimedOut(_) => Code::UpstreamTimeout,
         };
-        let advice = if let SendError::Unreachable(_) = error { "; check `upstream` and the network" } else { "" };
+        let advice = match error {
+            SendError::Unreachable(_) | SendError::Unresolved(_) | SendError::NoSuchHost(_) => {
+                "; check `upstream` and the network"
+            }
+            _ => "",
+        };
         Self::new(code, format!("{}: {error}{advice}", upstream.host()))
     }
 

@@ -12,7 +12,7 @@ use lru::LruCache;
 use parking_lot::Mutex;
 use rcgen::{
     BasicConstraints, CertificateParams, CidrSubnet, DistinguishedName, DnType, ExtendedKeyUsagePurpose,
-    GeneralSubtree, IsCa, Issuer, KeyPair, KeyUsagePurpose, NameConstraints,
+    GeneralSubtree, IsCa, Issuer, KeyIdMethod, KeyPair, KeyUsagePurpose, NameConstraints,
 };
 use rustls::{
     RootCertStore, ServerConfig,
@@ -22,6 +22,9 @@ use rustls::{
     server::NoServerSessionStorage,
 };
 
+use x509_parser::extensions::ParsedExtension;
+
+use super::issuer_name;
 use crate::{
     secret::Secret,
     settings::{At, Mistake},
@@ -39,6 +42,9 @@ pub struct Authority {
     pub pem: String,
     chain: Vec<CertificateDer<'static>>,
     issuer: Issuer<'static, KeyPair>,
+    /// The CA's subject, in DER.
+    name: Vec<u8>,
+    has_key_id: bool,
     leaf_key: KeyPair,
     /// Judges each new certificate as a client would.
     verifier: Arc<WebPkiServerVerifier>,
@@ -48,30 +54,52 @@ pub struct Authority {
 impl Authority {
     /// A certificate and its key, in PEM, that are good for these hosts and the names under them alone.
     pub fn generate(hosts: &[String]) -> Result<(String, Secret), String> {
+        Self::generate_with(constraints(hosts))
+    }
+
+    /// BoringSSL, as in grpcio, refuses a certificate for an IP address under a CA that limits addresses. So where a
+    /// route has one, this CA limits only names. Its key never leaves memory.
+    pub fn for_one_command(hosts: &[String]) -> Result<Arc<Self>, Mistake> {
+        let mut constraints = constraints(hosts);
+        constraints.permitted_subtrees.retain(|subtree| !matches!(subtree, GeneralSubtree::IpAddress(_)));
+        let (certificate, key) = Self::generate_with(constraints)?;
+        Self::open(&certificate, &key)
+    }
+
+    fn generate_with(constraints: NameConstraints) -> Result<(String, Secret), String> {
         let mut params = valid_for(CA_DAYS, &[])?;
         params.distinguished_name.push(DnType::CommonName, format!("Countersign CA {:08x}", fastrand::u32(..)));
         params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
         params.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
-        params.name_constraints = Some(constraints(hosts));
+        params.name_constraints = Some(constraints);
         let key = KeyPair::generate().map_err(text)?;
         Ok((params.self_signed(&key).map_err(text)?.pem(), Secret::new(key.serialize_pem())))
     }
 
     pub fn open(certificates: &str, key: &Secret) -> Result<Arc<Self>, Mistake> {
-        let key = KeyPair::from_pem(key.expose())
-            .map_err(|_| "the file holds no PEM private key, or the key is encrypted")
-            .at("ca_key")?;
-        let chain: Vec<_> = CertificateDer::pem_slice_iter(certificates.as_bytes()).flatten().collect();
-        let own = chain.first().ok_or("the file holds no PEM certificate").at("ca_cert")?;
+        let key =
+            PrivateKeyDer::from_pem_slice(key.expose().as_bytes()).ok().and_then(|der| KeyPair::try_from(&der).ok());
+        let key = key.ok_or("the file holds no PEM private key, or the key is encrypted").at("ca_key")?;
+        let mut chain: Vec<_> = CertificateDer::pem_slice_iter(certificates.as_bytes()).flatten().collect();
+        chain.first().ok_or("the file holds no PEM certificate").at("ca_cert")?;
         let public_key = key.public_key_raw();
-        if !own.windows(public_key.len().max(1)).any(|bytes| bytes == public_key) {
-            return Err("this is not the key of `ca_cert`").at("ca_key");
-        }
+        chain.sort_by_key(|certificate| memchr::memmem::find(certificate, public_key).is_none());
+        let own = chain.first().filter(|own| memchr::memmem::find(own, public_key).is_some());
+        let own = own.ok_or("this is not the key of `ca_cert`").at("ca_key")?;
+        let (_, parsed) = x509_parser::parse_x509_certificate(own).map_err(text).at("ca_cert")?;
+        let key_id = parsed.iter_extensions().find_map(|extension| match extension.parsed_extension() {
+            ParsedExtension::SubjectKeyIdentifier(id) => Some(id.0.to_vec()),
+            _ => None,
+        });
+        let (has_key_id, mut params) = (key_id.is_some(), CertificateParams::default());
+        params.key_identifier_method = KeyIdMethod::PreSpecified(key_id.unwrap_or_default());
         let mut roots = RootCertStore::empty();
         roots.add(own.clone()).map_err(text).at("ca_cert")?;
         Ok(Arc::new(Self {
             pem: chain.iter().map(Self::to_pem).collect(),
-            issuer: Issuer::from_ca_cert_der(own, key).map_err(text).at("ca_cert")?,
+            issuer: Issuer::new(params, key),
+            name: parsed.subject().as_raw().to_vec(),
+            has_key_id,
             leaf_key: KeyPair::generate().map_err(text)?,
             verifier: WebPkiServerVerifier::builder_with_provider(roots.into(), default_provider().into())
                 .build()
@@ -125,8 +153,10 @@ impl Authority {
         params.is_ca = IsCa::ExplicitNoCa;
         params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
         params.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth];
-        params.use_authority_key_identifier_extension = true;
-        let leaf = params.signed_by(&self.leaf_key, &self.issuer).map_err(text)?.der().clone();
+        params.use_authority_key_identifier_extension = self.has_key_id;
+        let leaf = params.signed_by(&self.leaf_key, &self.issuer).map_err(text)?;
+        let leaf =
+            issuer_name::replace(leaf.der(), &self.name, self.issuer.key()).ok_or("the CA's key failed to sign")?;
         let name = ServerName::try_from(host).map_err(text)?;
         self.verifier.verify_server_cert(&leaf, &[], &name, &[], UnixTime::now()).map_err(|_| remedy(host))?;
         Ok(leaf)
@@ -201,5 +231,24 @@ mod tests {
             authority.server_config(&format!("{number}.cloud.test")).await.unwrap();
         }
         assert_eq!(Arc::strong_count(&first), 1);
+    }
+
+    #[test]
+    fn a_ca_from_openssl_with_repeated_name_parts_and_all_in_one_file_issues() {
+        let pem = crate::test_support::test_key("directory-ca");
+        assert!(pem.starts_with("-----BEGIN EC PARAMETERS"));
+        let authority = Authority::open(&pem, &Secret::new(&pem)).unwrap();
+        assert!(authority.issue("a.test").is_ok() && !authority.pem.contains("KEY"));
+    }
+
+    #[test]
+    fn the_ca_of_one_command_limits_addresses_only_if_no_route_has_one() {
+        for (host, takes_addresses) in [("127.0.0.1", true), ("a.test", false)] {
+            let authority = Authority::for_one_command(&[host.into()]).unwrap();
+            assert_eq!(
+                (authority.issue("10.0.0.1").is_ok(), authority.issue("b.test").is_ok()),
+                (takes_addresses, false)
+            );
+        }
     }
 }

@@ -25,7 +25,7 @@ impl CaFiles {
     pub fn read(&self, sources: &mut Sources) -> Result<Option<Arc<Authority>>, Mistake> {
         let half = "this file is missing and its partner is not; restore it, or delete both to have a new CA made";
         match [&self.cert, &self.key].map(|path| sources.path(path).try_exists().unwrap_or(true)) {
-            _ if self.cert == self.key => Err("give the key a file of its own").at("ca_key"),
+            [false, false] if self.cert == self.key => Err("a new CA's key needs a file of its own").at("ca_key"),
             [false, false] => Ok(None),
             [false, true] => Err(half).at("ca_cert"),
             [true, false] => Err(half).at("ca_key"),

@@ -3,8 +3,11 @@
 mod authority;
 mod ca_files;
 mod destination;
+mod issuer_name;
 mod settings;
+mod witness;
 
 pub use authority::Authority;
 pub use destination::{Destinations, OffLimits, Refusal};
 pub use settings::{ForwardProxy, ForwardProxySettings, OtherHosts};
+pub use witness::{Progress, Witness};

@@ -3,7 +3,7 @@ use std::{path::PathBuf, sync::Arc};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::{authority::Authority, ca_files::CaFiles, destination::Destinations};
+use super::{authority::Authority, ca_files::CaFiles, destination::Destinations, witness::Witness};
 use crate::settings::{Mistake, Sources};
 
 #[derive(Deserialize, JsonSchema)]
@@ -31,6 +31,8 @@ pub struct ForwardProxy {
     pub others: Option<Destinations>,
     /// Names the routes' hosts that the authority cannot certify, and says what to do.
     pub uncovered: Option<String>,
+    /// `Some` under `run`.
+    pub witness: Option<Arc<Witness>>,
 }
 
 impl Default for ForwardProxySettings {
@@ -43,6 +45,6 @@ impl ForwardProxySettings {
     pub fn build(self, destinations: Destinations, sources: &mut Sources) -> Result<ForwardProxy, Mistake> {
         let files = CaFiles { cert: self.ca_cert, key: self.ca_key };
         let others = (self.other_hosts == OtherHosts::Tunnel).then_some(destinations);
-        Ok(ForwardProxy { authority: files.read(sources)?, files: Some(files), others, uncovered: None })
+        Ok(ForwardProxy { authority: files.read(sources)?, files: Some(files), others, uncovered: None, witness: None })
     }
 }

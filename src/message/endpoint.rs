@@ -7,7 +7,12 @@ use http::Method;
 use super::{method, path::Lenient, request::Request};
 use crate::settings::written_as_text;
 
-/// An optional method, and segments that may stand anywhere in a path. `*` is any one segment.
+/// Endings that choose a format. A pattern that has one stands for the endpoint in every format.
+const EXTENSIONS: [&str; 13] =
+    ["*", "json", "xml", "yaml", "csv", "txt", "htm", "html", "php", "asp", "aspx", "jsp", "do"];
+
+/// An optional method, and segments that may stand anywhere in a path. `*` is any one segment, and a name also stands
+/// for those that continue it after a dot.
 #[derive(Clone, Debug)]
 pub struct EndpointPattern {
     method: Option<Method>,
@@ -18,12 +23,32 @@ written_as_text!(EndpointPattern, "POST /clients/*/keys");
 
 impl EndpointPattern {
     pub fn matches(&self, request: &Request) -> bool {
-        let is_match =
-            |given: &[&[u8]]| self.segments.iter().zip(given).all(|(own, given)| own == b"*" || own == given);
-        !self.segments.is_empty()
-            && self.method.as_ref().is_none_or(|method| may_act_as(request, method))
-            && Lenient::new(&request.path).segments().windows(self.segments.len()).any(is_match)
+        if self.segments.is_empty() || self.method.as_ref().is_some_and(|method| !may_act_as(request, method)) {
+            return false;
+        }
+        let path = Lenient::new(&request.path);
+        let names: Vec<&[u8]> = path.names().collect();
+        if self.occurs_in(&names) || self.occurs_in(&path.segments()) {
+            return true;
+        }
+        // To some servers an encoded slash is part of a name, as in GitLab's `group%2Fproject`.
+        request.path.contains('%') && {
+            let written: Vec<Lenient> = request.path.split('/').map(Lenient::new).collect();
+            self.occurs_in(&written.iter().filter_map(|segment| segment.names().next()).collect::<Vec<_>>())
+        }
     }
+
+    fn occurs_in(&self, names: &[&[u8]]) -> bool {
+        let is_match = |(own, given): (&Vec<u8>, &&[u8])| {
+            own == b"*" || matches!(given.strip_prefix(&own[..]), Some([] | [b'.', ..]))
+        };
+        names.windows(self.segments.len()).any(|window| self.segments.iter().zip(window).all(is_match))
+    }
+}
+
+fn without_extension(name: &[u8]) -> &[u8] {
+    let cut = |extension: &&str| name.strip_suffix(extension.as_bytes())?.strip_suffix(b".");
+    EXTENSIONS.iter().find_map(cut).unwrap_or(name)
 }
 
 /// Servers run HEAD as a GET, may ignore letter case, and may obey a method override.
@@ -51,7 +76,7 @@ impl FromStr for EndpointPattern {
         };
         let path =
             Some(path.trim_start()).filter(|it| it.starts_with('/') && it.parse::<http::Uri>().is_ok()).ok_or(FORM)?;
-        let segments: Vec<Vec<u8>> = Lenient::new(path).segments().into_iter().map(Vec::from).collect();
+        let segments: Vec<Vec<u8>> = Lenient::new(path).names().map(without_extension).map(Vec::from).collect();
         if segments.iter().any(|segment| segment.len() > 1 && segment.contains(&b'*')) {
             return Err("`*` stands for one whole segment, so put a `/` on each side");
         }
@@ -84,6 +109,19 @@ mod tests {
     fn patterns_that_could_never_match_are_mistakes() {
         for text in ["keys", "POST", "POST keys", "GET|POST /keys", "/clients/**/keys", "/key*"] {
             assert!(text.parse::<EndpointPattern>().is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn a_dot_ends_a_name_and_a_star_takes_an_encoded_slash() {
+        for (pattern, matched, unmatched) in [
+            ("/oauth.v2", "/api/oauth.v2.access", "/api/oauth.v22"),
+            ("/apps.connections.open", "/api/Apps.connections%2Eopen.json", "/api/apps.manifest.export"),
+            ("/keys.json", "/keys.xml", "/keys2"),
+            ("/projects/*/triggers", "/projects/group%2Fapp/triggers", "/projects/1/files/sql%2Ftriggers"),
+        ] {
+            let pattern: EndpointPattern = pattern.parse().unwrap();
+            assert!(pattern.matches(&Request::get(matched)) && !pattern.matches(&Request::get(unmatched)), "{matched}");
         }
     }
 }

@@ -52,8 +52,12 @@ impl Lenient {
     }
 
     pub fn segments(&self) -> Vec<&[u8]> {
-        let path = before(&self.0, b"?#\0");
-        pieces(path).map(|piece| before(piece, b".").trim_ascii()).filter(|piece| !piece.is_empty()).collect()
+        self.names().map(|name| before(name, b".").trim_ascii()).filter(|name| !name.is_empty()).collect()
+    }
+
+    /// The segments with their dots and extensions.
+    pub fn names(&self) -> impl Iterator<Item = &[u8]> {
+        pieces(before(&self.0, b"?#\0")).map(<[u8]>::trim_ascii).filter(|name| !name.is_empty())
     }
 }
 

@@ -22,6 +22,7 @@ use crate::{
     access,
     config::Redact,
     exchange::{self, Code, Problem},
+    forward_proxy::Progress,
     message::{Body, headers},
 };
 
@@ -30,6 +31,7 @@ impl Proxy {
         let protocol = inbound::protocol(&head);
         let mut record = Box::new(Record::begin(&head, protocol, &self.metrics, self.logs_access));
         let (origin, form) = (self.access.allowed_origin(&head), ErrorForm::of(&head));
+        self.witness().inspect(|witness| witness.note(Progress::Reached));
         let outcome = match &origin {
             Some(_) if access::is_preflight(&head) => Ok(cors::preflight(&head)),
             _ if head.method == Method::CONNECT => Box::pin(self.connect(&mut head, entrance, &mut record)).await,
@@ -66,6 +68,7 @@ impl Proxy {
                 None => return Box::pin(self.pass_through(head, upload, origin, entrance, record)).await,
             },
         };
+        self.witness().inspect(|witness| witness.note(Progress::Handled));
         let (route, host) = (matched.route, head.headers.get(header::HOST).cloned());
         let is_browser = access::is_browser(&head.headers);
         let mut request = matched.prepare(head, protocol)?;

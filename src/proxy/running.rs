@@ -7,7 +7,7 @@ use crate::{
     access::Access,
     config::Config,
     exchange::LoginClient,
-    forward_proxy::{Authority, ForwardProxy},
+    forward_proxy::{Authority, ForwardProxy, Witness},
     redact::Secrets,
     routes::{
         self, Allowances, Capacity, Route, Table,
@@ -69,6 +69,10 @@ impl Proxy {
 
     pub fn authority(&self) -> Option<&Arc<Authority>> {
         self.forward_proxy.as_ref()?.authority.as_ref()
+    }
+
+    pub(super) fn witness(&self) -> Option<&Witness> {
+        self.forward_proxy.as_ref()?.witness.as_deref()
     }
 
     pub fn routes(&self) -> &[Arc<Route>] {

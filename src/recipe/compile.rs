@@ -14,7 +14,7 @@ use super::{
     program::{Program, Rewrite},
     scope::{Names, Operand, Scope},
     step::Step,
-    syntax::{Parameter, Rewrites},
+    syntax::{Dropped, Parameter, Rewrites},
 };
 use crate::{
     account::Setup,
@@ -30,7 +30,9 @@ pub struct Parts<'a> {
     pub steps: &'a BTreeMap<String, String>,
     pub headers: &'a BTreeMap<String, String>,
     pub parameters: &'a [Parameter],
+    pub path: Option<&'a String>,
     pub body: Option<&'a String>,
+    pub drop: &'a Dropped,
     pub has_token: bool,
 }
 
@@ -85,6 +87,7 @@ pub fn compile(parts: &Parts, keys: &Keys, setup: &mut Setup) -> Result<Program,
         signs_slowly: keys.may_be_slow && after.iter().any(|expression| expression.signs),
         in_flight: uses(|input| input.name == "rising_nonce").then(|| keys.in_flight()),
         names: Arc::new(names),
+        cleared: outputs.iter().map(|(place, _)| place.clone()).chain(dropped(parts.drop).at("drop")?).collect(),
         rewrite_inputs,
         inputs,
         rewrites,
@@ -152,10 +155,18 @@ fn outputs(parts: &Parts, known: &[&str]) -> Result<Vec<(Place, Expression)>, Mi
         let expression = Expression::compile(&["parameters", &parameter.name], &parameter.value, known)?;
         outputs.push((Place::Parameter(parameter.name.clone().into()), expression));
     }
+    if let Some(source) = parts.path {
+        outputs.push((Place::Path, Expression::compile(&["path"], source, known)?));
+    }
     if let Some(source) = parts.body {
         outputs.push((Place::Body, Expression::compile(&["body"], source, known)?));
     }
     if outputs.is_empty() { Err("the recipe sends nothing; add `headers` or `parameters`".into()) } else { Ok(outputs) }
+}
+
+fn dropped(Dropped { headers, parameters }: &Dropped) -> Result<Vec<Place>, Mistake> {
+    let headers = headers.iter().map(|name| headers::settable(name).map(Place::Header).at("headers"));
+    headers.chain(parameters.iter().map(|name| Ok(Place::Parameter(name.clone().into())))).collect()
 }
 
 fn in_order(mut waiting: Vec<Step>) -> Result<Vec<Step>, Mistake> {

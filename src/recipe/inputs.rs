@@ -34,7 +34,12 @@ const fn time_input(name: &'static str, read: fn(&mut Draft) -> Result<Value, Si
 }
 
 /// A recipe may have keys and steps with the names of these, which then hide them.
-pub static SHADOWABLE: [Input; 4] = [
+pub static SHADOWABLE: [Input; 6] = [
+    input("base_path", |draft| Ok(draft.upstream.base().into())),
+    input("relative_path", |draft| {
+        let path = &draft.request.path;
+        Ok(path.strip_prefix(draft.upstream.base()).unwrap_or(path).into())
+    }),
     input("port", |draft| Ok(draft.upstream.port().into())),
     input("form", form),
     input("token", |draft| Ok(draft.token()?.into())),

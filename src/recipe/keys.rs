@@ -11,8 +11,8 @@ use serde_json::Value as Json;
 
 use super::{signatures::Key, syntax::Text};
 use crate::{
-    account::Setup,
-    secret::Fingerprint,
+    account::{ClientValue, Setup},
+    secret::{Fingerprint, Secret},
     settings::{Mistake, Source, Table, extract},
 };
 
@@ -59,7 +59,28 @@ impl Keys {
         let identifiers = text.identifiers.iter().map(&mut read).collect::<Result<_, _>>()?;
         let secrets: Vec<_> =
             text.secrets.iter().chain(&text.private_keys).chain(&text.documents).map(read).collect::<Result<_, _>>()?;
-        Ok(Self { identifiers, secrets, may_be_slow, fingerprint: setup.fingerprint() })
+        let keys = Self { identifiers, secrets, may_be_slow, fingerprint: setup.fingerprint() };
+        keys.offer_variables(text, setup);
+        Ok(keys)
+    }
+
+    fn offer_variables(&self, text: &Text, setup: &mut Setup) {
+        let given = |keys: &[(String, Value)], key: &str| {
+            keys.iter().find(|(name, _)| name == key)?.1.as_str().filter(|value| !value.is_empty()).map(str::to_owned)
+        };
+        for (key, names) in &text.variables {
+            let value = match (given(&self.identifiers, key), given(&self.secrets, key)) {
+                (Some(identifier), _) => ClientValue::Identifier(identifier),
+                (_, Some(secret)) => {
+                    let prefix = text.key_prefixes.iter().find(|prefix| secret.starts_with(*prefix));
+                    let prefix = prefix.or(text.key_prefixes.first()).cloned().unwrap_or_default();
+                    ClientValue::Placeholder { prefix, secret: Secret::new(secret) }
+                }
+                _ if key == "upstream" => ClientValue::Upstream,
+                _ => continue,
+            };
+            names.iter().for_each(|name| setup.offer_variable(name, value.clone()));
+        }
     }
 
     /// One lock for these keys, whatever the route, and through reloads.

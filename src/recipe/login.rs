@@ -13,7 +13,7 @@ use super::{
     compile::{self, Parts},
     keys::Keys,
     program::Program,
-    syntax::{Endpoint, LoginText, Rewrites},
+    syntax::{Dropped, Endpoint, LoginText, Rewrites},
 };
 use crate::{
     account::{Issued, Issuer, Login, LoginReply, Pending, Setup, Vendor},
@@ -59,7 +59,9 @@ impl RecipeLogin {
             steps: &text.steps,
             headers: &text.headers,
             parameters: &text.parameters,
+            path: None,
             body: text.body.as_ref(),
+            drop: &Dropped::default(),
             has_token: false,
         };
         let signer = VendorRules::over(

@@ -23,14 +23,17 @@ mod tests;
 
 use std::{mem, path::Path, sync::Arc};
 
+use http::HeaderName;
 use schemars::{Schema, SchemaGenerator};
 use serde_json::json;
 
-use self::{compile::Parts, keys::Keys, login::RecipeLogin, program::Program, syntax::Text};
+pub use self::syntax::Text;
+use self::{compile::Parts, keys::Keys, login::RecipeLogin, program::Program, syntax::Endpoint};
 use crate::{
     account::{Issuer, Setup},
+    message,
     settings::{At, Mistake, Source, Table, extract, parse_toml},
-    signing::{BodyUse, Draft, Place, Profile, ReplyView, Scheme, SignError, VendorRules, Verdict},
+    signing::{BodyUse, Draft, Place, Profile, ReplyView, Scheme, SignError, VendorRules, Verdict, well_known},
     throttle::{ResetHeader, Unit},
 };
 
@@ -41,6 +44,7 @@ struct Recipe {
     program: Program,
     has_login: bool,
     reset_headers: Vec<ResetHeader>,
+    idempotency_header: Option<HeaderName>,
 }
 
 /// For `scheme = "recipe"`, where `recipe` is a file's path or the recipe itself.
@@ -77,37 +81,49 @@ pub fn schema(generator: &mut SchemaGenerator) -> Schema {
     })
 }
 
-/// The required keys and the first secret, and whether there is a default upstream.
-pub fn describe_preset(preset: &str) -> (Vec<String>, bool) {
-    let text = parse_toml(preset).ok().and_then(|table| extract::<Text>(&table).ok()).unwrap_or_default();
-    let is_usual =
-        |key: &&str| !text.defaults.contains_key(*key) || text.secrets.first().is_some_and(|first| first == key);
-    (text.keys().filter(is_usual).map(str::to_owned).collect(), text.upstream.is_some())
+/// The tests load every preset, so none comes out empty.
+pub fn preset_text(preset: &str) -> Text {
+    parse_toml(preset).ok().and_then(|table| extract(&table).ok()).unwrap_or_default()
 }
 
 pub fn preset_schema(preset: &str, generator: &mut SchemaGenerator) -> Schema {
-    let text = parse_toml(preset).ok().and_then(|table| extract::<Text>(&table).ok());
-    let names: Vec<&str> = text.iter().flat_map(Text::keys).collect();
+    let text = preset_text(preset);
+    let names: Vec<&str> = text.keys().collect();
     let keys: Table =
         names.iter().map(|name| ((*name).to_owned(), json!(generator.subschema_for::<Source>()))).collect();
-    let required: Vec<_> =
-        names.iter().filter(|name| !text.iter().any(|text| text.defaults.contains_key(**name))).collect();
+    let required: Vec<_> = names.iter().filter(|name| !text.defaults.contains_key(**name)).collect();
     schemars::json_schema!({ "properties": keys, "required": required, "additionalProperties": false })
 }
 
 impl Recipe {
     fn build(mut text: Text, keys: &Keys, setup: &mut Setup) -> Built {
-        if let Some(unknown) = text.defaults.keys().find(|name| text.keys().all(|key| key != *name)) {
-            return Err(Mistake::unknown_key(unknown, &text.keys().collect::<Vec<_>>()).at("defaults"));
+        text.check()?;
+        for (key, value) in [("upstream", &mut text.upstream), ("harmless_call", &mut text.harmless_call)] {
+            if let Some(source) = value.as_mut().filter(|source| source.contains('"') && !source.starts_with('/')) {
+                *source = compile::constant(key, source, keys.identifiers.iter())?;
+            }
         }
-        text.timeout.map(|span| span.above_zero()).transpose().at("timeout")?;
-        if let Some(source) = text.upstream.as_mut().filter(|source| source.contains('"')) {
-            *source = compile::constant("upstream", source, keys.identifiers.iter())?;
-        }
-        let (has_login, login) = (text.login.is_some(), text.login.take());
-        let Text { rewrite, default_headers, steps, headers, parameters, .. } = &text;
-        let parts = Parts { rewrite, default_headers, steps, headers, parameters, body: None, has_token: has_login };
-        let program = compile::compile(&parts, keys, setup)?.checked()?;
+        text.harmless_call.as_deref().map(str::parse::<Endpoint>).transpose().at("harmless_call")?;
+        let idempotency_header =
+            text.idempotency_header.as_deref().map(message::headers::settable).transpose().at("idempotency_header")?;
+        // Stand-ins for missing keys would fail the sample requests, and such a route signs nothing.
+        let is_complete = !setup.lacks_a_credential();
+        let (has_login, login) = (text.login.is_some(), text.login.take().filter(|_| is_complete));
+        let Text { rewrite, default_headers, steps, headers, parameters, path, drop, .. } = &text;
+        let path = path.as_ref();
+        let parts = Parts {
+            rewrite,
+            default_headers,
+            steps,
+            headers,
+            parameters,
+            path,
+            body: None,
+            drop,
+            has_token: has_login,
+        };
+        let program = compile::compile(&parts, keys, setup)?;
+        let program = if is_complete { program.checked()? } else { program };
         let (replies, credential_endpoints) = (mem::take(&mut text.replies), mem::take(&mut text.credential_endpoints));
         let stated = |(name, unit): (&String, &Unit)| {
             name.parse()
@@ -117,7 +133,7 @@ impl Recipe {
         };
         let reset_headers = text.reset_headers.iter().map(stated).collect::<Result<_, _>>().at("reset_headers")?;
         let scheme = VendorRules::over(
-            Arc::new(Self { text, program, has_login, reset_headers }),
+            Arc::new(Self { text, program, has_login, reset_headers, idempotency_header }),
             replies.clone(),
             credential_endpoints,
         )?;
@@ -131,8 +147,12 @@ impl Scheme for Recipe {
         self.program.run(draft)
     }
 
+    fn awaits_content(&self, reply: &ReplyView) -> bool {
+        well_known::reads_content(reply.status)
+    }
+
     fn judge(&self, reply: &ReplyView) -> Verdict {
-        match (Verdict::by_convention(reply), reply.status.as_u16()) {
+        match (well_known::judge(reply), reply.status.as_u16()) {
             (Verdict::Final, 401) if self.has_login && self.program.signs_time => Verdict::RefusedOrExpired,
             (Verdict::Final, 401) if self.has_login => Verdict::Expired,
             (Verdict::Final, 401 | 403) if self.program.signs_time => Verdict::Refused,
@@ -145,7 +165,7 @@ impl Scheme for Recipe {
     }
 
     fn key_places(&self) -> Vec<Place> {
-        self.program.outputs.iter().map(|(place, _)| place.clone()).collect()
+        self.program.cleared.clone()
     }
 
     fn profile(&self) -> Profile<'_> {
@@ -159,7 +179,10 @@ impl Scheme for Recipe {
             reset_headers: &self.reset_headers,
             clock_tolerance: self.text.clock_tolerance.map_or(Profile::DEFAULT.clock_tolerance, |span| span.0),
             time_endpoint: self.text.time_endpoint.as_ref().map(|path| path.0.as_str()),
-            harmless_call: self.text.harmless_call.as_ref().map(|path| path.0.as_str()),
+            harmless_call: self.text.harmless_call.as_deref(),
+            idempotency_header: self.idempotency_header.as_ref(),
+            hosts: &self.text.hosts,
+            echoes_credentials: self.text.echoes_credentials,
             ..Profile::DEFAULT
         }
     }

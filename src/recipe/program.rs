@@ -30,6 +30,8 @@ pub struct Program {
     /// Each comes after those that it uses.
     pub steps: Vec<Step>,
     pub outputs: Vec<(Place, Expression)>,
+    /// What is taken out of the caller's request: whatever the recipe sets or drops.
+    pub cleared: Vec<Place>,
     pub signs_time: bool,
     pub signs_body: bool,
     pub signs_slowly: bool,
@@ -48,7 +50,7 @@ impl Rewrite {
     /// The inputs in which its result shows.
     pub fn read_by(&self) -> &'static [&'static str] {
         match self {
-            Self::Path => &["path", "target"],
+            Self::Path => &["path", "relative_path", "target"],
             Self::Query => &["query", "canonical_query", "target"],
             Self::Body => &["body", "form"],
             Self::ContentType | Self::MissingHeader(_) => &[],
@@ -71,11 +73,11 @@ impl Program {
 
     pub fn run(&self, draft: &mut Draft) -> Result<(), SignError> {
         // First, so that the steps never sign something that is then replaced.
-        for (place, _) in &self.outputs {
+        for place in &self.cleared {
             match place {
                 Place::Header(name) => drop(draft.request.headers.remove(name)),
                 Place::Parameter(name) => query::remove(&mut draft.request.query, |other, _| other == name.as_bytes()),
-                Place::Body => {}
+                Place::Path | Place::Body => {}
             }
         }
         if !self.rewrites.is_empty() {
@@ -98,6 +100,11 @@ impl Program {
                     .output(&scope)?
                     .into_iter()
                     .for_each(|it| draft.set_parameter(name.clone(), it, exposure)),
+                Place::Path => {
+                    if let Some(text) = expression.output(&scope)? {
+                        draft.set_path(as_path(text, expression)?, exposure);
+                    }
+                }
                 Place::Body => body(expression, &scope)?.into_iter().for_each(|it| draft.set_body(it, exposure)),
             }
         }
@@ -114,10 +121,7 @@ impl Program {
             }
             let Some(text) = expression.output(&scope)? else { continue };
             match part {
-                Rewrite::Path if !text.starts_with('/') || text.contains(['?', '#']) || path::may_climb(&text) => {
-                    return Err(expression.failure("the result is not a path"));
-                }
-                Rewrite::Path => request.path = text,
+                Rewrite::Path => request.path = as_path(text, expression)?,
                 Rewrite::Query if text.contains('#') => return Err(expression.failure("the result is not a query")),
                 Rewrite::Query => request.query = Some(text).filter(|query| !query.is_empty()),
                 Rewrite::ContentType => draft.set_header(header::CONTENT_TYPE, text, expression.exposure)?,
@@ -129,6 +133,11 @@ impl Program {
         }
         Ok(())
     }
+}
+
+fn as_path(text: String, expression: &Expression) -> Result<String, SignError> {
+    let is_path = text.starts_with('/') && !text.contains(['?', '#']) && !path::may_climb(&text);
+    is_path.then_some(text).ok_or_else(|| expression.failure("the result is not a path"))
 }
 
 fn body(expression: &Expression, scope: &Arc<Scope>) -> Result<Option<Bytes>, SignError> {

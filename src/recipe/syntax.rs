@@ -7,9 +7,10 @@ use serde::Deserialize;
 
 use crate::{
     message::EndpointPattern,
-    settings::{Span, written_as_text},
+    settings::{At, Mistake, Span, written_as_text},
     signing::ReplyRule,
     throttle::Unit,
+    upstream::HostPattern,
 };
 
 #[derive(Default, Deserialize, JsonSchema)]
@@ -26,6 +27,18 @@ pub struct Text {
     pub private_keys: Vec<String>,
     /// Secret keys of `auth` that may have several lines.
     pub documents: Vec<String>,
+    /// For each key, the variables from which the vendor's own clients read it. `upstream` counts as a key.
+    pub variables: BTreeMap<String, Vec<String>>,
+    /// How the vendor's secrets start, for clients that check the shape of their placeholder.
+    pub key_prefixes: Vec<String>,
+    /// The vendor's further hosts. `*` is for a domain in which only the vendor runs code.
+    pub hosts: Vec<HostPattern>,
+    /// What an upstream looks like, where each customer has their own.
+    pub upstream_example: Option<String>,
+    /// A request with this header is safe to repeat.
+    pub idempotency_header: Option<String>,
+    /// Whether successful replies can hold the credential, so that every body is masked.
+    pub echoes_credentials: bool,
     /// The keys that `auth` may leave out, and their values then.
     pub defaults: BTreeMap<String, String>,
     /// The route's `timeout`, unless it has its own.
@@ -34,8 +47,8 @@ pub struct Text {
     pub safe_reads: Option<bool>,
     /// Tells the vendor's time without authentication.
     pub time_endpoint: Option<Endpoint>,
-    /// What `check --online` GETs.
-    pub harmless_call: Option<Endpoint>,
+    /// What `check --online` GETs: a path, or an expression over the identifiers.
+    pub harmless_call: Option<String>,
     /// The smallest error in the clock that is repaired. Below the default of 2 s, `time_endpoint` must give milliseconds.
     pub clock_tolerance: Option<Span>,
     /// The longest wait that is believed when the vendor names it. The default is an hour.
@@ -53,6 +66,9 @@ pub struct Text {
     pub headers: BTreeMap<String, String>,
     /// Query parameters to append, in order.
     pub parameters: Vec<Parameter>,
+    /// An expression for the path that is sent, which may hold a secret.
+    pub path: Option<String>,
+    pub drop: Dropped,
     /// What the vendor's replies mean. The first rule that matches decides.
     pub replies: Vec<ReplyRule>,
     pub login: Option<LoginText>,
@@ -93,6 +109,14 @@ pub struct Rewrites {
     pub body: Option<String>,
 }
 
+/// What callers send that must not reach the vendor, such as a placeholder in another place than the key's.
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Dropped {
+    pub headers: Vec<String>,
+    pub parameters: Vec<String>,
+}
+
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Parameter {
@@ -106,6 +130,22 @@ pub struct Endpoint(pub String);
 written_as_text!(Endpoint, "/v1/time");
 
 impl Text {
+    pub(super) fn check(&self) -> Result<(), Mistake> {
+        let keys: Vec<&str> = self.keys().collect();
+        if let Some(unknown) = self.defaults.keys().find(|name| !keys.contains(&name.as_str())) {
+            return Err(Mistake::unknown_key(unknown, &keys).at("defaults"));
+        }
+        if let Some(unknown) = self.variables.keys().find(|name| *name != "upstream" && !keys.contains(&name.as_str()))
+        {
+            return Err(Mistake::unknown_key(unknown, &keys).at("variables"));
+        }
+        let is_a_name = |name: &String| !name.is_empty() && name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_');
+        if !self.variables.values().flatten().all(is_a_name) {
+            return Err("write the names of variables, of letters, digits and `_`").at("variables");
+        }
+        self.timeout.map(|span| span.above_zero()).transpose().map(drop).at("timeout")
+    }
+
     pub fn keys(&self) -> impl Iterator<Item = &str> {
         self.identifiers
             .iter()

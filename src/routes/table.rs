@@ -63,8 +63,8 @@ impl Table {
     /// The routes that the forward proxy has for a host. Those that name it most exactly come first.
     pub fn serving<'a>(&'a self, wanted: &HostPort) -> Vec<&'a Arc<Route>> {
         let HostPort { host, port } = wanted;
-        let matched =
-            self.wildcards.iter().filter(|(pattern, _)| pattern.matches(host) && !aws::is_run_by_a_customer(host));
+        let is_a_customers = |route: &Route| route.config.scheme_name == "aws-sigv4" && aws::is_run_by_a_customer(host);
+        let matched = self.wildcards.iter().filter(|(pattern, route)| pattern.matches(host) && !is_a_customers(route));
         let all = self.by_host.get(host).into_iter().flatten().chain(matched.map(|(_, route)| route));
         all.filter(|route| route.config.client.address.port() == *port).collect()
     }
@@ -122,7 +122,7 @@ mod tests {
         proptest!(seeded(), |(rest in "(/([a-c;@:+'{}*é]|%[0-9a-fA-F]{0,2}){0,5}){0,4}", query in "([a-c=&+?/'%]{0,9})")| {
                     prop_assume!(!crate::message::path::may_climb(&rest));
                     let (mut head, ()) = http::Request::get(format!("/v{rest}?{query}")).body(()).unwrap().into_parts();
-        let request = proxy.prepare(&mut head).map(|(_, request)| request);
+        let request = proxy.prepare(&mut head).map(|(_, _, request)| request);
                     prop_assert_eq!(request.unwrap().target(), format!("/base{rest}?{query}"));
                 });
     }

@@ -4,16 +4,13 @@ use http::{HeaderName, header};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::{
-    auth::{Auth, Authenticator, Built, UsualKey},
-    well_known,
-};
+use super::auth::{Auth, Authenticator, Built, UsualKey};
 use crate::{
     account::Setup,
     message::headers,
     secret::Secret,
     settings::{At, Source},
-    signing::{Draft, Exposure, Place, ReplyView, Scheme, SignError, Verdict, basic},
+    signing::{Draft, Exposure, Place, ReplyView, Scheme, SignError, Verdict, basic, well_known},
 };
 
 #[derive(Deserialize, JsonSchema)]

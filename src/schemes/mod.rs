@@ -3,6 +3,7 @@
 mod auth;
 pub mod aws;
 mod betterservers;
+pub mod description;
 mod digest;
 mod fixed;
 mod joturl;
@@ -14,6 +15,5 @@ pub mod registry;
 #[cfg(test)]
 pub mod test_support;
 mod usabilla;
-mod well_known;
 
 pub use auth::Authenticator;

@@ -1,6 +1,6 @@
 //! Each preset against the vectors that its vendor's SDK made.
 
-use std::collections::BTreeSet;
+use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use aws_lc_rs::signature::{self, KeyPair, UnparsedPublicKey, VerificationAlgorithm};
 use base64::{
@@ -14,8 +14,9 @@ use super::test_support::*;
 use crate::{
     message::{Body, Request},
     secret::Secret,
-    signing::{Draft, PrivateKey, Scheme, Signed, Verdict},
-    test_support::test_key,
+    signing::{Draft, PrivateKey, ReplyView, Scheme, Signed, Verdict, basic},
+    test_support::{header_map, test_key},
+    throttle::Hints,
 };
 
 const ROOT: &str = env!("CARGO_MANIFEST_DIR");
@@ -50,6 +51,137 @@ fn open_jwt(token: &str) -> Value {
     fields
 }
 
+fn everyday_vectors() -> Vec<Value> {
+    serde_json::from_str(include_str!("../../tests/vectors/everyday.json")).unwrap()
+}
+
+/// With the keys of its vector.
+fn everyday(name: &str) -> Arc<dyn Scheme> {
+    let vector = everyday_vectors().into_iter().find(|vector| vector["scheme"] == name).unwrap();
+    let keys: String =
+        vector["keys"].as_object().unwrap().iter().map(|(key, value)| format!("{key} = {value}\n")).collect();
+    scheme(&format!("scheme = '{name}'\n{keys}"))
+}
+
+#[test]
+fn everyday_presets_send_what_their_sdks_do() {
+    for vector in everyday_vectors() {
+        let (scheme, line) = (everyday(text(&vector["scheme"])), text(&vector["line"]));
+        let signed = sign(&scheme, request(&line.replace("4711:", "1:placeholder"), "", ""));
+        assert_eq!(format!("{} {}", signed.request.method, signed.request.target()), line);
+        let sent = signed.request.headers.iter().filter(|(_, value)| value.is_sensitive());
+        let sent: Value = sent.map(|(name, value)| (name.as_str(), value.to_str().unwrap())).collect();
+        assert_eq!(sent, vector["headers"], "{}", vector["sdk"]);
+        let harmless = Request::get(scheme.profile().harmless_call.unwrap());
+        assert!(!scheme.reveals_credentials(&harmless) && !scheme.reveals_credentials(&request(line, "", "")));
+    }
+}
+
+#[test]
+fn everyday_presets_refuse_what_returns_keys_and_not_its_neighbours() {
+    for (name, refused, allowed) in [
+        ("stripe", "POST /v1/ephemeral_keys", "POST /v1/tokens"),
+        ("slack", "POST /api/oauth.v2.access", "POST /api/auth.test"),
+        ("slack", "POST /api/apps.connections.open", "POST /api/apps.manifest.export"),
+        ("twilio", "POST /2010-04-01/Accounts/AC1/Keys.json", "GET /2010-04-01/Accounts/AC1.json"),
+        ("gitlab", "POST /api/v4/personal_access_tokens/self/rotate", "GET /api/v4/personal_access_tokens/self"),
+        ("gitlab", "GET /api/v4/projects/a%2Fb/triggers", "POST /api/v4/projects/1/trigger/pipeline"),
+        ("cloudflare", "PUT /client/v4/user/tokens/1/value", "GET /client/v4/user/tokens"),
+        ("discord", "GET /api/v10/channels/1/webhooks", "POST /api/v10/webhooks/1/token"),
+        ("telegram", "GET /bot1:x/GETMANAGEDBOTTOKEN", "GET /getMe"),
+        ("elasticsearch", "PUT /_security/api_key", "GET /_security/api_key"),
+        ("databricks", "POST /api/2.0/token/create", "GET /api/2.0/token/list"),
+    ] {
+        let reveals = |line| everyday(name).reveals_credentials(&request(line, "", ""));
+        assert!(reveals(refused) && !reveals(allowed), "{refused}");
+    }
+}
+
+#[test]
+fn everyday_presets_read_their_vendors_limits() {
+    let throttled = r#"{"errors":[{"extensions":{"code":"THROTTLED"}}],"extensions":{"cost":{"requestedQueryCost":150,
+        "throttleStatus":{"currentlyAvailable":50,"restoreRate":50}}}}"#;
+    for (name, path, status, headers, content, verdict, wait) in [
+        ("stripe", "/", 400, "", r#"{"error":{"code":"rate_limit"}}"#, Verdict::RateLimited, None),
+        ("stripe", "/", 503, "stripe-should-retry: false", "", Verdict::Final, None),
+        ("gemini", "/", 429, "", r#"{"error":{"details":[{},{"retryDelay":"2s"}]}}"#, Verdict::RateLimited, Some(2.0)),
+        ("gemini", "/", 429, "", r#"{"quotaId":"GenerateRequestsPerDayPerProject"}"#, Verdict::Final, None),
+        ("hubspot", "/", 429, "", r#"{"policyName":"DAILY"}"#, Verdict::Final, None),
+        ("shopify", "/admin/api/2026-01/graphql.json", 200, "", throttled, Verdict::RateLimited, Some(2.0)),
+        ("discord", "/", 429, "", r#"{"retry_after":0.5}"#, Verdict::RateLimited, Some(0.5)),
+        ("telegram", "/", 429, "", r#"{"parameters":{"retry_after":7}}"#, Verdict::RateLimited, Some(7.0)),
+        ("notion", "/", 529, "retry-after: 3", "", Verdict::RateLimited, Some(3.0)),
+        ("huggingface", "/", 429, "ratelimit: \"api\";r=0;t=55", "", Verdict::RateLimited, Some(55.0)),
+        ("mistral", "/", 429, "ratelimitbysize-reset: 9", "", Verdict::RateLimited, Some(9.0)),
+        ("atlassian", "/", 429, "x-ratelimit-reset: 1970-01-01T00:01Z", "", Verdict::RateLimited, Some(60.0)),
+        ("elasticsearch", "/_reindex", 429, "", "", Verdict::PartlyDone, None),
+        ("elasticsearch", "/_bulk", 200, "", r#"{"items":[{"index":{"status":429}}]}"#, Verdict::Final, None),
+    ] {
+        let (scheme, request) = (everyday(name), request(&format!("POST {path}"), "", ""));
+        assert_eq!(judge(&scheme, &request, status, headers, content), verdict, "{name}");
+        let headers = &header_map(headers);
+        let reply =
+            ReplyView { request: &request, status: status.try_into().unwrap(), headers, content: content.as_bytes() };
+        let hints =
+            Hints { headers, now: &|| Timestamp::UNIX_EPOCH, longest: Duration::from_hours(1), reset_headers: &[] };
+        assert_eq!(
+            hints.after_refusal().max(scheme.least_wait(&reply, &hints)),
+            wait.map(Duration::from_secs_f64),
+            "{name}"
+        );
+    }
+}
+
+#[test]
+fn telegram_puts_its_token_into_each_form_of_path() {
+    let telegram = scheme("scheme = 'telegram'\ntoken = '1:a/b'");
+    for (given, wanted) in [
+        ("/getMe?a=1", "/bot1:a%2Fb/getMe?a=1"),
+        ("/bot9%3Ax/test/getMe", "/bot1:a%2Fb/test/getMe"),
+        ("/file/bot9:x/photos/bot.jpg", "/file/bot1:a%2Fb/photos/bot.jpg"),
+        ("/file/photos/a.jpg", "/file/bot1:a%2Fb/photos/a.jpg"),
+        ("", "/bot1:a%2Fb/"),
+    ] {
+        let signed =
+            sign_at(&telegram, "https://a.test/base", Timestamp::UNIX_EPOCH, Request::get(&format!("/base{given}")));
+        assert_eq!(signed.request.target(), format!("/base{wanted}"));
+    }
+}
+
+#[test]
+fn git_gets_basic_authentication_and_the_api_does_not() {
+    for (name, user, api_header) in [("github", "x-access-token", "Bearer t"), ("gitlab", "oauth2", "t")] {
+        let scheme = scheme(&format!("scheme = '{name}'\ntoken = 't'"));
+        let sent = |line| {
+            sign(&scheme, request(line, "user-agent: a", ""))
+                .additions
+                .into_iter()
+                .map(|it| it.value)
+                .collect::<Vec<_>>()
+        };
+        for line in [
+            "GET /o/r/info/refs?service=git-receive-pack",
+            "POST /o/r.git/git-upload-pack",
+            "POST /o/r.git/info/lfs/objects/batch",
+        ] {
+            assert_eq!(sent(line), [basic(user, "t")], "{line}");
+        }
+        assert_eq!(sent("GET /repos/o/r/contents/info/refs"), [api_header]);
+    }
+}
+
+#[test]
+fn a_key_in_another_place_is_dropped() {
+    let signed = sign(&everyday("gemini"), request("GET /v1beta/models?key=placeholder&a=1", "", ""));
+    assert_eq!(signed.request.target(), "/v1beta/models?a=1");
+    assert!(
+        !sign(&everyday("cloudflare"), request("GET /", "x-auth-key: own", ""))
+            .request
+            .headers
+            .contains_key("x-auth-key")
+    );
+}
+
 #[test]
 fn presets_match_their_vendors_sdks() {
     let all: Value = serde_json::from_str(include_str!("../../tests/vectors/presets.json")).unwrap();
@@ -60,7 +192,8 @@ fn presets_match_their_vendors_sdks() {
     let common: String =
         all["headers"].as_object().unwrap().iter().map(|(name, value)| format!("{name}: {}\n", text(value))).collect();
     let presets = all["presets"].as_array().unwrap();
-    let names: BTreeSet<_> = presets.iter().map(|preset| text(&preset["scheme"])).collect();
+    let everyday = everyday_vectors();
+    let names: BTreeSet<_> = presets.iter().chain(&everyday).map(|preset| text(&preset["scheme"])).collect();
     assert_eq!(names.len(), std::fs::read_dir(format!("{ROOT}/src/schemes/presets")).unwrap().count());
 
     for preset in presets {

@@ -5,7 +5,9 @@ use serde_json::{Value, json};
 
 use super::{
     auth::{Auth, Authenticator, Built, UsualKey},
-    aws, betterservers, digest, fixed, joturl, mobiledataanywhere, oauth2, usabilla,
+    aws, betterservers,
+    description::Description,
+    digest, fixed, joturl, mobiledataanywhere, oauth2, usabilla,
 };
 use crate::{
     account::Setup,
@@ -51,15 +53,6 @@ enum Kind {
     },
 }
 
-/// A scheme, for someone who is about to write a route.
-pub struct Description {
-    pub name: &'static str,
-    /// Each with an example, unless it is a credential.
-    pub usual_keys: Vec<(String, Option<&'static str>)>,
-    pub other_keys: Vec<String>,
-    pub has_default_upstream: bool,
-}
-
 pub fn describe_all() -> Vec<Description> {
     KINDS.iter().chain(PRESETS).map(Kind::describe).collect()
 }
@@ -96,23 +89,12 @@ impl Kind {
     }
 
     fn describe(&self) -> Description {
-        let schema = self.schema(&mut SchemaGenerator::default());
-        let required = schema.get("required").and_then(Value::as_array).into_iter().flatten().filter_map(Value::as_str);
-        let (usual_keys, has_default_upstream): (Vec<(String, _)>, _) = match *self {
-            Self::Code { usual_keys: [], has_default_upstream, .. } => {
-                (required.map(|key| (key.into(), None)).collect(), has_default_upstream)
+        match *self {
+            Self::Code { name, schema, usual_keys, has_default_upstream, .. } => {
+                Description::of_code(name, &schema(&mut SchemaGenerator::default()), usual_keys, has_default_upstream)
             }
-            Self::Code { usual_keys, has_default_upstream, .. } => {
-                (usual_keys.iter().map(|&(key, example)| (key.into(), example)).collect(), has_default_upstream)
-            }
-            Self::Preset { recipe, .. } => {
-                let (keys, has_default_upstream) = recipe::describe_preset(recipe);
-                (keys.into_iter().map(|key| (key, None)).collect(), has_default_upstream)
-            }
-        };
-        let all = schema.get("properties").and_then(Value::as_object).into_iter().flat_map(|keys| keys.keys());
-        let other_keys = all.filter(|key| usual_keys.iter().all(|(usual, _)| usual != *key)).cloned().collect();
-        Description { name: self.name(), usual_keys, other_keys, has_default_upstream }
+            Self::Preset { name, recipe } => Description::of_preset(name, recipe),
+        }
     }
 
     fn name(&self) -> &'static str {

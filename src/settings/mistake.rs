@@ -28,6 +28,10 @@ impl Mistake {
         self.message.starts_with("unknown key")
     }
 
+    pub fn is_missing_key(&self) -> bool {
+        self.message.starts_with("missing")
+    }
+
     pub fn missing_key(key: &str) -> Self {
         Self::new(format!("missing; add `{key}`")).at(key)
     }

@@ -3,6 +3,7 @@
 mod command;
 mod list;
 mod mistake;
+mod slips;
 mod source;
 mod table;
 mod text;
@@ -12,7 +13,7 @@ mod watched;
 pub use command::{Commands, Printed};
 pub use list::List;
 pub use mistake::{At, Mistake, suggest};
-pub use source::{Environment, Source, Sources};
+pub use source::{Environment, RouteReading, Source, Sources};
 pub(crate) use table::written_as_text;
 pub use table::{Table, extract};
 pub use text::parse_toml;

@@ -15,11 +15,14 @@ use serde::de::{self, Deserialize, Deserializer};
 use super::{
     command::{Command, Commands, Printed},
     mistake::{At, Mistake},
-    text,
+    slips, text,
     units::Span,
     watched::{self, Origin, Values, Watched},
 };
 use crate::secret::{Fingerprint, Secret};
+
+/// Valid as text, as hex and as base64.
+const STAND_IN: &str = "c047e75164000000c047e75164000000";
 
 const COMMAND_TIMEOUT: Span = Span::seconds(15);
 
@@ -40,17 +43,33 @@ pub struct Sources<'a> {
     /// Relative paths start here.
     pub folder: PathBuf,
     pub watched: Watched,
-    /// Covers every secret and file read since it was last reset.
+    /// Covers every secret and identifier read since it was last reset.
     pub fingerprint: Fingerprint,
     /// `None` if no command may be run.
     pub commands: Option<Commands>,
-    /// The commands whose values were read since this was last emptied.
-    pub printed: Vec<Arc<Printed>>,
+    pub route: RouteReading,
+    /// All that was read as a secret.
+    pub secrets: Vec<Secret>,
+    /// The variables that names and ids were read from.
+    pub identifier_variables: Vec<String>,
     /// What is valid, and may not be what was meant.
     pub warnings: Vec<String>,
     /// Values to use in place of what their origins hold now.
     pub held_back: Values,
     pipes: BTreeMap<PathBuf, Secret>,
+}
+
+/// What was read for one route. It is reset before the next.
+#[derive(Default)]
+pub struct RouteReading {
+    /// Whether a credential that cannot be read gets a stand-in, in place of being a mistake.
+    pub may_lack_credentials: bool,
+    /// The first such credential.
+    pub missing: Option<Mistake>,
+    /// The commands whose values were read.
+    pub printed: Vec<Arc<Printed>>,
+    /// Values that look like slips. One explains a failure better than whatever trips over it later.
+    pub doubts: Vec<Mistake>,
 }
 
 impl Source {
@@ -65,39 +84,87 @@ impl Source {
     }
 }
 
+/// Names the place, and never the value.
+impl fmt::Display for Source {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Literal(_) => f.write_str("the value"),
+            Self::Env(name) => write!(f, "the variable {name}"),
+            Self::File(path) => write!(f, "the file {}", path.display()),
+            Self::Command(_) => f.write_str("the command's output"),
+        }
+    }
+}
+
 impl<'a> Sources<'a> {
     pub fn new(environment: &'a Environment) -> Self {
-        let (folder, watched, fingerprint, printed, warnings, held_back, pipes) = Default::default();
-        Self { environment, folder, watched, fingerprint, commands: None, printed, warnings, held_back, pipes }
+        let (folder, watched, fingerprint, route, secrets, identifier_variables, warnings, held_back, pipes) =
+            Default::default();
+        Self {
+            environment,
+            folder,
+            watched,
+            fingerprint,
+            commands: None,
+            route,
+            secrets,
+            identifier_variables,
+            warnings,
+            held_back,
+            pipes,
+        }
     }
 
     /// Reads the credential that `key` is set to.
     pub fn secret(&mut self, key: &str, source: &Source) -> Result<Secret, Mistake> {
-        self.read(key, source, false)
+        self.read(key, source, false).inspect(|secret| self.secrets.push(secret.clone()))
     }
 
     /// For a credential of several lines, such as a private key.
     pub fn document(&mut self, key: &str, source: &Source) -> Result<Secret, Mistake> {
-        self.read(key, source, true)
+        self.read(key, source, true).inspect(|secret| self.secrets.push(secret.clone()))
+    }
+
+    pub fn identifier(&mut self, key: &str, source: &Source) -> Result<String, Mistake> {
+        if let Source::Env(name) = source {
+            self.identifier_variables.push(name.clone());
+        }
+        Ok(self.read(key, source, false)?.expose().to_owned())
     }
 
     fn read(&mut self, key: &str, source: &Source, may_have_lines: bool) -> Result<Secret, Mistake> {
         source.check().at(key)?;
-        let (secret, place) = match source {
-            Source::Literal(secret) => (secret.clone(), "the value".to_owned()),
-            Source::Env(name) => (self.variable(name).at(key)?, format!("the variable {name}")),
-            Source::File(path) => (Secret::new(self.text(path).at(key)?), format!("the file {}", path.display())),
-            Source::Command(command) => (self.output(command).at(key)?, "the command's output".to_owned()),
+        let secret = match self.fetch(source).at(key) {
+            Err(mistake) if self.route.may_lack_credentials => {
+                self.route.missing.get_or_insert(mistake);
+                Secret::new(STAND_IN)
+            }
+            fetched => fetched?,
         };
-        let text = secret.expose().trim_end_matches(['\r', '\n']);
-        if text.is_empty() {
-            return Err(format!("{place} is empty; put the credential in it")).at(key);
-        }
+        let text = secret.expose();
+        let slip = slips::in_credential(text, may_have_lines, |path| self.path(Path::new(path)).is_file());
+        let slip = slip.map(|slip| Mistake::new(format!("{source} {slip}")).at(key));
         if !may_have_lines && text.contains(char::is_control) {
-            return Err(format!("{place} holds a line break or control character; keep only the credential")).at(key);
+            let plain =
+                || Mistake::new(format!("{source} holds a line break or control character; keep only the credential"));
+            return Err(slip.unwrap_or_else(|| plain().at(key)));
         }
+        self.route.doubts.extend(slip);
         self.fingerprint = self.fingerprint.and(text);
-        Ok(Secret::new(text))
+        Ok(secret)
+    }
+
+    fn fetch(&mut self, source: &Source) -> Result<Secret, String> {
+        let secret = match source {
+            Source::Literal(secret) => secret.clone(),
+            Source::Env(name) => self.variable(name)?,
+            Source::File(path) => Secret::new(self.text(path)?),
+            Source::Command(command) => self.output(command)?,
+        };
+        match secret.expose().trim_end_matches(['\r', '\n']) {
+            "" => Err(format!("{source} is empty; put the credential in it")),
+            text => Ok(Secret::new(text)),
+        }
     }
 
     /// Where a path in the settings leads. `~/` is the home folder.
@@ -123,7 +190,9 @@ impl<'a> Sources<'a> {
         if !is_pipe {
             self.watched.files.insert(path.clone(), content.as_ref().ok().map(Fingerprint::of));
         }
-        let text = text::decode(&content.map_err(|error| cannot_read(&error))?).map_err(|error| cannot_read(&error))?;
+        let content = content.map_err(|error| cannot_read(&error))?;
+        let not_text = |error: &str| cannot_read(&slips::in_binary_file(&path, &content).unwrap_or(error.into()));
+        let text = text::decode(&content).map_err(not_text)?;
         self.pipes.extend(is_pipe.then(|| (path, Secret::new(&text))));
         self.watched.values.insert(origin, Secret::new(&text));
         Ok(text)
@@ -141,7 +210,7 @@ impl<'a> Sources<'a> {
         self.watched.order.push(origin.clone());
         self.watched.values.insert(origin, value.clone());
         self.watched.commands.push((printed.clone(), Fingerprint::of(value.expose())));
-        self.printed.push(printed);
+        self.route.printed.push(printed);
         Ok(value)
     }
 

@@ -1,6 +1,6 @@
 //! Text files as editors save them.
 
-use super::table::Table;
+use super::{slips, table::Table};
 
 /// Decodes UTF-8 or UTF-16, without its byte-order mark.
 pub fn decode(bytes: &[u8]) -> Result<String, &'static str> {
@@ -26,7 +26,10 @@ pub fn parse_toml(text: &str) -> Result<Table, String> {
         let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or(text);
         let line = before.split('\n').count();
         let column = before.chars().rev().take_while(|c| *c != '\n').count() + 1;
-        format!("line {line}, column {column}: not valid TOML: {}", error.message())
+        match text.lines().nth(line - 1).and_then(slips::in_line) {
+            Some(slip) => format!("line {line}, column {column}: not valid TOML: the line {slip}"),
+            None => format!("line {line}, column {column}: not valid TOML: {}", error.message()),
+        }
     })
 }
 

@@ -1,6 +1,6 @@
 //! A request while it is being signed, and the record of what signing did to it.
 
-use std::{borrow::Cow, io};
+use std::{borrow::Cow, collections::HashSet, io};
 
 use bytes::Bytes;
 use http::{HeaderName, HeaderValue};
@@ -39,6 +39,7 @@ pub enum Exposure {
 pub enum Place {
     Header(HeaderName),
     Parameter(Cow<'static, str>),
+    Path,
     Body,
 }
 
@@ -129,6 +130,14 @@ impl<'a> Draft<'a> {
     pub fn set_body(&mut self, body: Bytes, exposure: Exposure) {
         self.additions.push(Addition { place: Place::Body, value: body.clone(), exposure });
         self.request.body = Body::Memory(body);
+    }
+
+    /// The segments that are new are what is added.
+    pub fn set_path(&mut self, path: String, exposure: Exposure) {
+        let old: HashSet<&str> = self.request.path.split('/').collect();
+        let added = path.split('/').filter(|segment| !old.contains(segment));
+        self.additions.extend(added.map(|it| Addition { place: Place::Path, value: it.to_owned().into(), exposure }));
+        self.request.path = path;
     }
 
     /// The session id or access token that the scheme's issuer gave.

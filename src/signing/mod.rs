@@ -13,6 +13,7 @@ mod text;
 pub mod time;
 mod vendor_rules;
 mod verdict;
+pub mod well_known;
 
 pub use credential::{Credential, Keys};
 pub use draft::{Addition, Draft, Exposure, Place, SignError, Signed, Step};

@@ -38,6 +38,11 @@ impl PrivateKey {
         }
     }
 
+    /// For a route whose key is missing.
+    pub fn stand_in() -> Result<Self, &'static str> {
+        Ed25519KeyPair::generate().map(Self::Ed25519).map_err(|_| "the system has no randomness")
+    }
+
     fn from_der(der: &[u8]) -> Option<Self> {
         let curves = [
             ("ES256", &kinds::ECDSA_P256_SHA256_FIXED_SIGNING, &kinds::ECDSA_P256_SHA256_ASN1_SIGNING),

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use http::HeaderName;
+
 use super::{
     draft::{Draft, Place, SignError, Signed},
     verdict::{ReplyView, Verdict},
@@ -9,6 +11,7 @@ use super::{
 use crate::{
     message::Request,
     throttle::{Hints, ResetHeader},
+    upstream::HostPattern,
 };
 
 pub trait Scheme: Send + Sync {
@@ -63,6 +66,12 @@ pub struct Profile<'a> {
     /// The smallest error in the clock that is repaired.
     pub clock_tolerance: Duration,
     pub body_use: BodyUse,
+    /// The vendor runs a request with this header only once, however often it comes.
+    pub idempotency_header: Option<&'a HeaderName>,
+    /// The vendor's further hosts. A route's `hosts` may have a `*` only where one of these does.
+    pub hosts: &'a [HostPattern],
+    /// Whether successful replies can hold the credential, so that `redact` is "all" unless the route says otherwise.
+    pub echoes_credentials: bool,
     /// Whether signing takes long enough to hold up other requests.
     pub signs_slowly: bool,
     /// Held from signing to the reply, where requests must arrive in the order of their nonces.
@@ -96,6 +105,9 @@ impl Profile<'_> {
         // `Date` has whole seconds, and takes a while to come.
         clock_tolerance: Duration::from_secs(2),
         body_use: BodyUse::None,
+        idempotency_header: None,
+        hosts: &[],
+        echoes_credentials: false,
         signs_slowly: false,
         in_flight: None,
         timeout: None,

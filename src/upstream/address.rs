@@ -21,6 +21,8 @@ pub struct Address {
 written_as_text!(Address, "https://api.example.com");
 
 impl Address {
+    pub const NOT_FILLED_IN: &str = "no host under .invalid exists; put in the vendor's own URL";
+
     /// Splits a URL into its host, with no base path, and its target.
     pub fn split(url: &str) -> Result<(Self, String), &'static str> {
         const FORM: &str = "write a full URL, such as \"https://api.example.com\"";

@@ -12,7 +12,7 @@ use std::{
 use http::StatusCode;
 use parking_lot::Mutex;
 use rustls::ClientConfig;
-use tokio::time::{Instant, timeout};
+use tokio::time::{Instant, sleep_until, timeout};
 
 use super::{
     address::Address,
@@ -64,6 +64,8 @@ impl Transport {
 pub struct Clients {
     pools: Pools,
     outbound: Outbound,
+    /// How long a name may have no address before that is final. `None` waits for it as for any host that is down.
+    pub name_patience: Option<Duration>,
     /// Shared between hosts, since one with a `ca_file` holds its own copy of the system's roots.
     tls: HashMap<Fingerprint, Arc<ClientConfig>>,
 }
@@ -75,7 +77,7 @@ pub struct Pools(Arc<Mutex<HashMap<Fingerprint, Weak<Pool>>>>);
 impl Clients {
     pub fn new(pools: Pools, outbound: Outbound) -> Self {
         pools.0.lock().retain(|_, pool| pool.strong_count() > 0);
-        Self { pools, outbound, tls: HashMap::new() }
+        Self { pools, outbound, ..Self::default() }
     }
 
     pub fn to(&mut self, address: Address, how: &Transport, from: &mut Sources) -> Result<Client, Mistake> {
@@ -105,7 +107,15 @@ impl Clients {
         };
         self.pools.0.lock().insert(identity, Arc::downgrade(&pool));
         let Transport { connect_timeout, timeout, .. } = *how;
-        Ok(Client { address, pool, identity: peer, reuses_connections: true, connect_timeout, timeout })
+        Ok(Client {
+            address,
+            pool,
+            identity: peer,
+            reuses_connections: true,
+            name_patience: self.name_patience,
+            connect_timeout,
+            timeout,
+        })
     }
 
     fn tls_for(&mut self, files: &TlsFiles) -> Result<Arc<ClientConfig>, Mistake> {
@@ -122,6 +132,7 @@ pub struct Client {
     pool: Arc<Pool>,
     identity: Fingerprint,
     reuses_connections: bool,
+    name_patience: Option<Duration>,
     connect_timeout: Duration,
     timeout: Duration,
 }
@@ -136,7 +147,7 @@ impl Client {
     ) -> Result<Self, &'static str> {
         let connector = Connector::new(&address, Dialing { resolved: Some(resolved), ..Dialing::default() })?;
         let (pool, identity) = (Pool::new(connector, address.host()), Fingerprint::default());
-        Ok(Self { pool, address, identity, reuses_connections: true, connect_timeout, timeout })
+        Ok(Self { pool, address, identity, reuses_connections: true, name_patience: None, connect_timeout, timeout })
     }
 
     /// Covers the client certificate and `connect_to`, by which one address can lead to different accounts.
@@ -180,6 +191,16 @@ impl Client {
     }
 
     pub async fn connect(&self) -> Result<Connection, SendError> {
+        let outcome = self.connect_once().await;
+        let (Err(SendError::Unresolved(_)), Some(patience)) = (&outcome, self.name_patience) else { return outcome };
+        sleep_until(self.outage().map_or_else(Instant::now, |outage| outage.since) + patience).await;
+        Box::pin(self.connect_once()).await.map_err(|error| match error {
+            SendError::Unresolved(cause) => SendError::NoSuchHost(cause),
+            error => error,
+        })
+    }
+
+    async fn connect_once(&self) -> Result<Connection, SendError> {
         timeout(self.connect_timeout, self.pool.connect(self.reuses_connections)).await.unwrap_or_else(|_| {
             let error = SendError::ConnectTimedOut(self.connect_timeout);
             self.pool.health.failed(&error);

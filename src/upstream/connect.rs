@@ -7,6 +7,7 @@ use tokio_rustls::TlsConnector;
 
 use super::{
     address::Address,
+    dns,
     error::{SendError, describe},
     host_port::HostPort,
     http1::Http1,
@@ -84,10 +85,16 @@ impl Connector {
 
     /// The handshakes are boxed, since many callers may be in here at once, and most need only some of them.
     pub async fn connect(&self) -> Result<Opened, SendError> {
+        let dial = async |addresses| tcp::race(addresses).await.map_err(|error| describe(&error));
         let stream = match (&self.via, &self.dialing.resolved) {
+            _ if self.target.cannot_exist() => {
+                return Err(SendError::NoSuchHost("no host under .invalid exists".into()));
+            }
             (Some(via), _) => Box::pin(via.tunnel(&self.target)).await,
-            (None, Some(addresses)) => tcp::race(addresses.clone()).await.map_err(|error| describe(&error)),
-            (None, None) => tcp::dial(&self.target).await.map_err(|error| describe(&error)),
+            (None, Some(addresses)) => dial(addresses.clone()).await,
+            (None, None) => {
+                dial(dns::resolve(&self.target.host, self.target.port).await.map_err(SendError::Unresolved)?).await
+            }
         };
         let socket = Socket::new(stream.map_err(SendError::Unreachable)?);
         let (traffic, is_grpc) = (socket.traffic.clone(), self.protocol == Protocol::Grpc);

@@ -9,6 +9,12 @@ pub enum SendError {
     /// Never sent.
     #[error("cannot connect: {0}")]
     Unreachable(String),
+    /// Never sent: the name has no address, which may change when a service starts.
+    #[error("cannot connect: {0}")]
+    Unresolved(String),
+    /// Never sent, and the name is not worth waiting for.
+    #[error("cannot connect: {0}")]
+    NoSuchHost(String),
     /// Never sent.
     #[error("cannot connect within {}; `connect_timeout` sets this wait", Span(*.0))]
     ConnectTimedOut(Duration),

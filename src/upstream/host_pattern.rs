@@ -17,6 +17,11 @@ impl HostPattern {
         &self.0
     }
 
+    /// Whether it matches every host that `other` does. Only a pattern that starts with `*.` covers others.
+    pub fn covers(&self, other: &Self) -> bool {
+        self.0.strip_prefix('*').is_some_and(|domain| domain.starts_with('.') && other.0.ends_with(domain))
+    }
+
     /// `host` is in lower case.
     pub fn matches(&self, host: &str) -> bool {
         let Some((start, rest)) = self.0.split_once('*') else { return self.0 == host };

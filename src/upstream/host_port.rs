@@ -26,6 +26,11 @@ impl HostPort {
         self.host.trim_matches(['[', ']']).parse().ok().map(|ip: IpAddr| ip.to_canonical())
     }
 
+    /// RFC 6761 keeps `.invalid` free, and `init` writes such a host where it knows none.
+    pub fn cannot_exist(&self) -> bool {
+        self.host.trim_end_matches('.').ends_with(".invalid")
+    }
+
     pub fn is_loopback(&self) -> bool {
         self.host == "localhost" || self.ip().is_some_and(|ip| ip.is_loopback())
     }

@@ -24,6 +24,16 @@ fn start(home: &Home, command: &mut Command) -> (Process, HashMap<String, String
     )
 }
 
+fn login_and_address(env: &HashMap<String, String>) -> (&str, &str) {
+    env["https_proxy"].trim_start_matches("http://").split_once('@').unwrap()
+}
+
+/// Sends one request as the command would.
+fn send(env: &HashMap<String, String>, line: &str) -> Message {
+    let (login, address) = login_and_address(env);
+    Client::connect(address).write(request(line, &format!("Proxy-Authorization: {}", basic(login)), b"")).reply()
+}
+
 const WAIT: &str = "trap 'exit 9' TERM; env > e; mv e env; for i in $(seq 300); do sleep 0.1; done";
 
 #[test]
@@ -51,7 +61,7 @@ fn the_command_gets_the_api_and_not_the_keys() {
         let bundle = fs::read_to_string(&env["SSL_CERT_FILE"]).unwrap();
         assert!(bundle.contains(&own_root) && !bundle.starts_with(&own_root) && !bundle.contains("PRIVATE"));
 
-        let (pair, address) = env["https_proxy"].trim_start_matches("http://").split_once('@').unwrap();
+        let (pair, address) = login_and_address(&env);
         let get = |url: &str, pair| {
             Client::connect(address)
                 .write(request(&format!("GET {url}/x"), &format!("Proxy-Authorization: {}", basic(pair)), b""))
@@ -72,16 +82,125 @@ fn the_command_gets_the_api_and_not_the_keys() {
 }
 
 #[test]
-fn output_and_exit_status_pass_through_and_nothing_else_is_printed() {
+fn output_and_exit_status_pass_through_and_only_a_failure_gets_a_word() {
     let home = Home::with(&route("v", "https://api.vendor.test", FROM_ENV, ""));
-    for (script, wanted) in [("echo out; echo err >&2; exit 7", 7), ("echo out; echo err >&2; kill -9 $$", 137)] {
-        let output = run(&home, &["--only-routes"], script).output().unwrap();
-        assert_eq!(
-            (output.status.code(), &output.stdout[..], &output.stderr[..]),
-            (Some(wanted), &b"out\n"[..], &b"err\n"[..])
-        );
+    for (end, wanted, hints) in [("true", 0, 0), ("exit 7", 7, 1), ("kill -9 $$", 137, 0)] {
+        let output = run(&home, &["--only-routes"], &format!("echo out; echo err >&2; {end}")).output().unwrap();
+        assert_eq!((output.status.code(), &output.stdout[..]), (Some(wanted), &b"out\n"[..]));
+        let said = String::from_utf8(output.stderr).unwrap();
+        assert!(said.starts_with("err\n"));
+        assert_eq!((said.matches("ignore the proxy variables").count(), said.lines().count()), (hints, 1 + hints));
     }
     let missing =
         home.program(BINARY).env("KEY", "k").args(["run", "--only-routes", "--", "./missing"]).output().unwrap();
     assert_eq!(missing.status.code(), Some(127));
+}
+
+#[test]
+fn each_refused_host_is_named_once_and_is_then_explanation_enough() {
+    let home = Home::with(&route("v", "https://api.vendor.test", FROM_ENV, ""));
+    let log = fs::File::create(home.path("log")).unwrap();
+    let (mut process, env) = start(&home, run(&home, &["--only-routes"], WAIT).stderr(log));
+    for line in ["CONNECT a.test:443", "GET http://a.test/x", "CONNECT b.test:443", "CONNECT a.test:443"] {
+        assert_eq!(send(&env, line).status(), 403);
+    }
+    process.signal("TERM");
+    process.exit_status();
+    let said = fs::read_to_string(home.path("log")).unwrap();
+    assert_eq!(
+        [said.matches("a.test").count(), said.matches("b.test").count(), said.lines().count()],
+        [1, 1, 2],
+        "{said}"
+    );
+}
+
+#[test]
+fn usual_variables_get_placeholders_and_no_copy_of_a_secret_gets_through() {
+    let home = Home::with(
+        "routes.hf.auth = { scheme = 'huggingface', token.file = 'key' }
+         routes.pay.auth = { scheme = 'stripe', api_key.env = 'PAY' }
+         routes.ai.auth = { scheme = 'openai', api_key = 'openai-secret' }
+         routes.sms.auth = { scheme = 'twilio', account_sid.env = 'SID', auth_token = 'short' }
+         routes.db = { upstream = 'https://db.test', auth = { scheme = 'databricks', token = 'databricks-secret' } }
+         routes.b = { upstream = 'https://b.test', auth = { scheme = 'basic', username.env = 'USER_KEY', password = '' } }",
+    );
+    home.write("key", "hf_secret_from_file\n");
+    let given = [
+        ("PAY", "sk_test_secret"),
+        ("OPENAI_API_KEY", "own-other-key"),
+        ("SID", "AC0123456789"),
+        ("USER_KEY", "tiny"),
+        ("COPY", "hf_secret_from_file"),
+        ("INSIDE", "https://u:openai-secret@a.test"),
+    ];
+    let (_process, env) = start(&home, run(&home, &["--only-routes"], WAIT).envs(given));
+    for (name, wanted) in [
+        ("HF_TOKEN", "hf_…"),
+        ("COPY", "hf_…"),
+        ("PAY", "sk_test_…"),
+        ("STRIPE_API_KEY", "sk_test_…"),
+        ("OPENAI_API_KEY", "own-other-key"),
+        ("SID", "AC0123456789"),
+        ("TWILIO_ACCOUNT_SID", "AC0123456789"),
+        ("TWILIO_AUTH_TOKEN", "…"),
+        ("DATABRICKS_HOST", "https://db.test"),
+        ("USER_KEY", "…"),
+        ("INSIDE", "https://u:…@a.test"),
+    ] {
+        assert_eq!(env[name].replace("countersignplaceholder00", "…"), wanted, "{name}");
+    }
+    assert!(!env.contains_key("AWS_CA_BUNDLE"));
+}
+
+#[test]
+fn settings_files_add_to_the_users_own() {
+    let (home, own_root) = (Home::with(&route("v", "https://api.vendor.test", FROM_ENV, "")), Authority::new().pem());
+    home.write("own.pem", &own_root);
+    home.write(".wgetrc", "tries = 7\nca-certificate = own.pem");
+    let given = [("NODE_OPTIONS", "--no-warnings"), ("PHP_INI_SCAN_DIR", "/own")];
+    let (_process, env) = start(&home, run(&home, &["--only-routes"], WAIT).envs(given));
+    let (read, bundle) = (|path: &str| fs::read_to_string(path).unwrap(), &env["SSL_CERT_FILE"]);
+    assert!(read(&env["WGETRC"]).starts_with("tries = 7\n") && read(&env["WGETRC"]).ends_with(&format!("{bundle}\n")));
+    assert!(read(bundle).contains(&own_root));
+    let added = env["PHP_INI_SCAN_DIR"].strip_prefix("/own:").unwrap();
+    assert!(read(&format!("{added}/countersign.ini")).contains(bundle));
+    let preload = env["NODE_OPTIONS"].strip_prefix("--require \"").unwrap().strip_suffix("\" --no-warnings").unwrap();
+    assert!(read(preload).contains("\"api.vendor.test:443\""));
+}
+
+#[test]
+fn a_missing_credential_stops_only_its_own_route_and_never_one_that_had_it() {
+    let [vendor, idle] = [(); 2].map(|()| Mock::ok());
+    let home = Home::with(
+        &[
+            route("v", &vendor.url, "{ scheme = 'bearer', token.file = 'key' }", ""),
+            route("idle", &idle.url, "{ scheme = 'bearer', token.env = 'NOT_SET' }", ""),
+            "[routes.g]\nauth = { scheme = 'google-service-account', scope = 's', key.file = 'gone.json' }\n".into(),
+            "[routes.k]\nauth = { scheme = 'kalshi', key_id = 'i', private_key.command = ['false'] }".into(),
+        ]
+        .concat(),
+    );
+    home.write("key", "key-from-file");
+    assert_eq!([home.run(&["sign", "/v/x"]).0, home.run(&["check"]).0], [0, 1]);
+    assert!(home.run(&["sign", "/g/x"]).1.contains("gone.json"));
+
+    let log = fs::File::create(home.path("log")).unwrap();
+    let (_process, env) = start(&home, run(&home, &["--only-routes"], WAIT).stderr(log));
+    let refused = send(&env, &format!("GET {}/x", idle.url));
+    assert!(refused.problem() == "502 upstream_login_failed" && refused.text().contains("NOT_SET"));
+    assert!(idle.seen().is_empty());
+    fs::remove_file(home.path("key")).unwrap();
+    eventually("the reload fails", || fs::read_to_string(home.path("log")).unwrap().contains("reload"));
+    assert_eq!(send(&env, &format!("GET {}/x", vendor.url)).status(), 200);
+}
+
+#[test]
+fn a_name_that_does_not_exist_is_not_waited_for() {
+    // No resolver is asked about a label of over 63 letters.
+    let unknown = format!("http://{}.test", "a".repeat(64));
+    let slow = "allow_http = true\nretry.attempts = 1000\nretry.max_wait = '1h'";
+    let home = Home::with(&(route("a", &unknown, FROM_ENV, slow) + &route("b", "http://b.invalid", FROM_ENV, slow)));
+    let (_process, env) = start(&home, &mut run(&home, &["--only-routes"], WAIT));
+    assert_eq!(send(&env, &format!("GET {unknown}/x")).tried(), (502, 1));
+    assert_eq!(home.spawn(home.serve_command().env("KEY", "k")).get("/b/x").tried(), (502, 1));
 }

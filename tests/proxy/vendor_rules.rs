@@ -206,3 +206,23 @@ fn a_get_that_names_a_writing_action_is_sent_once() {
         assert_eq!(proxy.send("GET /v/", &format!("x-acs-action: {action}"), b"").tried(), wanted);
     }
 }
+
+#[test]
+fn a_write_is_repeated_only_with_its_schemes_idempotency_header() {
+    for (scheme, header, attempts) in
+        [("stripe", "Idempotency-Key: 1", 2), ("stripe", "", 1), ("sendgrid", "Idempotency-Key: 1", 1)]
+    {
+        let (vendor, proxy) = pair(&format!("{{ scheme = '{scheme}', api_key = 'k' }}"), "");
+        vendor.script([reply(502, "", "")]);
+        assert_eq!(proxy.send("POST /v/v1/charges", header, b"a=1").tried().1, attempts, "{scheme} {header}");
+    }
+}
+
+#[test]
+fn a_scheme_whose_successes_hold_the_key_masks_them_unless_the_route_says_otherwise() {
+    for (more, wanted) in [("", "************"), ("redact = 'errors'", "twilio-token")] {
+        let (vendor, proxy) = pair("{ scheme = 'twilio', account_sid = 'a', auth_token = 'twilio-token' }", more);
+        vendor.script([reply(200, "", "twilio-token")]);
+        assert_eq!(proxy.get("/v/x").text(), wanted);
+    }
+}

@@ -3,7 +3,7 @@
 use std::{
     io,
     os::unix::process::ExitStatusExt,
-    process::{self, Command, ExitCode},
+    process::{self, Command, ExitCode, ExitStatus},
 };
 
 use rustix::process::{Pid, Signal, kill_process};
@@ -24,6 +24,12 @@ pub fn catch_signals() -> io::Result<Signals> {
     Signals::new([SIGCHLD, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2, SIGALRM, SIGWINCH])
 }
 
+/// As shells have it: 128 and the signal's number, if one ended the command.
+pub fn exit_code(status: ExitStatus) -> ExitCode {
+    let code = status.code().or(status.signal().map(|signal| 128 + signal));
+    code.and_then(|code| u8::try_from(code).ok()).map_or(ExitCode::FAILURE, ExitCode::from)
+}
+
 impl Child {
     pub fn spawn(command: &mut Command, signals: Signals) -> io::Result<Self> {
         let process = command.spawn()?;
@@ -33,11 +39,10 @@ impl Child {
     }
 
     /// Passes signals on meanwhile. This blocks.
-    pub fn wait(mut self) -> io::Result<ExitCode> {
+    pub fn wait(mut self) -> io::Result<ExitStatus> {
         loop {
             if let Some(status) = self.process.try_wait()? {
-                let code = status.code().or(status.signal().map(|signal| 128 + signal));
-                return Ok(code.and_then(|code| u8::try_from(code).ok()).map_or(ExitCode::FAILURE, ExitCode::from));
+                return Ok(status);
             }
             // The terminal sends its signals to the whole group, and a second Ctrl-C means more than the first.
             let has_not_got = |signal, cause| signal == SIGHUP || (signal != SIGCHLD && cause != Cause::Kernel);

@@ -1,4 +1,7 @@
+//! `countersign run`: a private forward proxy for one command.
+
 mod child;
+mod clients;
 mod trust;
 mod variables;
 
@@ -7,13 +10,17 @@ use std::{
     io::Write,
     net::Ipv4Addr,
     process::{Command, ExitCode},
-    sync::{Arc, OnceLock},
 };
 
-use self::child::Child;
+use self::{
+    child::Child,
+    clients::{ClientFiles, Destination},
+};
 use super::{args::ConfigFile, output::Outcome, runtime};
 use crate::{
     config::{Listen, Loader, Private, Purpose},
+    forward_proxy::Progress,
+    logging,
     secret::Secret,
     server::Server,
 };
@@ -32,7 +39,7 @@ pub struct Args {
 }
 
 pub fn run(Args { file, only_routes, command }: Args) -> Outcome<ExitCode> {
-    let private = Arc::new(Private { token: Secret::random()?, only_routes, authority: OnceLock::new() });
+    let private = Private::new(Secret::random()?, only_routes);
     let listen = Some(Listen::Tcp((Ipv4Addr::LOCALHOST, 0).into()));
     let loader = Loader { listen, purpose: Purpose::Run(private.clone()), ..file.loader() };
     let (config, watched) = loader.load();
@@ -42,13 +49,20 @@ pub fn run(Args { file, only_routes, command }: Args) -> Outcome<ExitCode> {
     let mut command = Command::new(program);
     variables::withhold_credentials(command.args(arguments), &config, &loader.environment);
     let signals = child::catch_signals()?;
-    let bundle = trust::bundle(private.authority.get().ok_or("there is no CA")?, &loader.environment)?;
-    command.envs(trust::VARIABLES.map(|name| (name, bundle.path())));
 
     runtime::on_threads(config.limits.threads, async |threads| {
         let server = Server::bind(config, threads).await?;
         let url = server.addresses().0.to_string().replace("://", &format!("://run:{}@", private.token.expose()));
-        variables::use_proxy(&mut command, &url);
+        // Nothing is served yet, so there is nothing that writing these files could hold up.
+        let _files = {
+            let proxy = server.proxy();
+            let routes = proxy.routes().iter().map(|route| &route.config).collect();
+            ClientFiles::set_up(
+                &mut command,
+                &Destination { proxy_url: &url, private: &private, routes },
+                &loader.environment,
+            )?
+        };
         let child = match Child::spawn(&mut command, signals) {
             Ok(child) => child,
             Err(error) => {
@@ -58,6 +72,22 @@ pub fn run(Args { file, only_routes, command }: Args) -> Outcome<ExitCode> {
             }
         };
         let ended = tokio::task::spawn_blocking(|| child.wait());
-        Ok(server.serve_until(ended, loader, watched, None).await??)
+        let status = server.serve_until(ended, loader, watched, None).await??;
+        if status.code().is_some_and(|code| code != 0) {
+            explain_failure(private.witness.progress());
+        }
+        Ok(child::exit_code(status))
     })
+}
+
+fn explain_failure(progress: Progress) {
+    let hint = match progress {
+        Progress::Nothing => "nothing came through the proxy, so the command may ignore the proxy variables",
+        Progress::Reached => {
+            "the command reached the proxy but sent no request, so it may not trust its CA or send its password"
+        }
+        Progress::Handled => return,
+    };
+    logging::flush();
+    let _ = writeln!(std::io::stderr(), "countersign: {hint}; `countersign docs clients` says what to change");
 }

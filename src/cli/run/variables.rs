@@ -1,9 +1,11 @@
-//! The command's environment.
+//! Keeps the keys out of the command's environment, and gives its clients placeholders to start with.
 
-use std::process::Command;
+use std::{ffi::OsStr, os::unix::ffi::OsStrExt, process::Command};
 
 use crate::{
-    config::{Config, VARIABLE_PREFIX},
+    account::ClientValue,
+    config::{Config, RouteConfig, VARIABLE_PREFIX},
+    redact::Secrets,
     settings::Environment,
 };
 
@@ -31,10 +33,24 @@ const AWS_CHAIN: [&str; 16] = [
 ];
 
 pub fn withhold_credentials(command: &mut Command, config: &Config, environment: &Environment) {
-    for name in environment.keys().filter(|name| name.starts_with(VARIABLE_PREFIX)) {
+    let mut secrets = Secrets::default();
+    config.secrets.iter().for_each(|secret| secrets.add(secret));
+    config.routes.iter().for_each(|route| secrets.add_all(&route.secrets));
+    for (name, value) in environment {
+        // Only the secret is replaced, so that a URL or a header that holds it keeps its form.
+        let cleaned = secrets.replace(value.as_bytes(), PLACEHOLDER);
+        if *cleaned != *value.as_bytes() {
+            command.env(name, OsStr::from_bytes(&cleaned));
+        }
+    }
+    command.envs(config.secret_variables.iter().map(|name| (name, PLACEHOLDER)));
+    // In reverse, so that the first route wins where two offer one variable.
+    config.routes.iter().rev().for_each(|route| offer_usual_variables(command, route, config, environment));
+    for name in
+        environment.keys().filter(|name| name.starts_with(VARIABLE_PREFIX) && !config.secret_variables.contains(name))
+    {
         command.env_remove(name);
     }
-    command.envs(config.credential_variables.iter().map(|name| (name, PLACEHOLDER)));
     if config.routes.iter().any(|route| route.scheme_name == "aws-sigv4") {
         AWS_CHAIN.iter().fold(&mut *command, Command::env_remove);
         command.envs([
@@ -47,11 +63,23 @@ pub fn withhold_credentials(command: &mut Command, config: &Config, environment:
     }
 }
 
-/// The proxy applies the old NO_PROXY itself. Left to the command, it could lead a route's host past the proxy.
-pub fn use_proxy(command: &mut Command, url: &str) {
-    ["NO_PROXY", "no_proxy", "ALL_PROXY", "all_proxy", "grpc_proxy", "no_grpc_proxy"]
-        .iter()
-        .fold(&mut *command, Command::env_remove);
-    command.envs(["HTTPS_PROXY", "https_proxy", "HTTP_PROXY", "http_proxy"].map(|name| (name, url)));
-    command.env("NODE_USE_ENV_PROXY", "1");
+/// A variable that holds something else, such as the user's own key for another account, stays as it is.
+fn offer_usual_variables(command: &mut Command, route: &RouteConfig, config: &Config, environment: &Environment) {
+    for (name, value) in &route.client_variables {
+        let text = match value {
+            ClientValue::Identifier(identifier) => identifier.clone(),
+            ClientValue::Upstream => route.client.address.to_string(),
+            ClientValue::Placeholder { prefix, secret } => {
+                let placeholder = [prefix, PLACEHOLDER].concat();
+                let copies = environment.iter().filter(|(other, value)| {
+                    *value == secret.expose() && (secret.expose().len() >= 8 || config.secret_variables.contains(other))
+                });
+                command.envs(copies.map(|(name, _)| (name, &placeholder)));
+                placeholder
+            }
+        };
+        if environment.get(name).is_none_or(|value| value.is_empty()) {
+            command.env(name, text);
+        }
+    }
 }

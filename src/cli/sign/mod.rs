@@ -11,6 +11,7 @@ use super::{
 };
 use crate::{
     budget::Budget,
+    config::{Loader, Purpose},
     message::{
         Body, Request, headers,
         spool::{Room, Spool},
@@ -46,20 +47,20 @@ pub struct Args {
     /// Show passwords that are made from the time and soon expire. Keys are never shown
     #[arg(long)]
     show_passwords: bool,
-    /// The path that a caller would send, with the route's prefix and any query
+    /// The vendor's full URL, or the path that a caller would send, with the route's prefix
     #[arg(value_name = "PATH", value_parser = parse_target)]
     target: Uri,
 }
 
 pub async fn run(args: Args) -> Outcome {
-    let mut config = args.file.loader().load().0?;
+    let mut config = Loader { purpose: Purpose::Sign, ..args.file.loader() }.load().0?;
     config.state = Store::Memory;
     let proxy = Proxy::start(config, None).await?;
 
     let (mut head, ()) = http::Request::new(()).into_parts();
     head.method = args.method.unwrap_or(if args.data.is_some() { Method::POST } else { Method::GET });
     (head.uri, head.headers) = (args.target, args.headers.into_iter().collect());
-    let (route, mut request) = proxy.prepare(&mut head)?;
+    let (route, address, mut request) = proxy.prepare(&mut head)?;
     request.headers.remove(header::CONTENT_LENGTH);
     if let Some(data) = &args.data {
         request.body = read_body(data, route.config.max_body.0).await?;
@@ -92,7 +93,7 @@ pub async fn run(args: Args) -> Outcome {
         "Request",
         &config.scheme,
         request,
-        &config.client.address,
+        &address,
         issuer.as_ref().map(|issuer| issuer.stand_in()).as_ref(),
     )?;
     if issuer.is_some() {
@@ -138,5 +139,5 @@ fn parse_time(text: &str) -> Result<Timestamp, &'static str> {
 
 fn parse_target(text: &str) -> Result<Uri, &'static str> {
     let target = text.parse::<Uri>().ok().filter(|uri| uri.path().starts_with('/'));
-    target.ok_or("write a path such as /feedback/live/apps, with spaces as %20")
+    target.ok_or("write a full URL, or a path such as /feedback/live/apps, with spaces as %20")
 }

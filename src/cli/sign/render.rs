@@ -35,6 +35,7 @@ pub fn signing(
     let mut text: String = steps.iter().zip(1..).map(|(step, number)| self::step(step, number, shown)).collect();
 
     request.set_content_length();
+    request.path = mask_segments(&request.path, &additions);
     request.query = request.query.map(|query| mask_parameters(&query, &additions));
     let mut lines =
         vec![format!("{} {} HTTP/1.1", request.method, request.target()), format!("Host: {}", upstream.host())];
@@ -76,6 +77,11 @@ fn shortened(text: &str) -> String {
         (whole, "") => whole.to_owned(),
         (start, rest) => format!("{start}… and {} more bytes", rest.len()),
     }
+}
+
+fn mask_segments(path: &str, masked: &[Addition]) -> String {
+    let is_masked = |segment: &str| masked.iter().any(|it| matches!(it.place, Place::Path) && it.value == segment);
+    path.split('/').map(|segment| if is_masked(segment) { MASK } else { segment }).collect::<Vec<_>>().join("/")
 }
 
 fn mask_parameters(query: &str, masked: &[Addition]) -> String {

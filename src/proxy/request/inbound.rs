@@ -84,6 +84,9 @@ pub fn take_header_case(head: &mut Parts) -> Extensions {
 
 /// Makes the request for the upstream, as yet without a body. It takes the headers out of `head`.
 pub fn prepare(route: &RouteConfig, head: &mut Parts, path: String, protocol: Protocol) -> Result<Request, Problem> {
+    if let Some(missing) = &route.missing {
+        return Err(Problem::new(Code::UpstreamLoginFailed, missing));
+    }
     if protocol == Protocol::Grpc && route.scheme.profile().body_use != BodyUse::None {
         return Err(Problem::new(
             Code::Unsupported,

@@ -102,12 +102,26 @@ impl Proxy {
         Ok(Some(matched))
     }
 
-    /// The request that would go upstream, for whoever holds the configuration and so needs no token.
-    pub fn prepare(&self, head: &mut Parts) -> Result<(&Arc<Route>, Request), Problem> {
-        let matched = self.matched(head, self.routes.find(head.uri.path()))?;
+    /// The request that would go upstream, and where to, for whoever holds the configuration and so needs no token.
+    pub fn prepare(&self, head: &mut Parts) -> Result<(&Arc<Route>, Address, Request), Problem> {
+        let by_prefix = self.routes.find(head.uri.path());
+        let matched = match absolute_origin(head).map(|origin| (self.match_url(head, &origin), origin)) {
+            Some((Some(matched), _)) => inbound::check(head).map(|()| matched)?,
+            Some((None, origin)) if by_prefix.is_none() => {
+                let detail =
+                    format!("no route covers this path at {}; `countersign check` lists the routes", origin.origin());
+                return Err(Problem::new(Code::UnknownRoute, detail));
+            }
+            _ => self.matched(head, by_prefix)?,
+        };
         let mut request = matched.prepare(head, inbound::protocol(head))?;
         inbound::add_route_headers(&matched.route.config, &mut request);
-        Ok((matched.route, request))
+        Ok((matched.route, matched.client.address.clone(), request))
+    }
+
+    fn match_url(&self, head: &Parts, origin: &Address) -> Option<Matched<'_>> {
+        let (route, skipped) = self.routes.find_at(origin, head.uri.path())?;
+        Some(Matched { route, client: route.config.client.to_host(origin).ok()?, skipped })
     }
 
     /// Applies the caller rules to one of Countersign's own endpoints.

@@ -55,7 +55,7 @@ impl Proxy {
             None => {
                 let dialled = timeout(
                     CONNECT_TIMEOUT,
-                    self.others(&host.to_string(), record)?.dial(&host, &self.off_limits(entrance)),
+                    self.others(&host, &host.to_string(), record)?.dial(&host, &self.off_limits(entrance)),
                 )
                 .await;
                 self.relay_to(Box::new(explain(dialled, &host)?), None, record)

@@ -7,7 +7,7 @@ use tokio::time::{error::Elapsed, timeout};
 
 use crate::{
     exchange::{Code, Problem},
-    forward_proxy::{Destinations, OffLimits, Refusal},
+    forward_proxy::{Destinations, OffLimits, Progress, Refusal},
     message::{Request, headers},
     proxy::{
         entrance::Entrance,
@@ -35,12 +35,14 @@ impl Proxy {
     }
 
     /// Refuses, unless this caller may reach what no route covers.
-    pub(super) fn others(&self, place: &str, record: &Record) -> Result<&Destinations, Problem> {
+    pub(super) fn others(&self, host: &HostPort, place: &str, record: &Record) -> Result<&Destinations, Problem> {
+        self.witness().inspect(|witness| witness.note(Progress::Handled));
         let remedy = match self.forward_proxy.as_ref().and_then(|proxy| proxy.others.as_ref()) {
             Some(others) if !record.caller.as_ref().is_some_and(|caller| caller.has_rules()) => return Ok(others),
             Some(_) => "a caller with `allow` rules reaches only routes",
             None => "add a route, or set `other_hosts = \"tunnel\"` (for `countersign run`, leave out --only-routes)",
         };
+        self.witness().inspect(|witness| witness.note_refusal(&host.host));
         Err(Problem::new(Code::Forbidden, format!("no route covers {place}; {remedy}")))
     }
 
@@ -52,7 +54,7 @@ impl Proxy {
         entrance: &Entrance,
         record: &mut Record,
     ) -> Result<Response<Outgoing>, Problem> {
-        let others = self.others(&format!("this path at {}", origin.origin()), record)?;
+        let others = self.others(&origin.host_port(), &format!("this path at {}", origin.origin()), record)?;
         let allowance = self.allowances.of(record.caller.as_deref());
         record.room = Some(allowance.requests.take(1).ok_or_else(Problem::too_many_requests)?);
         let client = self.unsigned_client(origin, others, entrance).await?;

@@ -6,7 +6,7 @@ use serde_json::Value;
 
 use crate::{
     message::headers,
-    schemes::well_known,
+    signing::well_known,
     signing::{ReplyView, Verdict, between},
     throttle::hints,
 };

@@ -10,14 +10,11 @@ use http::{StatusCode, header};
 
 pub use self::settings::Settings;
 use self::{refresh::Refreshing, token_endpoint::TokenEndpoint};
-use super::{
-    auth::{Auth, Authenticator, Built, UsualKey},
-    well_known,
-};
+use super::auth::{Auth, Authenticator, Built, UsualKey};
 use crate::{
     account::{Issued, Issuer, Pending, Setup, Vendor},
     secret::{Fingerprint, Secret},
-    signing::{Credential, Draft, Exposure, ReplyView, Scheme, SignError, Verdict},
+    signing::{Credential, Draft, Exposure, ReplyView, Scheme, SignError, Verdict, well_known},
 };
 
 struct OAuth2;

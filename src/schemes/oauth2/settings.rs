@@ -5,6 +5,8 @@ use serde::Deserialize;
 
 use crate::settings::{List, Source};
 
+/// OAuth 2, with client credentials.
+/// To act for a person, add `auth.authorize_url`, and run `countersign login` with the route's name.
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Settings {

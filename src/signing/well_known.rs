@@ -1,12 +1,10 @@
-//! Replies of APIs that have no scheme of their own, and are reached through general ones.
+//! Replies of APIs that may be reached through any general scheme, or through a recipe.
 
 use http::StatusCode;
 use serde_json::Value;
 
-use crate::{
-    message::path::Lenient,
-    signing::{ReplyView, Verdict},
-};
+use super::verdict::{ReplyView, Verdict};
+use crate::message::path::Lenient;
 
 pub fn reads_content(status: StatusCode) -> bool {
     status == StatusCode::TOO_MANY_REQUESTS
@@ -26,7 +24,7 @@ fn is_about_billing(content: &[u8]) -> bool {
     ["/error/code", "/error/type"].iter().any(|field| reply.pointer(field).is_some_and(|it| it == "insufficient_quota"))
 }
 
-/// These OpenSearch calls take the status of their worst batch, and keep the others' work.
+/// These calls of Elasticsearch and OpenSearch take the status of their worst batch, and keep the others' work.
 pub fn works_in_batches(path: &str) -> bool {
     matches!(Lenient::new(path).segments()[..], [.., b"_update_by_query" | b"_delete_by_query" | b"_reindex"])
 }
