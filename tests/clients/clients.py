@@ -81,8 +81,7 @@ CLIENTS = [
     node("Stripe for Node", "stripe", "require('stripe')('sk_a', { host: at.hostname }).balance.retrieve()", by_prefix=None),
     node(
         "Usabilla's Node client", "usabilla-api",
-        "const it = require('usabilla-api'), client = new (it.default || it)('a', 'b');"
-        "client.configure({ host: url.split('://')[1], protocol: at.protocol.slice(0, -1) }); client.websites.buttons.get().catch((error) => { throw new Error(JSON.stringify(error)) })",
+        "require('usabilla-api')('a', 'b', { host: url.split('://')[1], protocol: at.protocol.slice(0, -1) }).websites.buttons.get()",
         route="usabilla",
     ),
     Client("Deno", "deno --version", f"deno eval {FETCH}"),

@@ -27,7 +27,7 @@ DOCUMENT = {"name": "a", "dist-tags": {"latest": "1.0.0"}, "versions": {"1.0.0":
 
 
 def reply_to(path: str) -> tuple[str, bytes]:
-    if "/simple/" in path:
+    if path.endswith("/simple/a/"):
         return "text/html", b'<a href="a-1.0-py3-none-any.whl" data-core-metadata="true">a-1.0-py3-none-any.whl</a>'
     if path.endswith(".metadata"):
         return "text/plain", b"Metadata-Version: 2.1\nName: a\nVersion: 1.0\n"
