@@ -1,8 +1,8 @@
 //! Where a fetched credential comes from.
 
-use std::{pin::Pin, sync::Arc};
+use std::{pin::Pin, sync::Arc, time::Duration};
 
-use http::StatusCode;
+use http::{HeaderMap, StatusCode};
 use jiff::Timestamp;
 
 use super::{
@@ -10,9 +10,9 @@ use super::{
     issued::{Issued, LoginError},
 };
 use crate::{
-    message::Request,
+    message::{Request, headers, query},
     redact::Secrets,
-    secret::{Fingerprint, REDACTED},
+    secret::{Fingerprint, REDACTED, Secret},
     signing::{Credential, Scheme},
     state::Store,
     throttle::Retry,
@@ -65,16 +65,42 @@ pub trait Issuer: Send + Sync {
     fn stand_in(&self) -> Credential;
 }
 
-/// OAuth 2's authorization code flow.
+/// The ways in which a person gives a route its grant. Each ends with the grant stored.
 pub trait Authorization: Send + Sync {
     /// The one that is registered with the issuer, if it must be exact.
     fn redirect_uri(&self) -> Option<&str>;
 
-    /// The page to open, with these parameters beside the issuer's own.
-    fn url(&self, parameters: &[(&str, &str)]) -> String;
+    /// False if there is only the device flow.
+    fn has_a_page(&self) -> bool;
 
-    /// Exchanges a code for a grant, and stores that.
-    fn redeem<'a>(&'a self, parameters: &'a [(&'a str, &'a str)], vendor: &'a dyn Vendor) -> Pending<'a, ()>;
+    fn page<'a>(&'a self, redirect_uri: &'a str, vendor: &'a dyn Vendor) -> Pending<'a, ConsentPage>;
+
+    /// `returned` is the query with which the browser came back from the page.
+    fn redeem<'a>(&'a self, page: &'a ConsentPage, returned: &'a str, vendor: &'a dyn Vendor) -> Pending<'a, LoggedIn>;
+
+    /// `show` gets the page to open on any device, and the code to enter there.
+    fn with_device<'a>(&'a self, show: fn(&str, &str), vendor: &'a dyn Vendor) -> Pending<'a, LoggedIn>;
+}
+
+pub struct ConsentPage {
+    pub url: String,
+    pub redirect_uri: String,
+    pub state: Secret,
+    /// For PKCE, unless that is off.
+    pub verifier: Option<Secret>,
+}
+
+pub enum LoggedIn {
+    WithRefreshToken,
+    /// With the access token's life, if the issuer named one.
+    WithAccessTokenAlone(Option<Duration>),
+}
+
+impl ConsentPage {
+    pub fn is_answered_by(&self, query: &str) -> bool {
+        let wanted = Fingerprint::of(self.state.expose());
+        query::values(query, "state").next().is_some_and(|state| Fingerprint::of(state).matches(wanted))
+    }
 }
 
 /// A request for a credential.
@@ -91,8 +117,7 @@ pub struct Login {
 pub struct LoginReply {
     pub status: StatusCode,
     pub content: Vec<u8>,
-    /// The vendor's time.
-    pub date: Option<Timestamp>,
+    pub headers: HeaderMap,
     pub secrets: Secrets,
 }
 
@@ -108,6 +133,11 @@ pub trait Vendor: Send + Sync {
 }
 
 impl LoginReply {
+    /// Measured on the vendor's clock.
+    pub fn time_until(&self, end: Timestamp) -> Duration {
+        end.duration_since(headers::date(&self.headers).unwrap_or_else(Timestamp::now)).try_into().unwrap_or_default()
+    }
+
     /// The vendor's `reason` goes to callers and into the log, and may quote what it was sent.
     pub fn refusal(&self, reason: &str) -> LoginError {
         let reason = self.secrets.replace_in_text(reason, REDACTED);

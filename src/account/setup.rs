@@ -1,6 +1,6 @@
 //! A scheme reads its keys only through [`Setup`], where reading a secret is what registers it for masking.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use super::grant::Keepers;
 use crate::{
@@ -9,7 +9,7 @@ use crate::{
     settings::{At, Mistake, Source, Sources},
     signing::PrivateKey,
     state::Sealing,
-    upstream::{Address, Client, Clients, Transport},
+    upstream::{Address, Client, Clients, Dialer, Transport},
 };
 
 /// What a scheme is built with.
@@ -89,7 +89,31 @@ impl<'a, 'e> Setup<'a, 'e> {
         self.secrets.add(derived);
     }
 
-    pub fn recipe_file(&mut self, path: &Path) -> Result<String, String> {
+    /// A token that the platform replaces from time to time. It counts by its source and not by its value, so that a
+    /// new one costs neither the account's token nor its counts.
+    pub fn rotating_secret(&mut self, key: &str, source: &Source) -> Result<Secret, Mistake> {
+        let before = self.sources.fingerprint;
+        let secret = self.secret(key, source)?;
+        self.sources.fingerprint = match source {
+            Source::File(path) => before.and(self.path(path).as_os_str().as_encoded_bytes()),
+            Source::Command(command) => command.arguments.iter().fold(before.and(&command.program), Fingerprint::and),
+            Source::Literal(_) | Source::Env(_) => self.sources.fingerprint,
+        };
+        Ok(secret)
+    }
+
+    /// Where a path in the settings leads.
+    pub fn path(&self, written: &Path) -> PathBuf {
+        let path = self.sources.path(written);
+        std::path::absolute(&path).unwrap_or(path)
+    }
+
+    pub fn dialer(&mut self) -> Result<Dialer, Mistake> {
+        self.clients.dialer(self.transport, self.sources)
+    }
+
+    /// For a file that holds no secret. The configuration is reloaded when it changes or appears.
+    pub fn file(&mut self, path: &Path) -> Result<String, String> {
         self.sources.text(path)
     }
 

@@ -58,7 +58,7 @@ enum Command {
     Init(init::Args),
     /// Validate the configuration without listening
     Check(check::Args),
-    /// Get a route's first OAuth 2 refresh token, by consenting in a browser
+    /// Give an OAuth 2 route a person's consent, in a browser or on another device
     Login(login::Args),
     /// Show each step of signing a request, with no network
     Sign(sign::Args),

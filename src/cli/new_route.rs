@@ -44,10 +44,17 @@ impl NewRoute {
         let own = format!("{route}_{}", key.name).replace('-', "_").to_ascii_uppercase();
         let own = if own.starts_with(|c: char| c.is_ascii_digit()) { format!("_{own}") } else { own };
         let candidates: Vec<&String> = key.variables.iter().filter(|_| may_use_usual).chain([&own]).collect();
-        let exported = candidates.iter().find(|name| environment.contains_key(**name));
+        let exported = candidates.iter().find(|name| environment.get(**name).is_some_and(|value| !value.is_empty()));
         let value = match (&key.usual_form, exported) {
             (None, _) => return,
-            (Some(Form::Setting(example)), _) => {
+            (Some(Form::Fixed(value)), _) => format!("{value:?}"),
+            (Some(Form::Setting(example)), Some(variable)) => {
+                // The further hosts are written for the example's value.
+                let value = environment.get(*variable).map(|value| value.to_string_lossy()).unwrap_or_default();
+                self.text = self.text.replace(example, &value.escape_debug().to_string());
+                format!("{value:?}")
+            }
+            (Some(Form::Setting(example)), None) => {
                 self.examples.push(key.name.clone());
                 format!("{example:?}")
             }

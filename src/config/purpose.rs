@@ -68,7 +68,9 @@ impl Purpose {
         let hosts: Vec<String> = hosts.into_iter().map(str::to_owned).collect();
         match (self, &proxy.authority, &proxy.files) {
             (Self::Serve, None, Some(files)) => proxy.authority = files.make(&hosts, sources)?,
-            (Self::Run(private), ..) if private.authority.get().is_some() => proxy.authority = private.authority.get().cloned(),
+            (Self::Run(private), ..) if private.authority.get().is_some() => {
+                proxy.authority = private.authority.get().cloned()
+            }
             (Self::Run(private), ..) => {
                 let incomplete = routes.iter().filter(|route| route.missing.is_some());
                 private.incomplete.get_or_init(|| incomplete.map(|route| route.name.clone()).collect());

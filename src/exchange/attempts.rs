@@ -269,7 +269,9 @@ fn is_safe_to_repeat(request: &Request, scheme: &dyn Scheme) -> bool {
         && scheme.is_safe_read(&request.path)
         && action::is_plainly_a_read(request)
         && method::overrides(&request.headers, request.query()).next().is_none();
-    only_reads || idempotency_key.is_some_and(|key| !key.is_empty())
+    only_reads
+        || (matches!(request.method, Method::POST | Method::PATCH)
+            && idempotency_key.is_some_and(|key| !key.is_empty()))
 }
 
 /// Reads the start of a reply that may turn out to be the last, since the vendor will not hold its connection open.

@@ -17,7 +17,6 @@ use super::{
 };
 use crate::{
     account::{Login, LoginError, LoginReply, Pending, Vendor},
-    message::headers,
     routes::{Quota, Route},
     secret::Fingerprint,
     signing::Verdict,
@@ -98,8 +97,8 @@ impl LoginClient {
                 reply.read_whole().await.map_err(failed)?;
                 Ok(LoginReply {
                     status,
-                    date: headers::date(&reply.head.headers),
                     content: reply.content().into_owned(),
+                    headers: reply.head.headers,
                     secrets: route.secrets(&additions),
                 })
             }

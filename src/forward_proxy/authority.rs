@@ -87,6 +87,12 @@ impl Authority {
         let own = chain.first().filter(|own| memchr::memmem::find(own, public_key).is_some());
         let own = own.ok_or("this is not the key of `ca_cert`").at("ca_key")?;
         let (_, parsed) = x509_parser::parse_x509_certificate(own).map_err(text).at("ca_cert")?;
+        let is_no_ca = parsed.basic_constraints().ok().flatten().is_some_and(|constraints| !constraints.value.ca)
+            || parsed.key_usage().ok().flatten().is_some_and(|usage| !usage.value.key_cert_sign());
+        if is_no_ca {
+            return Err("this certificate may not sign others; it needs CA:TRUE and the key usage keyCertSign")
+                .at("ca_cert");
+        }
         let key_id = parsed.iter_extensions().find_map(|extension| match extension.parsed_extension() {
             ParsedExtension::SubjectKeyIdentifier(id) => Some(id.0.to_vec()),
             _ => None,
@@ -250,5 +256,13 @@ mod tests {
                 (takes_addresses, false)
             );
         }
+    }
+
+    #[test]
+    fn a_certificate_that_is_no_ca_is_refused() {
+        let (key, mut params) = (KeyPair::generate().unwrap(), CertificateParams::default());
+        params.is_ca = IsCa::ExplicitNoCa;
+        let opened = Authority::open(&params.self_signed(&key).unwrap().pem(), &Secret::new(key.serialize_pem()));
+        assert!(opened.err().unwrap().message.contains("CA:TRUE"));
     }
 }

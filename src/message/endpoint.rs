@@ -7,16 +7,14 @@ use http::Method;
 use super::{method, path::Lenient, request::Request};
 use crate::settings::written_as_text;
 
-/// Endings that choose a format. A pattern that has one stands for the endpoint in every format.
-const EXTENSIONS: [&str; 13] =
-    ["*", "json", "xml", "yaml", "csv", "txt", "htm", "html", "php", "asp", "aspx", "jsp", "do"];
-
-/// An optional method, and segments that may stand anywhere in a path. `*` is any one segment, and a name also stands
-/// for those that continue it after a dot.
+/// An optional method, and segments that may stand anywhere in a path, or only at its end after a `$`.
 #[derive(Clone, Debug)]
 pub struct EndpointPattern {
     method: Option<Method>,
+    /// `*` is any one segment, and a name also stands for those that continue it after a dot. A name ends at its first
+    /// dot, unless it was written in angle brackets.
     segments: Vec<Vec<u8>>,
+    ends_the_path: bool,
 }
 
 written_as_text!(EndpointPattern, "POST /clients/*/keys");
@@ -42,13 +40,17 @@ impl EndpointPattern {
         let is_match = |(own, given): (&Vec<u8>, &&[u8])| {
             own == b"*" || matches!(given.strip_prefix(&own[..]), Some([] | [b'.', ..]))
         };
-        names.windows(self.segments.len()).any(|window| self.segments.iter().zip(window).all(is_match))
+        let mut windows =
+            names.windows(self.segments.len()).rev().take(if self.ends_the_path { 1 } else { usize::MAX });
+        windows.any(|window| self.segments.iter().zip(window).all(is_match))
     }
 }
 
-fn without_extension(name: &[u8]) -> &[u8] {
-    let cut = |extension: &&str| name.strip_suffix(extension.as_bytes())?.strip_suffix(b".");
-    EXTENSIONS.iter().find_map(cut).unwrap_or(name)
+fn read_segment(written: &str) -> Vec<Vec<u8>> {
+    match written.strip_prefix('<').and_then(|rest| rest.strip_suffix('>')) {
+        Some(name) => vec![name.to_ascii_lowercase().into()],
+        None => Lenient::new(written).segments().into_iter().map(Vec::from).collect(),
+    }
 }
 
 /// Servers run HEAD as a GET, may ignore letter case, and may obey a method override.
@@ -74,13 +76,16 @@ impl FromStr for EndpointPattern {
             }
             _ => return Err(FORM),
         };
-        let path =
-            Some(path.trim_start()).filter(|it| it.starts_with('/') && it.parse::<http::Uri>().is_ok()).ok_or(FORM)?;
-        let segments: Vec<Vec<u8>> = Lenient::new(path).names().map(without_extension).map(Vec::from).collect();
+        let is_a_path =
+            |path: &&str| path.starts_with('/') && path.replace(['<', '>'], "").parse::<http::Uri>().is_ok();
+        let path = Some(path.trim_start()).filter(is_a_path).ok_or(FORM)?;
+        let (path, ends_the_path) = path.strip_suffix('$').map_or((path, false), |path| (path, true));
+        let path = path.split(['?', '#']).next().unwrap_or_default();
+        let segments: Vec<Vec<u8>> = path.split('/').flat_map(read_segment).collect();
         if segments.iter().any(|segment| segment.len() > 1 && segment.contains(&b'*')) {
             return Err("`*` stands for one whole segment, so put a `/` on each side");
         }
-        Ok(Self { method, segments })
+        Ok(Self { method, segments, ends_the_path })
     }
 }
 
@@ -115,9 +120,10 @@ mod tests {
     #[test]
     fn a_dot_ends_a_name_and_a_star_takes_an_encoded_slash() {
         for (pattern, matched, unmatched) in [
-            ("/oauth.v2", "/api/oauth.v2.access", "/api/oauth.v22"),
-            ("/apps.connections.open", "/api/Apps.connections%2Eopen.json", "/api/apps.manifest.export"),
-            ("/keys.json", "/keys.xml", "/keys2"),
+            ("/<oauth.v2>", "/api/oauth.v2.access", "/api/oauth.v22"),
+            ("/<apps.connections.open>", "/api/Apps.connections%2Eopen.json", "/api/apps.manifest.export"),
+            ("/v1.0/keys/*.pem", "/v1/keys.xml/a", "/v1/keys2/a"),
+            ("/hooks/*$", "/api/hooks/1/", "/api/hooks/1/token"),
             ("/projects/*/triggers", "/projects/group%2Fapp/triggers", "/projects/1/files/sql%2Ftriggers"),
         ] {
             let pattern: EndpointPattern = pattern.parse().unwrap();

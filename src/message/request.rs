@@ -18,6 +18,8 @@ pub struct Request {
     /// How the caller wrote the headers' names. Only hyper can read it, on the way from its server to its client.
     pub header_case: Extensions,
     pub body: Body,
+    /// Whether the caller sent an `Authorization` header, which was taken out.
+    pub had_authorization: bool,
     /// What the caller signed with, before that was taken out.
     pub sdk_signature: Option<Box<SdkSignature>>,
 }

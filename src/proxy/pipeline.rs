@@ -35,6 +35,7 @@ impl Proxy {
         let outcome = match &origin {
             Some(_) if access::is_preflight(&head) => Ok(cors::preflight(&head)),
             _ if head.method == Method::CONNECT => Box::pin(self.connect(&mut head, entrance, &mut record)).await,
+            _ if let Some(answer) = self.answer_as_platform(&head, entrance) => Ok(answer),
             _ => {
                 let upload = Upload::new(body, &head);
                 self.forward(&mut head, upload, entrance, &mut record).await

@@ -87,6 +87,7 @@ pub fn compile(parts: &Parts, keys: &Keys, setup: &mut Setup) -> Result<Program,
         signs_slowly: keys.may_be_slow && after.iter().any(|expression| expression.signs),
         in_flight: uses(|input| input.name == "rising_nonce").then(|| keys.in_flight()),
         names: Arc::new(names),
+        dropped_fields: parts.drop.fields.clone(),
         cleared: outputs.iter().map(|(place, _)| place.clone()).chain(dropped(parts.drop).at("drop")?).collect(),
         rewrite_inputs,
         inputs,
@@ -164,7 +165,7 @@ fn outputs(parts: &Parts, known: &[&str]) -> Result<Vec<(Place, Expression)>, Mi
     if outputs.is_empty() { Err("the recipe sends nothing; add `headers` or `parameters`".into()) } else { Ok(outputs) }
 }
 
-fn dropped(Dropped { headers, parameters }: &Dropped) -> Result<Vec<Place>, Mistake> {
+fn dropped(Dropped { headers, parameters, .. }: &Dropped) -> Result<Vec<Place>, Mistake> {
     let headers = headers.iter().map(|name| headers::settable(name).map(Place::Header).at("headers"));
     headers.chain(parameters.iter().map(|name| Ok(Place::Parameter(name.clone().into())))).collect()
 }

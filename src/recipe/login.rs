@@ -106,7 +106,6 @@ impl RecipeLogin {
         Login { request, signer, client, is_repeatable: self.text.repeatable.unwrap_or(true) }
     }
 
-    /// An end is measured on the vendor's clock.
     fn lifetime(&self, fields: &Value, reply: &LoginReply) -> Option<Duration> {
         let field = |pointer: &Option<String>| fields.pointer(pointer.as_ref()?);
         field(&self.text.expires_in).and_then(Issued::seconds).or_else(|| {
@@ -118,7 +117,7 @@ impl RecipeLogin {
                 }
                 None => end.as_str().and_then(|text| text.parse().ok().or_else(|| headers::parse_date(text)))?,
             };
-            Some(end.duration_since(reply.date.unwrap_or_else(Timestamp::now)).try_into().unwrap_or_default())
+            Some(reply.time_until(end))
         })
     }
 }

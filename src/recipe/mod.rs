@@ -3,6 +3,7 @@
 mod compile;
 mod expression;
 mod filters;
+mod form;
 mod headers;
 mod inputs;
 mod json;
@@ -53,7 +54,7 @@ pub fn build(auth: &Table, setup: &mut Setup) -> Built {
     let recipe = keys.remove("recipe").ok_or_else(|| Mistake::missing_key("recipe"))?;
     let (table, file) = match (recipe.as_str().or_else(|| recipe.get("file")?.as_str()), recipe.as_object()) {
         (Some(file), _) => {
-            let text = setup.recipe_file(Path::new(file)).at("recipe")?;
+            let text = setup.file(Path::new(file)).at("recipe")?;
             (parse_toml(&text).map_err(|error| format!("{file}: {error}")).at("recipe")?, Some(file))
         }
         (None, Some(table)) => (table.clone(), None),

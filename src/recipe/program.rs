@@ -7,6 +7,7 @@ use http::{HeaderName, Method, header};
 
 use super::{
     expression::Expression,
+    form,
     inputs::Input,
     limits::Allowance,
     raw,
@@ -32,6 +33,7 @@ pub struct Program {
     pub outputs: Vec<(Place, Expression)>,
     /// What is taken out of the caller's request: whatever the recipe sets or drops.
     pub cleared: Vec<Place>,
+    pub dropped_fields: Vec<String>,
     pub signs_time: bool,
     pub signs_body: bool,
     pub signs_slowly: bool,
@@ -79,6 +81,9 @@ impl Program {
                 Place::Parameter(name) => query::remove(&mut draft.request.query, |other, _| other == name.as_bytes()),
                 Place::Path | Place::Body => {}
             }
+        }
+        if !self.dropped_fields.is_empty() {
+            form::drop_fields(&mut draft.request, &self.dropped_fields);
         }
         if !self.rewrites.is_empty() {
             self.rewrite(draft)?;

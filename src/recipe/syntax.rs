@@ -115,6 +115,8 @@ pub struct Rewrites {
 pub struct Dropped {
     pub headers: Vec<String>,
     pub parameters: Vec<String>,
+    /// Of a body that is a form.
+    pub fields: Vec<String>,
 }
 
 #[derive(Deserialize, JsonSchema)]

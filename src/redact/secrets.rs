@@ -15,7 +15,8 @@ const MAX_PARTS: usize = 128;
 /// Fields of a key file that only name things.
 const NAMING_FIELDS: &str = "type name email domain region account project_id quota_project_id private_key_id key_id \
     client_id client_email tenant_id account_id auth_uri token_uri token_url auth_provider_x509_cert_url \
-    client_x509_cert_url universe_domain";
+    client_x509_cert_url universe_domain audience file subject_token_type subject_token_field_name token_info_url \
+    service_account_impersonation_url";
 
 /// Values that no caller may see.
 #[derive(Clone, Default)]
@@ -34,7 +35,9 @@ impl AsRef<[u8]> for Wiped {
 
 impl Secrets {
     pub fn add(&mut self, secret: &Secret) {
-        self.add_bytes(Bytes::from_owner(Wiped(secret.clone())));
+        // A key that was pasted with a space still works, and is echoed without it.
+        let trimmed = Secret::new(secret.expose().trim());
+        [secret.clone(), trimmed].into_iter().for_each(|secret| self.add_bytes(Bytes::from_owner(Wiped(secret))));
     }
 
     /// A document is echoed in parts more often than whole: a field of its JSON, or one of its lines. Fields that only

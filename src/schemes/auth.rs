@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use schemars::JsonSchema;
-use serde::de::DeserializeOwned;
+use serde::{Deserialize, de::DeserializeOwned};
 
 use crate::{
     account::{Issuer, Setup},
@@ -21,8 +21,21 @@ pub trait Auth: DeserializeOwned + JsonSchema {
     /// The keys that a new route starts with, where those are not just the required ones.
     const USUAL_KEYS: &[UsualKey] = &[];
     const HAS_DEFAULT_UPSTREAM: bool = false;
+    /// The further hosts that a new route starts with.
+    const HOSTS: &[&str] = &[];
 
     fn build(self, setup: &mut Setup) -> Built;
+}
+
+/// The value of `credentials`.
+#[derive(Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum Finding {
+    Chain,
+}
+
+impl Finding {
+    pub const CHAIN: &str = "chain";
 }
 
 pub struct Authenticator {

@@ -3,7 +3,7 @@
 use schemars::Schema;
 use serde_json::Value;
 
-use super::auth::UsualKey;
+use super::auth::{Finding, UsualKey};
 use crate::recipe;
 
 #[derive(Default)]
@@ -32,6 +32,8 @@ pub enum Form {
     File(&'static str),
     /// With an example.
     Setting(String),
+    /// With the only value that it takes.
+    Fixed(&'static str),
 }
 
 #[derive(Default)]
@@ -48,7 +50,11 @@ impl Description {
         let usual: Vec<(&str, Option<&str>)> =
             if usual.is_empty() { required.map(|key| (key, None)).collect() } else { usual.to_vec() };
         let key = |name: &str, usual_form| Key { name: name.to_owned(), usual_form, variables: Vec::new() };
-        let form = |example: Option<&str>| example.map_or(Form::Variable, |example| Form::Setting(example.to_owned()));
+        let form = |example: Option<&str>| match example {
+            None => Form::Variable,
+            Some(Finding::CHAIN) => Form::Fixed(Finding::CHAIN),
+            Some(example) => Form::Setting(example.to_owned()),
+        };
         let all = schema.get("properties").and_then(Value::as_object).into_iter().flat_map(|keys| keys.keys());
         let others = all.filter(|name| usual.iter().all(|(usual, _)| usual != name)).map(|name| key(name, None));
         Self {

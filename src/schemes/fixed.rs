@@ -13,6 +13,9 @@ use crate::{
     signing::{Draft, Exposure, Place, ReplyView, Scheme, SignError, Verdict, basic, well_known},
 };
 
+/// Words that vendors want as the password, where the user name is the key.
+const DUMMY_PASSWORDS: [&str; 7] = ["api_token", "api_key", "apikey", "api", "token", "x-oauth-basic", "x-oauth-token"];
+
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Bearer {
@@ -62,7 +65,7 @@ impl Auth for Basic {
             source => setup.secret("password", source)?,
         };
         // Vendors that take the key as the user name want no password, or a dummy such as `X`.
-        if password.expose().len() <= 1 {
+        if password.expose().len() <= 1 || DUMMY_PASSWORDS.contains(&password.expose()) {
             setup.conceal(&Secret::new(&username));
         }
         Ok(Authenticator::new(Fixed::Authorization(Secret::new(basic(&username, password.expose())))))

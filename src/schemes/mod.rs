@@ -2,10 +2,12 @@
 
 mod auth;
 pub mod aws;
+mod azure;
 mod betterservers;
 pub mod description;
 mod digest;
 mod fixed;
+mod google;
 mod joturl;
 mod mobiledataanywhere;
 mod oauth2;
@@ -14,6 +16,7 @@ mod preset_tests;
 pub mod registry;
 #[cfg(test)]
 pub mod test_support;
+mod tokens;
 mod usabilla;
 
 pub use auth::Authenticator;

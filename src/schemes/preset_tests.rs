@@ -88,6 +88,7 @@ fn everyday_presets_refuse_what_returns_keys_and_not_its_neighbours() {
         ("gitlab", "GET /api/v4/projects/a%2Fb/triggers", "POST /api/v4/projects/1/trigger/pipeline"),
         ("cloudflare", "PUT /client/v4/user/tokens/1/value", "GET /client/v4/user/tokens"),
         ("discord", "GET /api/v10/channels/1/webhooks", "POST /api/v10/webhooks/1/token"),
+        ("discord", "GET /api/v10/webhooks/1", "GET /api/v10/webhooks/1/token/messages/@original"),
         ("telegram", "GET /bot1:x/GETMANAGEDBOTTOKEN", "GET /getMe"),
         ("elasticsearch", "PUT /_security/api_key", "GET /_security/api_key"),
         ("databricks", "POST /api/2.0/token/create", "GET /api/2.0/token/list"),
@@ -174,6 +175,9 @@ fn git_gets_basic_authentication_and_the_api_does_not() {
 fn a_key_in_another_place_is_dropped() {
     let signed = sign(&everyday("gemini"), request("GET /v1beta/models?key=placeholder&a=1", "", ""));
     assert_eq!(signed.request.target(), "/v1beta/models?a=1");
+    let form =
+        request("POST /api/auth.test", "content-type: application/x-www-form-urlencoded", "token=placeholder&a=%7e");
+    assert_eq!(body(&sign(&everyday("slack"), form)), "a=%7e");
     assert!(
         !sign(&everyday("cloudflare"), request("GET /", "x-auth-key: own", ""))
             .request

@@ -5,9 +5,9 @@ use serde_json::{Value, json};
 
 use super::{
     auth::{Auth, Authenticator, Built, UsualKey},
-    aws, betterservers,
+    aws, azure, betterservers,
     description::Description,
-    digest, fixed, joturl, mobiledataanywhere, oauth2, usabilla,
+    digest, fixed, google, joturl, mobiledataanywhere, oauth2, usabilla,
 };
 use crate::{
     account::Setup,
@@ -26,6 +26,8 @@ const KINDS: &[Kind] = &[
     Kind::of::<fixed::Query>("query"),
     Kind::of::<digest::Settings>("digest"),
     Kind::of::<aws::Settings>("aws-sigv4"),
+    Kind::of::<google::Settings>("google"),
+    Kind::of::<azure::Settings>("azure"),
     Kind::of::<oauth2::Settings>("oauth2"),
     Kind::Code {
         name: "recipe",
@@ -33,6 +35,7 @@ const KINDS: &[Kind] = &[
         schema: recipe::schema,
         usual_keys: &[("recipe", Some("recipe.toml"))],
         has_default_upstream: false,
+        hosts: &[],
     },
 ];
 
@@ -46,6 +49,7 @@ enum Kind {
         schema: fn(&mut SchemaGenerator) -> Schema,
         usual_keys: &'static [UsualKey],
         has_default_upstream: bool,
+        hosts: &'static [&'static str],
     },
     Preset {
         name: &'static str,
@@ -78,6 +82,7 @@ impl Kind {
             schema: A::json_schema,
             usual_keys: A::USUAL_KEYS,
             has_default_upstream: A::HAS_DEFAULT_UPSTREAM,
+            hosts: A::HOSTS,
         }
     }
 
@@ -90,9 +95,10 @@ impl Kind {
 
     fn describe(&self) -> Description {
         match *self {
-            Self::Code { name, schema, usual_keys, has_default_upstream, .. } => {
-                Description::of_code(name, &schema(&mut SchemaGenerator::default()), usual_keys, has_default_upstream)
-            }
+            Self::Code { name, schema, usual_keys, has_default_upstream, hosts, .. } => Description {
+                hosts: hosts.iter().map(ToString::to_string).collect(),
+                ..Description::of_code(name, &schema(&mut SchemaGenerator::default()), usual_keys, has_default_upstream)
+            },
             Self::Preset { name, recipe } => Description::of_preset(name, recipe),
         }
     }

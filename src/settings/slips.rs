@@ -25,7 +25,8 @@ pub fn in_credential(text: &str, is_document: bool, is_file: impl Fn(&str) -> bo
     if is_path {
         return Some("is a path, and not a key; for a file's content, write { file = \"…\" }");
     }
-    text.lines().find_map(in_line)
+    let has_a_space = !is_document && text.trim_matches(' ') != text;
+    text.lines().find_map(in_line).or(has_a_space.then_some("starts or ends with a space"))
 }
 
 /// For a file that is not text.

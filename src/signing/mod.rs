@@ -4,6 +4,7 @@ pub mod canonical;
 mod credential;
 mod draft;
 mod jwt;
+pub mod platform;
 mod pointer;
 mod primitives;
 mod private_key;

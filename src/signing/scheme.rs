@@ -6,6 +6,7 @@ use http::HeaderName;
 
 use super::{
     draft::{Draft, Place, SignError, Signed},
+    platform::Platform,
     verdict::{ReplyView, Verdict},
 };
 use crate::{
@@ -50,6 +51,10 @@ pub trait Scheme: Send + Sync {
     /// Where the vendor's own clients put the key, beside the forms of `Authorization` that every route knows.
     fn key_places(&self) -> Vec<Place> {
         Vec::new()
+    }
+
+    fn platform(&self) -> Option<&dyn Platform> {
+        None
     }
 
     fn profile(&self) -> Profile<'_> {

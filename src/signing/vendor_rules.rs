@@ -4,6 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use super::{
     draft::{Draft, Place, SignError},
+    platform::Platform,
     reply_rule::ReplyRule,
     scheme::{Profile, Scheme},
     verdict::{ReplyView, Verdict},
@@ -71,6 +72,10 @@ impl Scheme for VendorRules {
 
     fn key_places(&self) -> Vec<Place> {
         self.scheme.key_places()
+    }
+
+    fn platform(&self) -> Option<&dyn Platform> {
+        self.scheme.platform()
     }
 
     fn profile(&self) -> Profile<'_> {

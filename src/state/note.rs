@@ -16,6 +16,7 @@ const VERSION: u32 = 1;
 
 /// Of files looked at for removal, each time a note is written.
 const MAX_SWEPT: usize = 1000;
+const KEPT_PAST_ITS_END_MS: i64 = 3_600_000;
 
 #[derive(Clone)]
 pub struct Note {
@@ -97,8 +98,10 @@ fn path(folder: &folder::Folder, account: Fingerprint, name: &str) -> PathBuf {
 fn remove_expired(folder: &Path) -> io::Result<()> {
     let paths = fs::read_dir(folder)?.flatten().take(MAX_SWEPT).map(|entry| entry.path());
     for path in paths.filter(|path| path.extension().is_some_and(|extension| extension == "note")) {
-        if serde_json::from_slice::<NoteFile>(&fs::read(&path)?).is_ok_and(|file| file.millis_left().is_none()) {
-            fs::remove_file(path)?;
+        let file = fs::read(&path).ok().and_then(|content| serde_json::from_slice::<NoteFile>(&content).ok());
+        // One that has only just ended is the likeliest to be written anew meanwhile.
+        if file.is_some_and(|file| file.ends_at_ms < Timestamp::now().as_millisecond() - KEPT_PAST_ITS_END_MS) {
+            let _ = fs::remove_file(path);
         }
     }
     Ok(())

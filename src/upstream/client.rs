@@ -36,6 +36,7 @@ use crate::{
 const MAX_GRPC_SILENCE: Duration = Duration::from_hours(30 * 24);
 
 /// A route's settings for reaching other hosts.
+#[derive(Clone)]
 pub struct Transport {
     pub tls: TlsSettings,
     pub allow_http: bool,
@@ -60,7 +61,7 @@ impl Transport {
 }
 
 /// Makes clients. Those that reach one host in the same way share their connections.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Clients {
     pools: Pools,
     outbound: Outbound,
@@ -81,7 +82,14 @@ impl Clients {
     }
 
     pub fn to(&mut self, address: Address, how: &Transport, from: &mut Sources) -> Result<Client, Mistake> {
-        let files = how.tls.read(from).at("tls")?;
+        self.with_files(address, how, &how.tls.read(from).at("tls")?)
+    }
+
+    pub fn dialer(&self, how: &Transport, from: &mut Sources) -> Result<Dialer, Mistake> {
+        Ok(Dialer { clients: self.clone().into(), transport: how.clone(), files: how.tls.read(from).at("tls")? })
+    }
+
+    fn with_files(&mut self, address: Address, how: &Transport, files: &TlsFiles) -> Result<Client, Mistake> {
         let connect_to = how.connect_to(&address);
         let peer = files.identity().and(connect_to.as_ref().map(ToString::to_string).unwrap_or_default());
         let identity = files.fingerprint().and(peer).and(address.origin()).and([u8::from(how.http2)]);
@@ -89,7 +97,7 @@ impl Clients {
         let pool = match known {
             Some(pool) => pool,
             None => {
-                let tls = address.is_https().then(|| self.tls_for(&files)).transpose().at("tls")?;
+                let tls = address.is_https().then(|| self.tls_for(files)).transpose().at("tls")?;
                 Pool::new(
                     Connector::new(
                         &address,
@@ -126,6 +134,19 @@ impl Clients {
     }
 }
 
+/// Makes clients with one route's settings, for hosts that are learned at run time.
+pub struct Dialer {
+    clients: Mutex<Clients>,
+    transport: Transport,
+    files: TlsFiles,
+}
+
+impl Dialer {
+    pub fn to(&self, address: Address) -> Result<Client, Mistake> {
+        self.clients.lock().with_files(self.transport.permit(address)?, &self.transport, &self.files)
+    }
+}
+
 #[derive(Clone)]
 pub struct Client {
     pub address: Address,
@@ -138,14 +159,14 @@ pub struct Client {
 }
 
 impl Client {
-    /// Plain HTTP to these addresses, on connections of its own.
-    pub fn to_resolved(
+    /// Plain HTTP, on connections of its own and never through the outbound proxy. It dials `resolved`, if that is given.
+    pub fn plain(
         address: Address,
-        resolved: Vec<SocketAddr>,
+        resolved: Option<Vec<SocketAddr>>,
         connect_timeout: Duration,
         timeout: Duration,
     ) -> Result<Self, &'static str> {
-        let connector = Connector::new(&address, Dialing { resolved: Some(resolved), ..Dialing::default() })?;
+        let connector = Connector::new(&address, Dialing { resolved, ..Dialing::default() })?;
         let (pool, identity) = (Pool::new(connector, address.host()), Fingerprint::default());
         Ok(Self { pool, address, identity, reuses_connections: true, name_patience: None, connect_timeout, timeout })
     }

@@ -22,7 +22,7 @@ mod tls;
 mod versions;
 
 pub use address::Address;
-pub use client::{Client, Clients, Pools, Transport};
+pub use client::{Client, Clients, Dialer, Pools, Transport};
 pub use connect::Protocol;
 pub use error::{SendError, describe};
 pub use host_pattern::HostPattern;

@@ -26,6 +26,9 @@ def node(name: str, package: str, code: str, **more: object) -> Client:
 
 
 FETCH = shlex.quote("fetch(process.env.URL).then((reply) => reply.json())")
+OWN_SOCKET = """const { host } = new URL(process.env.URL), socket = require('net').connect(443, host);
+const createConnection = () => require('tls').connect({ socket, servername: host });
+require('https').get({ host, defaultPort: 443, createConnection }, (reply) => reply.resume())"""
 AIOHTTP = """import aiohttp, asyncio
 async def get():
     async with aiohttp.ClientSession(%s) as session: await (await session.get(url)).json()
@@ -71,6 +74,7 @@ CLIENTS = [
     python("Usabilla's Python client", "usabilla-api", USABILLA, route="usabilla"),
     Client("Node's `fetch`", "node --version", f"node -e {FETCH}"),
     Client("a newer Node's `fetch`", "$NEWER/node --version", f"$NEWER/node -e {FETCH}"),
+    Client("Node's TLS over a socket of its own", "node --version", f"node -e {shlex.quote(OWN_SOCKET)}", by_prefix=None),
     node("axios", "axios", "require('axios').get(url)"),
     node("octokit", "octokit", "new (require('octokit').Octokit)({ baseUrl: url }).request('/user')"),
     node(

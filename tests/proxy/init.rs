@@ -88,6 +88,9 @@ fn init_writes_hosts_only_for_the_vendors_own_upstream_and_variables_by_the_rout
     assert!(
         init(&["huggingface"]).contains("export HF_TOKEN=") && init(&["kalshi"]).contains("{ file = \"kalshi.pem\" }")
     );
+    home.program(BINARY).env("DD_SITE", "datadoghq.eu").args(["init", "datadog"]).output().unwrap();
+    let written = fs::read_to_string(home.path("countersign.toml")).unwrap();
+    assert!(written.matches("datadoghq.eu").count() == 3 && !written.contains("datadoghq.com"), "{written}");
     assert!(init(&["aws-sigv4"]).contains("\"chain\"") && init(&["oauth2"]).contains("countersign login"));
     assert!(init(&["bearer", "--name", "a]\nb"]).starts_with("error"));
 }

@@ -6,7 +6,7 @@ use crate::support::*;
 
 const FROM_ENV: &str = "{ scheme = 'bearer', token = { env = 'KEY' } }";
 
-fn run(home: &Home, options: &[&str], script: &str) -> Command {
+pub fn run(home: &Home, options: &[&str], script: &str) -> Command {
     let mut command = home.program(BINARY);
     command.env("KEY", "real-key").env("PATH", std::env::var_os("PATH").unwrap());
     command.arg("run").args(options).args(["--", "sh", "-c", script]);
@@ -14,7 +14,7 @@ fn run(home: &Home, options: &[&str], script: &str) -> Command {
 }
 
 /// Starts a command that writes down its environment, and waits.
-fn start(home: &Home, command: &mut Command) -> (Process, HashMap<String, String>) {
+pub fn start(home: &Home, command: &mut Command) -> (Process, HashMap<String, String>) {
     let process = Process(command.spawn().unwrap());
     eventually("the command starts", || home.path("env").exists());
     let text = fs::read_to_string(home.path("env")).unwrap();
@@ -24,17 +24,17 @@ fn start(home: &Home, command: &mut Command) -> (Process, HashMap<String, String
     )
 }
 
-fn login_and_address(env: &HashMap<String, String>) -> (&str, &str) {
+pub fn login_and_address(env: &HashMap<String, String>) -> (&str, &str) {
     env["https_proxy"].trim_start_matches("http://").split_once('@').unwrap()
 }
 
 /// Sends one request as the command would.
-fn send(env: &HashMap<String, String>, line: &str) -> Message {
+pub fn send(env: &HashMap<String, String>, line: &str) -> Message {
     let (login, address) = login_and_address(env);
     Client::connect(address).write(request(line, &format!("Proxy-Authorization: {}", basic(login)), b"")).reply()
 }
 
-const WAIT: &str = "trap 'exit 9' TERM; env > e; mv e env; for i in $(seq 300); do sleep 0.1; done";
+pub const WAIT: &str = "trap 'exit 9' TERM; env > e; mv e env; for i in $(seq 300); do sleep 0.1; done";
 
 #[test]
 fn the_command_gets_the_api_and_not_the_keys() {
@@ -121,12 +121,14 @@ fn usual_variables_get_placeholders_and_no_copy_of_a_secret_gets_through() {
          routes.pay.auth = { scheme = 'stripe', api_key.env = 'PAY' }
          routes.ai.auth = { scheme = 'openai', api_key = 'openai-secret' }
          routes.sms.auth = { scheme = 'twilio', account_sid.env = 'SID', auth_token = 'short' }
-         routes.db = { upstream = 'https://db.test', auth = { scheme = 'databricks', token = 'databricks-secret' } }
-         routes.b = { upstream = 'https://b.test', auth = { scheme = 'basic', username.env = 'USER_KEY', password = '' } }",
+         routes.db = { upstream = 'https://db.test', auth = { scheme = 'databricks', token = 'databricks-secret ' } }
+         routes.b = { upstream = 'https://b.test', auth = { scheme = 'basic', username.env = 'USER_KEY', password = 'api_token' } }",
     );
     home.write("key", "hf_secret_from_file\n");
     let given = [
         ("PAY", "sk_test_secret"),
+        ("TOOLS", "/tmp:/opt/openai-secret/bin"),
+        ("NODE_OPTIONS", "--title=databricks-secret"),
         ("OPENAI_API_KEY", "own-other-key"),
         ("SID", "AC0123456789"),
         ("USER_KEY", "tiny"),
@@ -145,11 +147,12 @@ fn usual_variables_get_placeholders_and_no_copy_of_a_secret_gets_through() {
         ("TWILIO_AUTH_TOKEN", "…"),
         ("DATABRICKS_HOST", "https://db.test"),
         ("USER_KEY", "…"),
+        ("TOOLS", "/tmp:/opt/openai-secret/bin"),
         ("INSIDE", "https://u:…@a.test"),
     ] {
         assert_eq!(env[name].replace("countersignplaceholder00", "…"), wanted, "{name}");
     }
-    assert!(!env.contains_key("AWS_CA_BUNDLE"));
+    assert!(!env.contains_key("AWS_CA_BUNDLE") && !env["NODE_OPTIONS"].contains("secret"));
 }
 
 #[test]
@@ -203,4 +206,15 @@ fn a_name_that_does_not_exist_is_not_waited_for() {
     let (_process, env) = start(&home, &mut run(&home, &["--only-routes"], WAIT));
     assert_eq!(send(&env, &format!("GET {unknown}/x")).tried(), (502, 1));
     assert_eq!(home.spawn(home.serve_command().env("KEY", "k")).get("/b/x").tried(), (502, 1));
+}
+
+#[test]
+fn a_process_that_outlives_the_command_still_finds_its_settings_files() {
+    let home = Home::with(&route("v", "https://api.vendor.test", FROM_ENV, ""));
+    let left_behind =
+        "(for i in $(seq 300); do test -e ended && break; sleep 0.1; done; cat $WGETRC > w; mv w found) &";
+    assert!(run(&home, &["--only-routes"], left_behind).status().unwrap().success());
+    home.write("ended", "");
+    eventually("it reads the file", || home.path("found").exists());
+    assert!(fs::read_to_string(home.path("found")).unwrap().contains("use_proxy"));
 }

@@ -151,6 +151,11 @@ impl Keeper {
         let (issued, refresh_token) = redeem.await?;
         let mut grant = Grant::new(&refresh_token);
         grant.share(terms.audience, &issued, store.now());
+        if grant.tokens().all(str::is_empty) {
+            return Err(LoginError::Refused(
+                "the issuer gave no refresh token, and its access token is over 8 KiB".into(),
+            ));
+        }
         self.hold_unstored(grant, generation, None);
         self.store_outcome(store, terms, lock, under_way).await
     }

@@ -122,6 +122,12 @@ fn answer_without_asking(
     spent: Option<&Credential>,
     Situation { terms, now, doubt, .. }: Situation,
 ) -> Option<Result<Issued, LoginError>> {
+    if grant.refresh_token.is_empty() {
+        // There is no other token to be had, so one refusal by one endpoint must not cost this one.
+        let ended =
+            || LoginError::NeedsLogin(terms.with_remedy("the login's token has ended, and it gave no refresh token"));
+        return Some(grant.only_token(terms.audience, now).ok_or_else(ended));
+    }
     if let Some(issued) = grant.shared(terms.audience, spent, now) {
         return Some(Ok(issued));
     }

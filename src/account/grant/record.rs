@@ -24,6 +24,7 @@ const ENOUGH: Duration = Duration::from_secs(60);
 /// Earlier releases ignore the fields that have a default, and drop them when they write.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Grant {
+    /// Empty if the login gave only an access token.
     pub refresh_token: String,
     /// `None` until a refresh has shown it.
     pub rotates: Option<bool>,
@@ -117,6 +118,16 @@ impl Grant {
 
     pub fn tokens(&self) -> impl Iterator<Item = &str> {
         self.access_tokens.iter().map(|shared| shared.token.as_str()).chain([self.refresh_token.as_str()])
+    }
+
+    /// For a grant with no refresh token: its access token, to the end of its life.
+    pub fn only_token(&self, audience: Fingerprint, now: Timestamp) -> Option<Issued> {
+        let shared = self.access_tokens.iter().find(|it| it.audience == audience.to_string())?;
+        let left = match shared.lifetime_ms.map(Duration::from_millis) {
+            Some(lifetime) => Some(lifetime.checked_sub(since(shared.obtained_at_ms, now)).filter(|it| !it.is_zero())?),
+            None => None,
+        };
+        Issued::token(shared.token.clone(), left).ok()
     }
 
     /// The access token that another route or replica got, unless it is `spent`.

@@ -38,6 +38,10 @@ impl Child {
         Ok(Self { process, signals })
     }
 
+    pub fn id(&self) -> u32 {
+        self.process.id()
+    }
+
     /// Passes signals on meanwhile. This blocks.
     pub fn wait(mut self) -> io::Result<ExitStatus> {
         loop {

@@ -2,7 +2,7 @@
 //! to the user's own.
 
 use std::{
-    ffi::OsString,
+    ffi::{OsStr, OsString},
     fs, io,
     os::unix::fs::PermissionsExt,
     path::{Path, PathBuf},
@@ -76,8 +76,43 @@ impl ClientFiles {
         }
         command.env("WGETRC", files.for_wget(&wgetrc, to.proxy_url, &bundle)?);
         command.env("PHP_INI_SCAN_DIR", files.for_php(environment, &bundle)?);
-        command.env("NODE_OPTIONS", files.for_node(environment, to, &authority.pem)?);
+        // The command's own value, if a secret was taken out of it.
+        let cleaned = command.get_envs().find(|(name, _)| *name == "NODE_OPTIONS").and_then(|(_, value)| value);
+        let own = cleaned.or(environment.get("NODE_OPTIONS").map(OsString::as_os_str));
+        command.env("NODE_OPTIONS", files.for_node(own, to, &authority.pem)?);
+        files.for_platforms(command, to)?;
         Ok(files)
+    }
+
+    fn for_platforms(&self, command: &mut Command, to: &Destination) -> io::Result<()> {
+        let (address, empty) = (to.proxy_url.rsplit('@').next().unwrap_or_default(), self.0.path().join("empty"));
+        for platform in to.routes.iter().filter_map(|route| route.scheme.platform()) {
+            fs::create_dir_all(&empty)?;
+            for (name, value) in platform.variables(address, &empty) {
+                match value {
+                    Some(value) => command.env(name, value),
+                    None => command.env_remove(name),
+                };
+            }
+        }
+        Ok(())
+    }
+
+    /// Node and wget do not start without their files, so these stay if a process that `command_id` left has their names.
+    pub fn remove_unless_needed(self, command_id: u32) {
+        let is_later =
+            |process: &fs::DirEntry| process.file_name().to_str().and_then(|id| id.parse().ok()) > Some(command_id);
+        let mut environments = fs::read_dir("/proc")
+            .into_iter()
+            .flatten()
+            .flatten()
+            .filter(is_later)
+            .flat_map(|it| fs::read(it.path().join("environ")));
+        if environments
+            .any(|variables| memchr::memmem::find(&variables, self.0.path().as_os_str().as_encoded_bytes()).is_some())
+        {
+            let _ = (self.write("preload.cjs", String::new()), self.0.keep());
+        }
     }
 
     fn write(&self, name: &str, content: String) -> io::Result<PathBuf> {
@@ -94,12 +129,15 @@ impl ClientFiles {
     /// An empty item in the list stands for PHP's own folder.
     fn for_php(&self, environment: &Environment, bundle: &Path) -> io::Result<OsString> {
         self.write("countersign.ini", format!("curl.cainfo = {bundle:?}\nopenssl.cafile = {bundle:?}\n"))?;
-        let mut folders = environment.get("PHP_INI_SCAN_DIR").cloned().unwrap_or_default();
-        folders.extend([":".as_ref(), self.0.path().as_os_str()]);
+        let own = environment.get("PHP_INI_SCAN_DIR");
+        let mut folders = own.cloned().unwrap_or_default();
+        // An empty value means no folder at all.
+        folders.extend(own.is_none_or(|own| !own.is_empty()).then_some(OsStr::new(":")));
+        folders.push(self.0.path());
         Ok(folders)
     }
 
-    fn for_node(&self, environment: &Environment, to: &Destination, ca: &str) -> io::Result<OsString> {
+    fn for_node(&self, own: Option<&OsStr>, to: &Destination, ca: &str) -> io::Result<OsString> {
         let hosts_of = |route: &&RouteConfig| -> Vec<String> {
             route.intercepted_hosts().map(|host| format!("{host}:{}", route.client.address.port())).collect()
         };
@@ -108,7 +146,7 @@ impl ClientFiles {
         let preload =
             self.write("preload.cjs", format!("const settings = {settings};\n{}", include_str!("preload.cjs")))?;
         let mut options = OsString::from(format!("--require {} ", json!(preload.to_string_lossy())));
-        options.extend(environment.get("NODE_OPTIONS").cloned());
+        options.extend(own);
         Ok(options)
     }
 }

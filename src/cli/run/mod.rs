@@ -54,7 +54,7 @@ pub fn run(Args { file, only_routes, command }: Args) -> Outcome<ExitCode> {
         let server = Server::bind(config, threads).await?;
         let url = server.addresses().0.to_string().replace("://", &format!("://run:{}@", private.token.expose()));
         // Nothing is served yet, so there is nothing that writing these files could hold up.
-        let _files = {
+        let files = {
             let proxy = server.proxy();
             let routes = proxy.routes().iter().map(|route| &route.config).collect();
             ClientFiles::set_up(
@@ -71,8 +71,10 @@ pub fn run(Args { file, only_routes, command }: Args) -> Outcome<ExitCode> {
                 return Ok(ExitCode::from(if error.kind() == std::io::ErrorKind::NotFound { 127 } else { 126 }));
             }
         };
+        let command_id = child.id();
         let ended = tokio::task::spawn_blocking(|| child.wait());
         let status = server.serve_until(ended, loader, watched, None).await??;
+        files.remove_unless_needed(command_id);
         if status.code().is_some_and(|code| code != 0) {
             explain_failure(private.witness.progress());
         }

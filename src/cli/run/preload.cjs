@@ -10,6 +10,8 @@ const login = Buffer.from(`${proxy.username}:${proxy.password}`).toString("base6
 const routes = settings.hosts.map((host) => new RegExp(`^${host.replace(/[.[\]]/g, "\\$&").replace(/\*/g, ".+")}$`, "i"));
 const direct = { net: net.connect, tls: tls.connect, agent: require("http").Agent.prototype.createConnection };
 
+const tunnels = new WeakSet();
+
 // The host and port to ask the proxy for, or nothing if the connection is to stay as it is.
 function target({ host, port, path, socket }, patterns) {
   const name = `${net.isIPv6(host) ? `[${host}]` : host || "localhost"}:${port}`;
@@ -20,6 +22,7 @@ function target({ host, port, path, socket }, patterns) {
 function tunnel(name) {
   const socket = direct.net(proxy.port, proxy.hostname);
   socket.write(`CONNECT ${name} HTTP/1.1\r\nHost: ${name}\r\nProxy-Authorization: Basic ${login}\r\n\r\n`);
+  tunnels.add(socket);
   let head = "";
   socket.push = (chunk) => {
     head += chunk === null ? "\r\n\r\n" : chunk.toString("latin1");
@@ -53,10 +56,10 @@ tls.connect = (...given) => {
   const [options, listener] = read(given);
   if (options.ca) options.ca = [].concat(options.ca, settings.ca);
   const name = target(options, settings.onlyRoutes ? [/./] : routes);
-  if (!name) return direct.tls(options, listener);
+  const socket = name ? tunnel(name) : options.socket;
+  if (!tunnels.has(socket)) return direct.tls(options, listener);
 
   // Given a real socket, TLS would read from the system, and so meet the reply to the CONNECT.
-  const socket = tunnel(name);
   const stream = new Duplex({
     read: () => socket.resume(),
     write: (chunk, _, done) => socket.write(chunk, done),

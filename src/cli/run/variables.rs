@@ -39,7 +39,7 @@ pub fn withhold_credentials(command: &mut Command, config: &Config, environment:
     for (name, value) in environment {
         // Only the secret is replaced, so that a URL or a header that holds it keeps its form.
         let cleaned = secrets.replace(value.as_bytes(), PLACEHOLDER);
-        if *cleaned != *value.as_bytes() {
+        if *cleaned != *value.as_bytes() && !names_folders(value) {
             command.env(name, OsStr::from_bytes(&cleaned));
         }
     }
@@ -63,10 +63,16 @@ pub fn withhold_credentials(command: &mut Command, config: &Config, environment:
     }
 }
 
+/// A password such as `elasticsearch` may be part of a folder's name by chance, and PATH must go on working.
+fn names_folders(value: &OsStr) -> bool {
+    value.as_bytes().starts_with(b"/") && std::env::split_paths(value).any(|path| path.is_dir())
+}
+
 /// A variable that holds something else, such as the user's own key for another account, stays as it is.
 fn offer_usual_variables(command: &mut Command, route: &RouteConfig, config: &Config, environment: &Environment) {
     for (name, value) in &route.client_variables {
         let text = match value {
+            ClientValue::Identifier(_) if route.missing.is_some() => PLACEHOLDER.to_owned(),
             ClientValue::Identifier(identifier) => identifier.clone(),
             ClientValue::Upstream => route.client.address.to_string(),
             ClientValue::Placeholder { prefix, secret } => {

@@ -94,6 +94,7 @@ pub fn prepare(route: &RouteConfig, head: &mut Parts, path: String, protocol: Pr
         ));
     }
     let sdk_signature = SdkSignature::find(head);
+    let had_authorization = head.headers.contains_key(header::AUTHORIZATION);
     let masks_all = route.redact == Redact::All;
     let mut headers = take_headers(head, protocol, |name| {
         name == header::AUTHORIZATION
@@ -113,6 +114,7 @@ pub fn prepare(route: &RouteConfig, head: &mut Parts, path: String, protocol: Pr
         headers,
         header_case: take_header_case(head),
         body: Body::default(),
+        had_authorization,
         sdk_signature,
     })
 }

@@ -140,7 +140,7 @@ impl Proxy {
 }
 
 /// In HTTP/2 every target has a host, which means what `Host` does.
-fn absolute_origin(head: &Parts) -> Option<Address> {
+pub(super) fn absolute_origin(head: &Parts) -> Option<Address> {
     let (scheme, authority) =
         head.uri.scheme_str().zip(head.uri.authority()).filter(|_| head.version < Version::HTTP_2)?;
     let scheme = match scheme {

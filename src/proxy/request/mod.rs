@@ -2,4 +2,5 @@
 
 pub mod inbound;
 mod matching;
+mod platform;
 pub mod upload;

@@ -52,6 +52,10 @@ impl Proxy {
                 };
                 Handover::Intercept(Tunnel { origin, opener: record.caller.clone() }, tls)
             }
+            None if self.plays_a_platform_at(&host, entrance) => {
+                let origin = Address::of(false, &host).map_err(invalid)?;
+                Handover::Intercept(Tunnel { origin, opener: record.caller.clone() }, None)
+            }
             None => {
                 let dialled = timeout(
                     CONNECT_TIMEOUT,

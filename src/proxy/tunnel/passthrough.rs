@@ -96,7 +96,7 @@ impl Proxy {
             None => {
                 let addresses =
                     explain(timeout(CONNECT_TIMEOUT, others.resolve(&host, &self.off_limits(entrance))).await, &host)?;
-                Client::to_resolved(origin.clone(), addresses, CONNECT_TIMEOUT, TIMEOUT)
+                Client::plain(origin.clone(), Some(addresses), CONNECT_TIMEOUT, TIMEOUT)
             }
         };
         client.map_err(|cause| Problem::new(Code::InvalidRequest, cause))

@@ -18,7 +18,7 @@ use serde::Deserialize;
 
 use self::scope::Scoping;
 pub use self::{guards::is_run_by_a_customer, scope::is_s3};
-use super::auth::{Auth, Authenticator, Built, UsualKey};
+use super::auth::{Auth, Authenticator, Built, Finding, UsualKey};
 use crate::{
     account::Setup,
     message::{Request, headers, query},
@@ -55,12 +55,6 @@ pub struct Settings {
     /// Leave the body out of the signature.
     #[serde(default)]
     unsigned_payload: bool,
-}
-
-#[derive(Deserialize, JsonSchema)]
-#[serde(rename_all = "lowercase")]
-enum Finding {
-    Chain,
 }
 
 struct Aws {

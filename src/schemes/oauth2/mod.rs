@@ -1,44 +1,71 @@
-//! OAuth 2 (RFC 6749): client credentials, refresh tokens and the authorization code.
+//! OAuth 2 (RFC 6749): client credentials, token exchange, and a person's grant with its refresh tokens.
 
+mod client;
+mod consent;
+mod device;
+mod discovery;
 mod refresh;
 mod settings;
-mod token_endpoint;
 
 use std::sync::Arc;
 
-use http::{StatusCode, header};
+use http::HeaderName;
 
 pub use self::settings::Settings;
-use self::{refresh::Refreshing, token_endpoint::TokenEndpoint};
-use super::auth::{Auth, Authenticator, Built, UsualKey};
+use self::{client::OAuthClient, discovery::Role, refresh::Refreshing, settings::Flow};
+use super::{
+    auth::{Auth, Authenticator, Built, UsualKey},
+    tokens::{Chain, Sending, Step, TOKEN_EXCHANGE, form, judge_bearer, sign_as_bearer},
+};
 use crate::{
     account::{Issued, Issuer, Pending, Setup, Vendor},
-    secret::{Fingerprint, Secret},
-    signing::{Credential, Draft, Exposure, ReplyView, Scheme, SignError, Verdict, well_known},
+    message::headers,
+    settings::At,
+    signing::{Draft, Exposure, Place, ReplyView, Scheme, SignError, Verdict, well_known},
 };
 
-struct OAuth2;
+struct OAuth2 {
+    /// For a token that goes bare in a header of its own.
+    header: Option<HeaderName>,
+}
 
-struct ClientCredentials(TokenEndpoint);
+/// A login that needs no person.
+struct Unattended {
+    client: OAuthClient,
+    grant_type: &'static str,
+}
 
 impl Auth for Settings {
     const USUAL_KEYS: &[UsualKey] =
         &[("token_url", Some("https://login.example.invalid/token")), ("client_id", None), ("client_secret", None)];
 
     fn build(self, setup: &mut Setup) -> Built {
-        let endpoint = TokenEndpoint::new(&self, setup)?;
-        let issuer: Arc<dyn Issuer> = match self.has_a_grant() {
-            true => Arc::new(Refreshing::new(endpoint, self, setup)?),
-            false => Arc::new(ClientCredentials(endpoint)),
+        let flow = self.flow()?;
+        let header = self.header.as_deref().map(headers::settable).transpose().at("header")?;
+        let client = OAuthClient::new(&self, flow, setup)?;
+        let unattended = |client: OAuthClient, grant_type| {
+            let account = client.identity.and(client.audience.to_string());
+            Arc::new(Chain::new(Unattended { client, grant_type }, account))
         };
-        Ok(Authenticator::new(OAuth2).with_issuer(issuer))
+        let issuer: Arc<dyn Issuer> = match flow {
+            Flow::Person => Arc::new(Refreshing::new(client, self, setup)?),
+            Flow::ClientCredentials => unattended(client, "client_credentials"),
+            Flow::TokenExchange => unattended(client, TOKEN_EXCHANGE),
+        };
+        Ok(Authenticator::new(OAuth2 { header }).with_issuer(issuer))
     }
 }
 
 impl Scheme for OAuth2 {
     fn sign(&self, draft: &mut Draft) -> Result<(), SignError> {
-        draft.note("access token, from the token endpoint", Exposure::Secret, String::new);
-        draft.set_header(header::AUTHORIZATION, ["Bearer ", draft.token()?].concat(), Exposure::Secret)
+        match &self.header {
+            Some(name) => draft.set_header(name.clone(), draft.token()?.to_owned(), Exposure::Secret),
+            None => sign_as_bearer(draft),
+        }
+    }
+
+    fn key_places(&self) -> Vec<Place> {
+        self.header.iter().cloned().map(Place::Header).collect()
     }
 
     fn awaits_content(&self, reply: &ReplyView) -> bool {
@@ -46,20 +73,13 @@ impl Scheme for OAuth2 {
     }
 
     fn judge(&self, reply: &ReplyView) -> Verdict {
-        if reply.status == StatusCode::UNAUTHORIZED { Verdict::Expired } else { well_known::judge(reply) }
+        judge_bearer(reply)
     }
 }
 
-impl Issuer for ClientCredentials {
-    fn account(&self) -> Fingerprint {
-        self.0.client_identity.and(self.0.audience.to_string())
-    }
-
-    fn issue<'a>(&'a self, _: Option<&'a Credential>, vendor: &'a dyn Vendor) -> Pending<'a, Issued> {
-        Box::pin(async { self.0.ask(&[("grant_type", "client_credentials")], vendor).await?.access_token() })
-    }
-
-    fn stand_in(&self) -> Credential {
-        Credential::Token(Secret::new("token"))
+impl Step for Unattended {
+    fn run<'a>(&'a self, vendor: &'a dyn Vendor) -> Pending<'a, Issued> {
+        let grant = form([("grant_type", self.grant_type)]);
+        Box::pin(async { self.client.send(Role::Token, grant, Sending::Repeatable, vendor).await?.access_token() })
     }
 }

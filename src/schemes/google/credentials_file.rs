@@ -1,0 +1,112 @@
+//! Google's JSON credentials: a service account's key, a user's login through gcloud, or an external account.
+
+use std::path::Path;
+
+use serde::{Deserialize, de::DeserializeOwned};
+use serde_json::{Map, Value};
+
+use super::{
+    external_account::ExternalAccount,
+    purpose::{Purpose, or_default},
+};
+use crate::{
+    account::Setup,
+    schemes::tokens::{Endpoint, Exchange, Proof, SignedAssertion, Step, TokenClient, Wanted, form},
+    secret::Secret,
+    settings::{Mistake, Source, Table, extract},
+    signing::PrivateKey,
+};
+
+const TOKEN_URI: &str = "https://oauth2.googleapis.com/token";
+
+/// What the file says beside its keys.
+#[derive(Default, Deserialize)]
+pub struct Facts {
+    #[serde(rename = "project_id")]
+    pub project: Option<String>,
+    #[serde(rename = "quota_project_id")]
+    pub quota_project: Option<String>,
+    #[serde(rename = "client_email")]
+    pub email: Option<String>,
+}
+
+#[derive(Deserialize)]
+struct ServiceAccount {
+    client_email: String,
+    private_key: String,
+    private_key_id: Option<String>,
+    token_uri: Option<String>,
+}
+
+#[derive(Deserialize)]
+struct User {
+    client_id: String,
+    client_secret: String,
+    refresh_token: String,
+    token_uri: Option<String>,
+}
+
+pub fn read(path: &Path, purpose: &Purpose, facts: &mut Facts, setup: &mut Setup) -> Result<Box<dyn Step>, Mistake> {
+    let text = setup.document("credentials", &Source::File(path.to_owned()))?;
+    let mut file: Table = serde_json::from_str(text.expose()).map_err(|_| "the file is not a JSON object")?;
+    file.retain(|_, value| !value.is_null());
+    *facts = fields(&file)?;
+    match (file.get("type").and_then(Value::as_str).unwrap_or_default(), purpose) {
+        ("service_account", _) => fields::<ServiceAccount>(&file)?.step(purpose, setup),
+        ("authorized_user", Purpose::Scopes(scopes)) => fields::<User>(&file)?.step(scopes, setup),
+        ("external_account", Purpose::Scopes(scopes)) => {
+            fields::<ExternalAccount>(&file)?.step(or_default(scopes), setup)
+        }
+        (kind @ ("authorized_user" | "external_account"), Purpose::Audience(_)) => {
+            Err(format!("the type {kind} gives no ID token; `audience` needs a service account or a metadata server")
+                .into())
+        }
+        (kind, _) => Err(format!(
+            "the type {:?} is not supported; use service_account, authorized_user or external_account",
+            kind.chars().take(64).collect::<String>()
+        )
+        .into()),
+    }
+}
+
+fn fields<T: DeserializeOwned>(file: &Table) -> Result<T, Mistake> {
+    extract(file).map_err(|mistake| mistake.to_string().into())
+}
+
+impl ServiceAccount {
+    fn step(self, purpose: &Purpose, setup: &mut Setup) -> Result<Box<dyn Step>, Mistake> {
+        let (claim, value, wanted) = match purpose {
+            Purpose::Scopes(scopes) => ("scope", or_default(scopes).join(" "), Wanted::AccessToken),
+            Purpose::Audience(audience) => ("target_audience", audience.clone(), Wanted::IdToken),
+        };
+        let assertion = SignedAssertion {
+            parameter: "assertion",
+            key: PrivateKey::parse(&Secret::new(self.private_key))?,
+            header: self.private_key_id.into_iter().map(|id| ("kid".into(), id.into())).collect(),
+            claims: Map::from_iter([("iss".into(), self.client_email.into()), (claim.into(), value.into())]),
+        };
+        let form = form([("grant_type", "urn:ietf:params:oauth:grant-type:jwt-bearer")]);
+        let client = TokenClient { form, proof: Proof::Signed(assertion).into(), ..TokenClient::default() };
+        let endpoint = Endpoint::new("token_uri", self.token_uri.as_deref().unwrap_or(TOKEN_URI), setup)?;
+        Ok(Box::new(Exchange { endpoint, client, wanted }))
+    }
+}
+
+impl User {
+    /// Google never replaces a refresh token, so there is no grant to store. With no scope, the token has those of the login.
+    fn step(self, scopes: &[String], setup: &mut Setup) -> Result<Box<dyn Step>, Mistake> {
+        let mut form = form([
+            ("grant_type", "refresh_token"),
+            ("client_id", &self.client_id),
+            ("client_secret", &self.client_secret),
+            ("refresh_token", &self.refresh_token),
+        ]);
+        form.extend((!scopes.is_empty()).then(|| ("scope".into(), Secret::new(scopes.join(" ")))));
+        let endpoint = Endpoint::new("token_uri", self.token_uri.as_deref().unwrap_or(TOKEN_URI), setup)?;
+        Ok(Box::new(Exchange {
+            endpoint,
+            client: TokenClient { form, ..TokenClient::default() },
+            wanted: Wanted::AccessToken,
+        }))
+    }
+}

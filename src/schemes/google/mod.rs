@@ -1,0 +1,131 @@
+//! Google Cloud, with credentials found as its client libraries find them.
+
+mod credentials_file;
+mod external_account;
+mod guards;
+mod metadata;
+mod purpose;
+mod stand_in;
+
+use std::{path::PathBuf, sync::Arc};
+
+use http::HeaderName;
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use self::{credentials_file::Facts, metadata::Metadata, purpose::Purpose, stand_in::StandIn};
+use super::{
+    auth::{Auth, Authenticator, Built, Finding, UsualKey},
+    tokens::{Chain, Step, judge_bearer, sign_as_bearer},
+};
+use crate::{
+    account::Setup,
+    message::Request,
+    settings::{At, List},
+    signing::{Draft, Exposure, Profile, ReplyView, Scheme, SignError, Verdict, platform::Platform},
+    upstream::HostPattern,
+};
+
+const QUOTA_PROJECT: HeaderName = HeaderName::from_static("x-goog-user-project");
+
+/// Google Cloud, with the credentials of a key file, of gcloud or of the machine.
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Settings {
+    /// Find credentials as Google's client libraries do.
+    credentials: Finding,
+    /// One string with spaces, or a list. The default is cloud-platform.
+    #[serde(default)]
+    scope: List<String>,
+    /// Ask for an ID token for this audience, in place of an access token.
+    audience: Option<String>,
+}
+
+struct Google {
+    quota_project: Option<String>,
+    hosts: Vec<HostPattern>,
+    stand_in: StandIn,
+}
+
+impl Auth for Settings {
+    const USUAL_KEYS: &[UsualKey] = &[("credentials", Some(Finding::CHAIN))];
+    const HAS_DEFAULT_UPSTREAM: bool = true;
+    const HOSTS: &[&str] = &["*.googleapis.com"];
+
+    fn build(self, setup: &mut Setup) -> Built {
+        let Self { credentials: Finding::Chain, scope, audience } = self;
+        let scopes: Vec<String> = scope.0.iter().flat_map(|item| item.split_whitespace()).map(str::to_owned).collect();
+        let purpose = match audience {
+            Some(_) if !scopes.is_empty() => {
+                return Err("an ID token has no scope; give this or `scope`").at("audience");
+            }
+            Some(audience) => Purpose::Audience(audience),
+            None => Purpose::Scopes(scopes),
+        };
+        let mut facts = Facts::default();
+        let (source, last) = match find_file(setup) {
+            Some(path) => (
+                format!("Google's credentials in {}", path.display()),
+                credentials_file::read(&path, &purpose, &mut facts, setup),
+            ),
+            None => (
+                "Google's metadata server".into(),
+                Metadata::new(&purpose, setup).map(|it| Box::new(it) as Box<dyn Step>),
+            ),
+        };
+        let issuer = Chain::found(last, source, &format!("{purpose:?}"), setup);
+        let variable = |names: &[&str]| setup.variable(names).map(str::to_owned);
+        let quota_project = variable(&["GOOGLE_CLOUD_QUOTA_PROJECT"]).or(facts.quota_project);
+        let project = variable(&["GOOGLE_CLOUD_PROJECT", "GCLOUD_PROJECT"]).or(facts.project).or(quota_project.clone());
+        let hosts = Self::HOSTS.iter().flat_map(|host| host.parse()).collect();
+        let google = Google { quota_project, hosts, stand_in: StandIn { project, email: facts.email } };
+        Ok(Authenticator::new(google).with_issuer(Arc::new(issuer)))
+    }
+}
+
+/// The file that the environment names, whether or not it is there; or else gcloud's, if that is.
+fn find_file(setup: &mut Setup) -> Option<PathBuf> {
+    if let Some(named) = setup.variable(&["GOOGLE_APPLICATION_CREDENTIALS"]) {
+        return Some(std::path::absolute(named).unwrap_or_else(|_| named.into()));
+    }
+    let in_home = || Some(PathBuf::from(setup.variable(&["HOME"])?).join(".config/gcloud"));
+    let folder = setup.variable(&["CLOUDSDK_CONFIG"]).map(PathBuf::from).or_else(in_home)?;
+    let path = std::path::absolute(folder.join("application_default_credentials.json")).ok()?;
+    // Reading it has it watched, so that a later `gcloud auth application-default login` is noticed.
+    (setup.file(&path).is_ok() || path.exists()).then_some(path)
+}
+
+impl Scheme for Google {
+    fn sign(&self, draft: &mut Draft) -> Result<(), SignError> {
+        if let Some(project) = self.quota_project.clone().filter(|_| !draft.request.headers.contains_key(QUOTA_PROJECT))
+        {
+            draft.set_header(QUOTA_PROJECT, project, Exposure::Public)?;
+        }
+        sign_as_bearer(draft)
+    }
+
+    fn awaits_content(&self, reply: &ReplyView) -> bool {
+        matches!(reply.status.as_u16(), 403 | 429)
+    }
+
+    fn judge(&self, reply: &ReplyView) -> Verdict {
+        // Older APIs, such as Drive's, say so with a 403.
+        let content = serde_json::from_slice::<serde_json::Value>(reply.content).unwrap_or_default();
+        match content.pointer("/error/errors/0/reason").and_then(|reason| reason.as_str()) {
+            Some("rateLimitExceeded" | "userRateLimitExceeded") if reply.status == 403 => Verdict::RateLimited,
+            _ => judge_bearer(reply),
+        }
+    }
+
+    fn reveals_credentials(&self, request: &Request) -> bool {
+        guards::returns_tokens_or_keys(request)
+    }
+
+    fn platform(&self) -> Option<&dyn Platform> {
+        Some(&self.stand_in)
+    }
+
+    fn profile(&self) -> Profile<'_> {
+        Profile { default_upstream: Some("https://www.googleapis.com"), hosts: &self.hosts, ..Profile::DEFAULT }
+    }
+}

@@ -1,0 +1,61 @@
+//! The metadata server that Google's libraries find under `run`.
+
+use std::path::Path;
+
+use http::{Response, StatusCode, header, request::Parts};
+use jiff::Timestamp;
+use serde_json::json;
+
+use super::metadata::FLAVOR;
+use crate::{
+    message::query,
+    signing::platform::{PLACEHOLDER_SECONDS, Platform, placeholder_token},
+};
+
+/// Libraries do not start without a project. If one uses this, Google's error says what to do.
+const NO_PROJECT: &str = "set-google-cloud-project";
+const NO_EMAIL: &str = "placeholder@countersign.invalid";
+
+pub struct StandIn {
+    pub project: Option<String>,
+    pub email: Option<String>,
+}
+
+impl Platform for StandIn {
+    fn variables(&self, proxy: &str, empty_folder: &Path) -> Vec<(&'static str, Option<String>)> {
+        let hosts =
+            ["GCE_METADATA_HOST", "GCE_METADATA_IP", "GCE_METADATA_ROOT"].map(|name| (name, Some(proxy.to_owned())));
+        let removed = ["GOOGLE_APPLICATION_CREDENTIALS", "NO_GCE_CHECK"].map(|name| (name, None));
+        hosts
+            .into_iter()
+            .chain(removed)
+            .chain([("CLOUDSDK_CONFIG", Some(empty_folder.display().to_string()))])
+            .collect()
+    }
+
+    fn answer(&self, head: &Parts) -> Option<Response<String>> {
+        let path = head.uri.path();
+        let rest = if path == "/" { "" } else { path.strip_prefix("/computeMetadata/v1")? };
+        let email = self.email.as_deref().unwrap_or(NO_EMAIL);
+        let audience = query::values(head.uri.query().unwrap_or_default(), "audience").next().unwrap_or_default();
+        let token = placeholder_token(&String::from_utf8_lossy(&audience), Timestamp::now().as_second());
+        let body = match rest.split('/').filter(|name| !name.is_empty()).collect::<Vec<_>>()[..] {
+            [] | ["instance"] => Some(String::new()),
+            ["project", "project-id"] => Some(self.project.as_deref().unwrap_or(NO_PROJECT).to_owned()),
+            ["universe", "universe-domain"] => Some("googleapis.com".to_owned()),
+            ["instance", "service-accounts", _] => {
+                Some(json!({ "email": email, "aliases": ["default"], "scopes": [] }).to_string())
+            }
+            ["instance", "service-accounts", _, "email"] => Some(email.to_owned()),
+            ["instance", "service-accounts", _, "identity"] => Some(token),
+            ["instance", "service-accounts", _, "token"] => Some(
+                json!({ "access_token": token, "token_type": "Bearer", "expires_in": PLACEHOLDER_SECONDS }).to_string(),
+            ),
+            _ => None,
+        };
+        let status = if body.is_some() { StatusCode::OK } else { StatusCode::NOT_FOUND };
+        let body = body.unwrap_or_default();
+        let kind = if body.starts_with('{') { "application/json" } else { "application/text" };
+        Response::builder().status(status).header(FLAVOR, "Google").header(header::CONTENT_TYPE, kind).body(body).ok()
+    }
+}

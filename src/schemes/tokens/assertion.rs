@@ -1,0 +1,63 @@
+//! A token that the platform provides, and with which a chain begins.
+
+use std::path::PathBuf;
+
+use tokio::io::AsyncReadExt;
+
+use super::step::Step;
+use crate::{
+    account::{Issued, LoginError, Pending, Setup, Vendor},
+    secret::Secret,
+    settings::{Mistake, Source},
+};
+
+const MAX_FILE: u64 = 64 << 10;
+
+pub enum Assertion {
+    Given(Secret),
+    /// It is read at each login, since the platform replaces it. With a `field`, the file is JSON.
+    File {
+        path: PathBuf,
+        field: Option<String>,
+    },
+}
+
+impl Assertion {
+    pub fn from_settings(key: &str, source: &Source, setup: &mut Setup) -> Result<Self, Mistake> {
+        let now = setup.rotating_secret(key, source)?;
+        Ok(match source {
+            // A pipe can be read only once.
+            Source::File(path) if setup.path(path).is_file() => Self::File { path: setup.path(path), field: None },
+            _ => Self::Given(now),
+        })
+    }
+
+    /// The token in `content`, which is all of it or one field of its JSON.
+    pub fn within(content: &[u8], field: Option<&str>) -> Result<Issued, LoginError> {
+        let text = String::from_utf8_lossy(content);
+        let text = text.trim_start_matches('\u{feff}').trim();
+        let token = match field {
+            Some(field) => serde_json::from_str::<serde_json::Value>(text)
+                .ok()
+                .and_then(|it| Some(it.get(field)?.as_str()?.to_owned())),
+            None => Some(text.to_owned()),
+        };
+        let none = || LoginError::Unavailable("the platform's file or reply holds no token".into());
+        token.and_then(|token| Issued::token(token, None).ok()).ok_or_else(none)
+    }
+}
+
+impl Step for Assertion {
+    fn run<'a>(&'a self, _: &'a dyn Vendor) -> Pending<'a, Issued> {
+        Box::pin(async move {
+            let (path, field) = match self {
+                Self::Given(token) => return Self::within(token.expose().as_bytes(), None),
+                Self::File { path, field } => (path, field),
+            };
+            let mut content = Vec::new();
+            let read = async { tokio::fs::File::open(path).await?.take(MAX_FILE).read_to_end(&mut content).await };
+            read.await.map_err(|error| LoginError::Unavailable(format!("cannot read {}: {error}", path.display())))?;
+            Self::within(&content, field.as_deref())
+        })
+    }
+}

@@ -1,0 +1,74 @@
+use crate::{
+    account::{Issued, Issuer, LoginError, Pending, Setup, Vendor},
+    secret::{Fingerprint, Secret},
+    settings::Mistake,
+    signing::Credential,
+};
+
+pub trait Step: Send + Sync {
+    fn run<'a>(&'a self, vendor: &'a dyn Vendor) -> Pending<'a, Issued>;
+}
+
+impl dyn Step {
+    /// For the step that spends this one's token.
+    pub async fn token(&self, vendor: &dyn Vendor) -> Result<Secret, LoginError> {
+        let Issued { credential, .. } = self.run(vendor).await?;
+        Ok(credential.secrets().next().cloned().unwrap_or_else(|| Secret::new("")))
+    }
+}
+
+/// An issuer that runs a last step, and so all those before it.
+pub struct Chain {
+    last: Box<dyn Step>,
+    account: Fingerprint,
+    source: Option<String>,
+}
+
+/// A source that is configured and cannot be used.
+struct Broken(String);
+
+impl Chain {
+    pub fn new(last: impl Step + 'static, account: Fingerprint) -> Self {
+        Self { last: Box::new(last), account, source: None }
+    }
+
+    /// For what a cloud's credential chain has found in the environment. `source` says where, and `purpose` what the
+    /// token is for. A fault is the environment's and not the configuration's, so it stops only this route's requests.
+    pub fn found(last: Result<Box<dyn Step>, Mistake>, source: String, purpose: &str, setup: &mut Setup) -> Self {
+        let last = last.unwrap_or_else(|mistake| {
+            let reason = format!("{source} cannot be used: {}", mistake.message);
+            setup.warn(reason.clone());
+            Box::new(Broken(reason))
+        });
+        Self { last, account: setup.fingerprint().and(&source).and(purpose), source: Some(source) }
+    }
+}
+
+impl Issuer for Chain {
+    fn account(&self) -> Fingerprint {
+        self.account
+    }
+
+    fn profile(&self) -> Option<&str> {
+        self.source.as_deref()
+    }
+
+    fn issue<'a>(&'a self, _: Option<&'a Credential>, vendor: &'a dyn Vendor) -> Pending<'a, Issued> {
+        Box::pin(async {
+            self.last.run(vendor).await.map_err(|error| match (error, &self.source) {
+                (LoginError::Refused(reason), Some(source)) => LoginError::Refused(format!("with {source}, {reason}")),
+                (error, _) => error,
+            })
+        })
+    }
+
+    fn stand_in(&self) -> Credential {
+        Credential::Token(Secret::new("token"))
+    }
+}
+
+impl Step for Broken {
+    fn run<'a>(&'a self, _: &'a dyn Vendor) -> Pending<'a, Issued> {
+        Box::pin(async { Err(LoginError::NeedsLogin(self.0.clone())) })
+    }
+}
