@@ -43,6 +43,10 @@ channel = grpc.secure_channel(host, grpc.ssl_channel_credentials()) if scheme ==
 channel.unary_unary('/Echo/Say')(b'hello', timeout=10)"""
 USABILLA = """import usabilla; client = usabilla.APIClient('a', 'b'); scheme, client.host = url.split('://')
 client.host_protocol = scheme + '://'; client.get_resource(client.SCOPE_LIVE, client.PRODUCT_WEBSITES, client.RESOURCE_BUTTON)"""
+GOOGLE_STORAGE = "from google.cloud import storage; list(storage.Client(client_options={'api_endpoint': url}).list_buckets())"
+AZURE = "from azure.identity import DefaultAzureCredential; identity = DefaultAzureCredential(); "
+BLOB = "from azure.storage.blob import BlobServiceClient; BlobServiceClient(url, identity).get_account_information()"
+VAULT = "from azure.keyvault.secrets import SecretClient; SecretClient(url, identity).set_secret('a', 'b')"
 AWS_DUMMIES = "AWS_ACCESS_KEY_ID=${AWS_ACCESS_KEY_ID:-a} AWS_SECRET_ACCESS_KEY=${AWS_SECRET_ACCESS_KEY:-b} AWS_DEFAULT_REGION=us-east-1"
 
 CLIENTS = [
@@ -72,6 +76,9 @@ CLIENTS = [
     python("websockets", "websockets", "import websockets.sync.client as it\nwith it.connect('ws' + url[4:]) as open: open.recv()", route="ws"),
     python("websocket-client", "websocket-client", "import websocket; websocket.create_connection('ws' + url[4:]).recv()", route="ws"),
     python("Usabilla's Python client", "usabilla-api", USABILLA, route="usabilla"),
+    python("Google Cloud Storage", "google-cloud-storage", GOOGLE_STORAGE, route="google", by_prefix=None),
+    python("Azure Blob Storage", "azure-storage-blob", AZURE + BLOB, route="azure", by_prefix=None),
+    python("Azure Key Vault, a first write", "azure-keyvault-secrets", AZURE + VAULT, route="vault", by_prefix=None),
     Client("Node's `fetch`", "node --version", f"node -e {FETCH}"),
     Client("a newer Node's `fetch`", "$NEWER/node --version", f"$NEWER/node -e {FETCH}"),
     Client("Node's TLS over a socket of its own", "node --version", f"node -e {shlex.quote(OWN_SOCKET)}", by_prefix=None),

@@ -11,6 +11,7 @@ PYTHON = TOOLS / "python"
 
 DEBIAN = "curl wget git gh php-cli php-curl ruby golang-go default-jdk-headless libwww-perl liblwp-protocol-https-perl rclone"
 PYPI = "requests httpx[http2] aiohttp uv PyGithub openai boto3 awscli grpcio websockets websocket-client usabilla-api"
+PYPI += " google-cloud-storage azure-identity azure-storage-blob azure-keyvault-secrets"
 NPM = {
     "sdks": "@aws-sdk/client-sqs stripe octokit@3 axios usabilla-api yarn@1 deno bun",
     # These have commands of the same names as those above.

@@ -19,6 +19,9 @@ AUTH = {
     "aws": f"scheme = 'aws-sigv4', service = 'sqs', region = 'us-east-1', access_key_id = '{KEY}', secret_access_key = 'aws-secret'",
     "usabilla": f"scheme = 'usabilla', access_key = '{KEY}', secret_key = 'usabilla-secret'",
     "ws": BEARER,
+    "google": "scheme = 'google', credentials = 'chain'",
+    "azure": "scheme = 'azure', credentials = 'chain', scope = 'https://storage.azure.com/.default'",
+    "vault": "scheme = 'azure', credentials = 'chain', scope = 'https://vault.azure.net/.default'",
 }
 
 # One document that npm, Yarn and the SDKs all take.
@@ -33,6 +36,8 @@ def reply_to(path: str) -> tuple[str, bytes]:
         return "text/plain", b"Metadata-Version: 2.1\nName: a\nVersion: 1.0\n"
     if "/info/refs" in path:
         return "application/x-git-upload-pack-advertisement", b"001e# service=git-upload-pack\n00000000"
+    if "/secrets/" in path:
+        return "application/json", b'{"id": "https://vault.vendor.test/secrets/a/1", "value": "b", "attributes": {}}'
     return "application/json", json.dumps(DOCUMENT).encode()
 
 
@@ -51,6 +56,7 @@ class StandIn(contextlib.ExitStack):
         tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
         tls.load_cert_chain(certificate, key)
         https, websocket = self.serve_https(tls), self.serve_websocket(tls)
+        self.metadata_host = f"127.0.0.1:{self.serve_metadata()}"
         self.grpc_port = self.serve_grpc(certificate.read_bytes(), key.read_bytes())
         routes = [
             f"[routes.{name}]\nupstream = '{self.url(name)}'\nconnect_to = '127.0.0.1:{websocket if name == 'ws' else https}'\nauth = {{ {auth} }}"
@@ -58,7 +64,9 @@ class StandIn(contextlib.ExitStack):
         ]
         # A gRPC client has no prefix to set, so its route has the root.
         routes.append(f"[routes.grpc]\nprefix = '/'\nupstream = '{self.url('grpc')}'\nauth = {{ {BEARER} }}")
-        (self.folder / "countersign.toml").write_text("".join(f"{route}\ntls.ca_file = 'vendor.pem'\n" for route in routes))
+        # Usabilla's Node client sends this as its Host, wherever it connects.
+        top = "allowed_hosts = ['data.usabilla.com']\n"
+        (self.folder / "countersign.toml").write_text(top + "".join(f"{route}\ntls.ca_file = 'vendor.pem'\n" for route in routes))
         return self
 
     def url(self, route: str) -> str:
@@ -77,7 +85,11 @@ class StandIn(contextlib.ExitStack):
             protocol_version = "HTTP/1.1"
 
             def do_GET(self) -> None:
-                self.rfile.read(int(self.headers["Content-Length"] or 0))
+                content = self.rfile.read(int(self.headers["Content-Length"] or 0))
+                if "/secrets/" in self.path and "Authorization" not in self.headers:
+                    return self.challenge()
+                if self.command == "PUT" and not content:
+                    credentials.append("an empty write")
                 credentials.append(self.headers["Authorization"] or "")
                 kind, body = reply_to(self.path)
                 self.send_response_only(200)
@@ -86,11 +98,31 @@ class StandIn(contextlib.ExitStack):
                 self.end_headers()
                 self.wfile.write(body * (self.command != "HEAD"))
 
-            do_POST = do_HEAD = do_GET
+            do_POST = do_PUT = do_HEAD = do_GET
+
+            def challenge(self) -> None:
+                self.send_response_only(401)
+                self.send_header("WWW-Authenticate", 'Bearer authorization="https://login.test/t", resource="https://vendor.test"')
+                self.send_header("Content-Length", "0")
+                self.end_headers()
 
         server = http.server.ThreadingHTTPServer(("127.0.0.1", 0), Handler)
         server.socket = tls.wrap_socket(server.socket, server_side=True)
         server.handle_error = lambda *_: None
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        return server.server_port
+
+    def serve_metadata(self) -> int:
+        """Both clouds' token services, for Countersign to get the key from."""
+
+        class Handler(http.server.BaseHTTPRequestHandler):
+            def do_GET(self) -> None:
+                self.send_response_only(200)
+                self.send_header("Metadata-Flavor", "Google")
+                self.end_headers()
+                self.wfile.write(json.dumps({"access_token": KEY, "expires_in": 3600}).encode())
+
+        server = http.server.ThreadingHTTPServer(("127.0.0.1", 0), Handler)
         threading.Thread(target=server.serve_forever, daemon=True).start()
         return server.server_port
 

@@ -92,6 +92,7 @@ fn google_takes_the_named_file_then_gclouds_then_the_machines_token() {
     assert_eq!(token_sent(&cloud, &serve(&cloud, GOOGLE, &files, NAMED)), "from-robot");
     let assertion = field(&cloud.seen()[0], "assertion").unwrap();
     assert_eq!(jwt_part(&assertion, 0)["kid"], "k1");
+    assert_eq!(jwt_part(&assertion, 1)["aud"], "https://oauth2.googleapis.com/token");
     assert_eq!(jwt_part(&assertion, 1)["scope"], "https://www.googleapis.com/auth/cloud-platform");
 
     assert_eq!(token_sent(&cloud, &serve(&cloud, GOOGLE, &files, &[])), "from-user");

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use serde::{Deserialize, de::DeserializeOwned};
-use serde_json::{Map, Value};
+use serde_json::Value;
 
 use super::{
     external_account::ExternalAccount,
@@ -83,7 +83,11 @@ impl ServiceAccount {
             parameter: "assertion",
             key: PrivateKey::parse(&Secret::new(self.private_key))?,
             header: self.private_key_id.into_iter().map(|id| ("kid".into(), id.into())).collect(),
-            claims: Map::from_iter([("iss".into(), self.client_email.into()), (claim.into(), value.into())]),
+            // The audience is the public endpoint, also where `token_uri` is a private way to it.
+            claims: [("aud", TOKEN_URI), ("iss", &self.client_email), (claim, &value)]
+                .into_iter()
+                .map(|(name, value)| (name.into(), value.into()))
+                .collect(),
         };
         let form = form([("grant_type", "urn:ietf:params:oauth:grant-type:jwt-bearer")]);
         let client = TokenClient { form, proof: Proof::Signed(assertion).into(), ..TokenClient::default() };
