@@ -42,7 +42,7 @@ pub fn anywhere<'a>(head: &'a Parts, key_places: &'a [Place]) -> Candidates<'a> 
             Place::Header(name) => {
                 Box::new(text(&head.headers, name).into_iter().flat_map(words).map(|it| it.as_bytes().into()))
             }
-            Place::Path | Place::Body => Box::new(iter::empty()),
+            Place::Path | Place::Field(_) | Place::Body => Box::new(iter::empty()),
             Place::Parameter(name) => Box::new(query::values(head.uri.query().unwrap_or_default(), name)),
         }
     });

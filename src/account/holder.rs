@@ -319,13 +319,18 @@ impl Account {
 
 /// Keeps the store up to date, and sends a refresh with no known outcome again.
 async fn tend(account: Weak<Account>, vendor: impl Fn() -> Option<Arc<dyn Vendor>>) -> Option<()> {
-    let mut restored_in_epoch = None;
+    let (mut restored_in_epoch, mut last_login) = (None, None);
     loop {
         {
             let (account, vendor) = account.upgrade().zip(vendor())?;
             let (issuer, store) = (account.issuer(), vendor.store());
             if let Some((keeper, terms)) = issuer.grant() {
+                let before = last_login.unwrap_or_else(|| keeper.last_login());
                 keeper.compare(store, terms).await;
+                // The next request then takes the token of whoever has just logged in.
+                if *last_login.insert(keeper.last_login()) != before {
+                    account.current.store(None);
+                }
                 account.renew_in_background(|| keeper.has_open_attempt(terms), || vendor.clone());
             } else if restored_in_epoch.replace(store.epoch()) != Some(store.epoch()) {
                 account.restore_session(store).await;

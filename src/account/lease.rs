@@ -85,7 +85,7 @@ impl Lease {
     pub(super) fn session(&self) -> Option<Session> {
         match &self.credential {
             Credential::Token(id) => Some(Session { id: id.clone(), obtained_at: self.obtained_at }),
-            Credential::Keys(_) => None,
+            Credential::Session(..) | Credential::Keys(_) => None,
         }
     }
 }

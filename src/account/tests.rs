@@ -80,10 +80,7 @@ async fn lease(account: &Arc<Account>) -> Result<Arc<Lease>, LoginError> {
 }
 
 async fn token(account: &Arc<Account>) -> String {
-    match &lease(account).await.unwrap().credential {
-        Credential::Token(token) => token.expose().to_owned(),
-        Credential::Keys(_) => unreachable!(),
-    }
+    lease(account).await.unwrap().credential.token().unwrap().to_owned()
 }
 
 #[tokio::test(start_paused = true)]

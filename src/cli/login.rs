@@ -102,7 +102,8 @@ async fn by_pasting(authorization: &dyn Authorization, vendor: &dyn Vendor) -> O
     let line = timeout(MAX_WAIT, line).await.map_err(|_| format!("nothing was pasted within {}", Span(MAX_WAIT)))?;
     let line = line?.ok_or("nothing was pasted")?;
     let line = line.trim().trim_matches(['"', '\'']);
-    let query = line.split_once('?').map_or(line, |(_, query)| query).split('#').next().unwrap_or_default();
+    // Some issuers answer in the fragment.
+    let query = line.split(['?', '#']).find(|part| page.is_answered_by(part)).unwrap_or_default();
     Ok(authorization.redeem(&page, query, vendor).await?)
 }
 

@@ -14,6 +14,7 @@ use tokio::{
 };
 
 use super::{
+    base_url,
     call::{Answer, Call, Failure},
     clock_sync,
     decide::{Action, History, Outcome, Repair, Repairs, decide},
@@ -23,7 +24,7 @@ use crate::{
     account::{Account, Lease, LoginError, Vendor},
     message::{Request, action, method},
     routes::Route,
-    signing::{Scheme, Verdict},
+    signing::{Credential, Scheme, Verdict},
     telemetry::Effort,
     throttle::{Denied, Turn},
     upstream::{Connection, SendError},
@@ -107,14 +108,23 @@ impl<'a> Exchange<'a> {
         };
         loop {
             self.lease = self.credential().await.map_err(Failure::Login)?;
+            let base_url = self.base_url().map(str::to_owned);
+            let moved = base_url
+                .as_ref()
+                .map(|url| base_url::follow(&call, url))
+                .transpose()
+                .map_err(Failure::Login)?
+                .flatten();
+            let call = moved.as_deref().map_or(call, |(client, request)| Call { client, request, ..call });
             let mut permits = call.reserve(self.turn, &mut self.effort.waited).await?;
             let connection = match call.client.idle() {
                 Some(connection) => connection,
-                None => Box::pin(self.connect()).await.map_err(Failure::Send)?,
+                None => Box::pin(self.connect(&call)).await.map_err(Failure::Send)?,
             };
             if !self.refresh_credential()
                 || !call.quota.confirm(call.request, &mut permits).await
                 || !self.refresh_credential()
+                || self.base_url() != base_url.as_deref()
             {
                 continue;
             }
@@ -158,9 +168,13 @@ impl<'a> Exchange<'a> {
         })
     }
 
-    async fn connect(&mut self) -> Result<Connection, SendError> {
+    fn base_url(&self) -> Option<&str> {
+        self.lease.as_ref()?.credential.kept(Credential::BASE_URL)
+    }
+
+    async fn connect(&mut self, call: &Call<'_>) -> Result<Connection, SendError> {
         let deadline = (!mem::take(&mut self.is_exempt)).then_some(self.turn.deadline);
-        self.call.connect(deadline).await.inspect_err(|_| self.effort.attempts += 1)
+        call.connect(deadline).await.inspect_err(|_| self.effort.attempts += 1)
     }
 
     fn report_success(&self, answer: &Answer) {

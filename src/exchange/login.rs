@@ -6,6 +6,7 @@ use std::{
         Arc,
         atomic::{AtomicBool, Ordering::Relaxed},
     },
+    time::Duration,
 };
 
 use tokio::time::Instant;
@@ -27,6 +28,9 @@ use crate::{
 };
 
 const PAUSE: &str = "login-pause";
+
+/// A route's short `timeout` must not cost the only copy of the next refresh token.
+const MIN_REFRESH_TIMEOUT: Duration = Duration::from_secs(60);
 
 pub struct LoginClient {
     route: Arc<Route>,
@@ -68,9 +72,15 @@ impl LoginClient {
         let (route, unlimited, no_limits) = (&self.route, Quota::default(), RateLimits::default());
         let request = if client.is_some() { request } else { route.under_upstream(request) };
         let mut call = Call { signer: &signer, ..Call::new(route, &request) };
+        // A refresh token must not go out on a connection that the vendor may be closing.
+        let spends_a_grant =
+            !is_repeatable && route.config.issuer.as_ref().is_some_and(|issuer| issuer.grant().is_some());
+        let careful =
+            spends_a_grant.then(|| client.as_ref().unwrap_or(call.client).clone().careful(MIN_REFRESH_TIMEOUT));
         if let Some(client) = &client {
             call = Call { client, quota: &unlimited, limits: &no_limits, ..call };
         }
+        call.client = careful.as_ref().unwrap_or(call.client);
         let explain = |reason: &dyn Display| format!("{}: {reason}", call.client.address.host());
         let unclear = if is_repeatable { LoginError::Interrupted } else { LoginError::Lost };
         let failed = |error: SendError| match Outcome::from(&error) {

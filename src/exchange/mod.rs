@@ -1,6 +1,7 @@
 //! The vendor's side: the attempts of one request, logins and clock repair.
 
 mod attempts;
+mod base_url;
 mod call;
 mod clock_sync;
 mod decide;

@@ -48,7 +48,7 @@ impl EndpointPattern {
 
 fn read_segment(written: &str) -> Vec<Vec<u8>> {
     match written.strip_prefix('<').and_then(|rest| rest.strip_suffix('>')) {
-        Some(name) => vec![name.to_ascii_lowercase().into()],
+        Some(name) => Lenient::new(name).names().map(Vec::from).collect(),
         None => Lenient::new(written).segments().into_iter().map(Vec::from).collect(),
     }
 }
@@ -85,6 +85,9 @@ impl FromStr for EndpointPattern {
         if segments.iter().any(|segment| segment.len() > 1 && segment.contains(&b'*')) {
             return Err("`*` stands for one whole segment, so put a `/` on each side");
         }
+        if segments.iter().any(|segment| segment.contains(&b'<') || segment.contains(&b'>')) {
+            return Err("put `<` and `>` around one whole segment");
+        }
         Ok(Self { method, segments, ends_the_path })
     }
 }
@@ -112,7 +115,7 @@ mod tests {
 
     #[test]
     fn patterns_that_could_never_match_are_mistakes() {
-        for text in ["keys", "POST", "POST keys", "GET|POST /keys", "/clients/**/keys", "/key*"] {
+        for text in ["keys", "POST", "POST keys", "GET|POST /keys", "/clients/**/keys", "/key*", "/<a.b", "/<a.b/c>"] {
             assert!(text.parse::<EndpointPattern>().is_err(), "{text}");
         }
     }

@@ -2,7 +2,7 @@
 
 use minijinja::{Error, Value, value::ValueKind};
 
-use super::raw::{self, MAX_SIZE, Raw};
+use super::values::raw::{self, MAX_SIZE, Raw};
 
 pub const MAX_SOURCE: usize = 16 << 10;
 pub const MAX_TOKENS: usize = 1000;

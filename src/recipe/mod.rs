@@ -1,26 +1,17 @@
 //! Signing schemes that are written in TOML. docs/recipes.md describes the language.
+//!
+//! A recipe goes through `parse/` and `check/` once, at load, and through `run/` for each request. `filters/` and
+//! `values/` are what its expressions are made of, and `login/` fetches its token.
 
-mod compile;
-mod expression;
+mod check;
 mod filters;
-mod form;
-mod headers;
-mod inputs;
-mod json;
-mod keys;
 mod limits;
-mod lint;
 mod login;
-mod masking;
-mod pairs;
-mod program;
-mod raw;
-mod scope;
-mod signatures;
-mod step;
-mod syntax;
+mod parse;
+mod run;
 #[cfg(test)]
 mod tests;
+mod values;
 
 use std::{mem, path::Path, sync::Arc};
 
@@ -28,8 +19,13 @@ use http::HeaderName;
 use schemars::{Schema, SchemaGenerator};
 use serde_json::json;
 
-pub use self::syntax::Text;
-use self::{compile::Parts, keys::Keys, login::RecipeLogin, program::Program, syntax::Endpoint};
+pub use self::parse::text::Text;
+use self::{
+    check::{compile, examples, parts::Parts, warnings},
+    login::RecipeLogin,
+    parse::{keys::Keys, text::Endpoint},
+    run::program::Program,
+};
 use crate::{
     account::{Issuer, Setup},
     message,
@@ -64,13 +60,13 @@ pub fn build(auth: &Table, setup: &mut Setup) -> Built {
         |mistake: Mistake| file.map(|file| format!("{file}: {mistake}").into()).unwrap_or(mistake).at("recipe");
     let text = extract(&table).map_err(in_recipe)?;
     let values = Keys::read(&text, &keys, setup)?;
-    Recipe::build(text, &values, setup).map_err(in_recipe)
+    Recipe::build(text, &values, true, setup).map_err(in_recipe)
 }
 
 pub fn build_preset(preset: &str, keys: &Table, setup: &mut Setup) -> Built {
     let text = extract(&parse_toml(preset)?)?;
     let values = Keys::read(&text, keys, setup)?;
-    Recipe::build(text, &values, setup)
+    Recipe::build(text, &values, false, setup)
 }
 
 pub fn schema(generator: &mut SchemaGenerator) -> Schema {
@@ -97,7 +93,8 @@ pub fn preset_schema(preset: &str, generator: &mut SchemaGenerator) -> Schema {
 }
 
 impl Recipe {
-    fn build(mut text: Text, keys: &Keys, setup: &mut Setup) -> Built {
+    /// `warns` is false for a preset, which its user cannot change.
+    fn build(mut text: Text, keys: &Keys, warns: bool, setup: &mut Setup) -> Built {
         text.check()?;
         for (key, value) in [("upstream", &mut text.upstream), ("harmless_call", &mut text.harmless_call)] {
             if let Some(source) = value.as_mut().filter(|source| source.contains('"') && !source.starts_with('/')) {
@@ -109,22 +106,18 @@ impl Recipe {
             text.idempotency_header.as_deref().map(message::headers::settable).transpose().at("idempotency_header")?;
         // Stand-ins for missing keys would fail the sample requests, and such a route signs nothing.
         let is_complete = !setup.lacks_a_credential();
-        let (has_login, login) = (text.login.is_some(), text.login.take().filter(|_| is_complete));
-        let Text { rewrite, default_headers, steps, headers, parameters, path, drop, .. } = &text;
-        let path = path.as_ref();
-        let parts = Parts {
-            rewrite,
-            default_headers,
-            steps,
-            headers,
-            parameters,
-            path,
-            body: None,
-            drop,
-            has_token: has_login,
+        let mut prepare = |parts: Parts| {
+            let program = compile::compile(&parts, keys, &setup.route.secret_headers)?;
+            is_complete.then(|| compile::sign_samples(&program)).transpose()?;
+            warns.then(|| warnings::find(&program, keys)).into_iter().flatten().for_each(|warning| setup.warn(warning));
+            Ok::<_, Mistake>(program)
         };
-        let program = compile::compile(&parts, keys, setup)?;
-        let program = if is_complete { program.checked()? } else { program };
+        let program = prepare(Parts::of_call(&text))?;
+        let login_program = text.login.as_ref().map(|login| prepare(Parts::of_login(login))).transpose().at("login")?;
+        examples::run(&text)?;
+
+        let (has_login, stand_in) = (text.login.is_some(), compile::stand_in(&program, "token"));
+        let login = text.login.take().zip(login_program).filter(|_| is_complete);
         let (replies, credential_endpoints) = (mem::take(&mut text.replies), mem::take(&mut text.credential_endpoints));
         let stated = |(name, unit): (&String, &Unit)| {
             name.parse()
@@ -138,14 +131,17 @@ impl Recipe {
             replies.clone(),
             credential_endpoints,
         )?;
-        let login = login.map(|login| RecipeLogin::new(login, keys, replies, setup)).transpose().at("login")?;
+        let login = login
+            .map(|(text, program)| RecipeLogin::new(text, program, keys, replies, stand_in, setup))
+            .transpose()
+            .at("login")?;
         Ok((scheme, login.map(|login| Arc::new(login) as _)))
     }
 }
 
 impl Scheme for Recipe {
     fn sign(&self, draft: &mut Draft) -> Result<(), SignError> {
-        self.program.run(draft)
+        self.program.run(draft, draft.credential)
     }
 
     fn awaits_content(&self, reply: &ReplyView) -> bool {

@@ -5,11 +5,11 @@ use super::*;
 use crate::{
     budget::Budget,
     message::{
-        Request,
+        Body, Request,
         spool::{Room, Spool},
     },
     schemes::test_support::*,
-    signing::Exposure,
+    signing::{Exposure, Signed},
     test_support::seeded,
 };
 
@@ -83,6 +83,18 @@ fn filters_and_inputs() {
             r#""{\"n\":1.10,\"a\":{\"b\":7}}" | with_field("n2", "x") ~ "{\"a\":[7]}" | json("/a/0")"#,
             r#"{"a":{"b":7},"n":1.10,"n2":"x"}7"#,
         ),
+        (r#""a b/c*é" | percent_encode(keep="/*é", space="+")"#, "a+b/c*%C3%A9"),
+        (r#""b=2&a=z+y&B=0&b=1" | pairs | sorted_by_name | as_query"#, "B=0&a=z%20y&b=2&b=1"),
+        (r#""b=2&a=z+y&B=0" | pairs | sorted_by_name(ignore_case=true) | as_query(encode=false)"#, "a=z y&b=2&B=0"),
+        (
+            r#""x_a=1&b=&c=3" | pairs | where("name", "not starts_with", "x_") | where("value", "!=", "") | as_query"#,
+            "c=3",
+        ),
+        (r#"headers | pairs | only_any_case("HOST", "X-*") | without_any_case("X-A") | map("first") | join"#, "host"),
+        (r#"("60" | number * 10) | text ~ "/" ~ ("1.5" | number + 1)"#, "600/2.5"),
+        (r#"now | plus("5m") | strftime("%T") ~ now | plus(-5) | strftime(" %T")"#, "03:09:05 03:04:00"),
+        (r#""{\"n\":[1.50,\"a\"]}" | json_text("/n/0") ~ "{\"n\":1.50}" | json("/n")"#, "1.501.5"),
+        (r#""{\"z\":1.50,\"a\":\"b\",\"m\":[1, 2]}" | json_pairs | as_query(encode=false)"#, "z=1.50&a=b&m=[1, 2]"),
         (r#"headers["host"] ~ headers["content-length"]"#, "example.com3"),
         (r#"headers["X-A"] ~ headers["absent"]"#, "1, {{ key }}"),
     ] {
@@ -134,9 +146,9 @@ fn a_mistake_fails_at_load_and_names_the_step() {
         ),
         ("steps.a = 'path |'", "recipe.steps.a: unexpected"),
         ("steps.a = '{{ path }}'", "without {{ }}"),
-        ("steps.a = 'sha256(path)'", "recipe.steps.a: unknown name `sha256`"),
+        ("steps.a = 'sha256(path)'", "recipe.steps.a: `sha256` is not a function"),
         ("steps.a = 'query.raw'", "recipe.steps.a: there are no attributes"),
-        ("steps.a = 'path | hmac_sha256'", "steps.a: missing argument"),
+        ("steps.a = 'path | hmac_sha256'", "steps.a: missing argument, in the filter `hmac_sha256(key)`"),
         ("steps.a = 'path ~ body'", "steps.a: bytes were used as text"),
         ("steps.a = '[path | sha1] ~ \"\"'", "steps.a: bytes were used as text"),
         ("steps.a = 'key | from_hex'", "steps.a: `from_hex` got text that is not hex"),
@@ -144,7 +156,9 @@ fn a_mistake_fails_at_load_and_names_the_step() {
         ("steps.a = 'b'\nsteps.b = 'a'", "in a circle: a, b"),
         ("steps.path = '1'", "recipe.steps.path: this name is taken"),
         ("headers.Y = 'path | sha1'", "headers.Y: the result is not text"),
-        ("rewrite.path = 'path ~ key'", "recipe.rewrite.path: unknown name `key`"),
+        ("rewrite.path = 'path ~ key'", "recipe.rewrite.path: unknown name `key` here: a rewrite sees no secret"),
+        ("steps.a = '[path] | upper | hex | first | take(path)'", "in the filter `take(n)`"),
+        ("steps.a = '[[path]] | map(\"hex\")'", "`join` it first, in the filter `hex`"),
         (
             "replies = [{ status = 200, contains = 'slow', means = 'rate_limited' }]",
             "recipe.replies.0: a rule for a successful",
@@ -154,7 +168,7 @@ fn a_mistake_fails_at_load_and_names_the_step() {
         ("steps.a = 'path | lower'\nsteps.b = 'a[\"x\"]'", "steps.b: `a` has no names"),
         ("steps.a = '[path] | map(\"lowr\") if false'", "unknown filter `lowr`"),
         ("steps.a = 'path | sign(key)'", "one of the recipe's `private_keys`"),
-        ("steps.a = 'token'", "unknown name `token`"),
+        ("steps.a = 'token'", "only a recipe with a `[login]`"),
         ("defaults.kee = ''", "did you mean `key`?"),
         ("stpes.a = '1'", "did you mean `steps`?"),
     ] {
@@ -305,4 +319,135 @@ fn a_token_made_from_a_coarse_time_is_signed_once() {
         first.header("authorization") == later.header("authorization")
             && later.header("authorization") != next.header("authorization")
     );
+}
+
+fn body_text(signed: &Signed) -> &str {
+    if let Body::Memory(bytes) = &signed.request.body { str::from_utf8(bytes).unwrap() } else { unreachable!() }
+}
+
+#[test]
+fn a_step_sees_the_request_with_all_that_does_not_come_from_that_step() {
+    let recipe = inline(
+        r#"parameters = [{ name = "sig", value = 'seen | base64' }, { name = "t", value = 'unix_seconds' }]
+        headers = { X-Own = '"own"', X-Late = 'seen' }
+        steps.seen = '[sent_target, sent_headers["x-own"], sent_headers["x-late"], headers["x-own"]] | join("|")'"#,
+    );
+    let signed = sign(&recipe.unwrap(), request("GET /p?sig=old&a=1", "x-own: old\nx-late: old", ""));
+    assert_eq!(signed.header("x-late"), "/p?a=1&t=1767323045|own||");
+    assert!(signed.request.target().starts_with("/p?a=1&t=1767323045&sig="));
+}
+
+#[test]
+fn a_field_replaces_the_callers_in_json_or_a_form_and_is_masked_by_itself() {
+    let recipe = |name| {
+        inline(&format!(
+            "fields = [{{ name = '{name}', value = 'key' }}, {{ name = 't', value = '7' }}]\ndrop.fields = ['old']"
+        ))
+        .unwrap()
+    };
+    for (name, headers, given, wanted) in [
+        ("k", "content-type: application/json", r#"{"k":0, "z":1.50,"old":1}"#, r#"{"z":1.50,"k":"hunter2","t":7}"#),
+        ("/in/k", "", r#"{"in":{"b":1e3},"a":1}"#, r#"{"in":{"b":1e3,"k":"hunter2"},"a":1,"t":7}"#),
+        ("k", "content-type: application/x-www-form-urlencoded", "k=0&a=%7e&old=1", "a=%7e&k=hunter2&t=7"),
+        ("k", "", "", "k=hunter2&t=7"),
+    ] {
+        let signed = sign(&recipe(name), request("POST /", headers, given));
+        assert_eq!(body_text(&signed), wanted);
+        assert_eq!((&signed.additions[0].value[..], signed.additions[0].exposure), (&b"hunter2"[..], Exposure::Secret));
+    }
+    assert!(try_sign(&recipe("k"), request("POST /", "content-type: text/xml", "<a/>")).is_err());
+}
+
+#[tokio::test]
+async fn a_multipart_bodys_fields_are_read_past_a_file_of_any_size() {
+    let part =
+        |header: &str, value: &str| format!("--b\r\nContent-Disposition: form-data; {header}\r\n\r\n{value}\r\n");
+    let large = "x".repeat(3 << 20);
+    let whole = |second| {
+        [part("name=\"z\"", "1 2"), part(second, &large), part("name=\"a\"", "é"), "--b--\r\n".into()].concat()
+    };
+    for (body, wanted) in [
+        (whole("name=\"f\"; filename=\"f\""), Ok("z=1%202&a=%C3%A9")),
+        (whole("name=\"f\""), Err("over 1 MiB")),
+        (large.clone(), Err("over 1 MiB")),
+        ("--b".into(), Err("not the multipart")),
+    ] {
+        let room = Room { memory: Budget::new(0), disk: Budget::new(u64::MAX) };
+        let mut spool = Spool::new(&room, 0, false).await.unwrap();
+        spool.push(body.into()).await.unwrap();
+        let request = Request {
+            body: spool.finish().await.unwrap(),
+            ..request("POST /", "content-type: multipart/form-data; boundary=b", "")
+        };
+        match (header_from("form_fields | as_query", request), wanted) {
+            (Err(error), Err(words)) => assert!(error.to_string().contains(words), "{error}"),
+            (outcome, wanted) => assert_eq!(outcome.unwrap(), wanted.unwrap()),
+        }
+    }
+}
+
+/// From `openssl pkey -pubout -outform der | sha256sum`.
+#[test]
+fn a_public_key_is_what_openssl_writes() {
+    for (key, wanted) in [("rsa", "df1c7572f3811815"), ("p256", "fd737ce5d303e2ae"), ("ed25519", "d6ec2ae07a25bd11")] {
+        let pem = crate::test_support::test_key(key);
+        let recipe = scheme(&format!(
+            "scheme = 'recipe'\nk = {pem:?}\n[recipe]\nprivate_keys = ['k']\nheaders.X = 'k | public_key | sha256 | hex'"
+        ));
+        assert!(sign(&recipe, Request::get("/")).header("x").starts_with(wanted), "{key}");
+    }
+}
+
+#[test]
+fn a_string_to_sign_is_shown_around_its_secret_only_where_that_can_be_found() {
+    for (key, expression, wanted) in [
+        ("long/secret", r#"[key, path, key] | join("|")"#, "********|/p|********"),
+        ("long/secret", "sent_query", "k=********"),
+        ("long/secret", r#"sent_query | pairs | sorted | as_query ~ "!""#, "k=********!"),
+        ("long/secret", "path ~ key | base64", ""),
+        ("long/secret", "path ~ key[1:]", ""),
+        ("long/secret", "key | percent_encode | percent_encode | percent_encode", ""),
+        ("long/secret", "key ~ unix_seconds | hmac_sha1(key) | hex", ""),
+        ("long&secret", "key | pairs | as_query", ""),
+        ("short", "path ~ key", ""),
+    ] {
+        let recipe = scheme(&format!(
+            "scheme = 'recipe'\nkey = '{key}'\n[recipe]\nsecrets = ['key']\nparameters = [{{ name = 'k', value = 'key' }}]\n\
+             steps.a = '{expression}'\nheaders.X = 'a | md5 | hex'"
+        ));
+        assert_eq!(sign(&recipe, Request::get("/p")).steps[0].value, wanted, "{expression}");
+    }
+}
+
+#[test]
+fn an_example_runs_on_its_own_keys_and_shows_the_first_byte_that_differs() {
+    let outcome = |expect: &str| {
+        let recipe = inline(&format!(
+            r#"steps = {{ z = '[method, unix_seconds, nonce, key] | join("\n")', a = 'z | md5' }}
+            headers.X = 'a | hex'
+            [[recipe.examples]]
+            keys.key = "made-up"
+            time = 1970-01-01T00:01:00Z
+            nonce = "n"
+            request = "GET https://a.test/p"
+            expect = {expect}"#
+        ));
+        recipe.err().map(|mistake| mistake.to_string()).unwrap_or_default()
+    };
+    assert_eq!(
+        outcome(
+            r#"{ steps = { z = "GET\n60\nn\nmade-up", a = "fa45c175bf4471aaf47ba35e3eec51dc" }, headers.x = "fa45c175bf4471aaf47ba35e3eec51dc" }"#
+        ),
+        ""
+    );
+    assert_eq!(
+        outcome(r#"{ steps = { a = "00", z = "GET\n61\nn\nmade-up" } }"#),
+        "recipe.examples.0.expect.steps.z: this differs at byte 6, in line 2\n  \
+         expected  GET\\n61\\nn\\nmade-up\n  got       GET\\n60\\nn\\nmade-up\n                  ^"
+    );
+    for (expect, wanted) in
+        [("{}", "expects nothing"), ("{ steps.y = '' }", "unknown key"), ("{ parameters.p = '' }", "sends none")]
+    {
+        assert!(outcome(expect).contains(wanted), "{expect}");
+    }
 }

@@ -10,4 +10,4 @@ mod sieve;
 mod spelling;
 
 pub use masker::Masker;
-pub use secrets::Secrets;
+pub use secrets::{SHORTEST, Secrets};

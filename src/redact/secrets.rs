@@ -7,7 +7,7 @@ use super::{search::Search, sieve::Sieve};
 use crate::secret::Secret;
 
 /// A shorter value would be found in innocent text.
-const SHORTEST: usize = 8;
+pub const SHORTEST: usize = 8;
 
 /// Of one document.
 const MAX_PARTS: usize = 128;

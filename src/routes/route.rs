@@ -45,7 +45,7 @@ impl Route {
         for Addition { place, value, .. } in additions.iter().filter(|it| it.exposure > Exposure::Public) {
             match place {
                 Place::Header(_) => secrets.add_header(value.clone()),
-                Place::Parameter(_) | Place::Path | Place::Body => secrets.add_bytes(value.clone()),
+                Place::Parameter(_) | Place::Path | Place::Field(_) | Place::Body => secrets.add_bytes(value.clone()),
             }
         }
         secrets

@@ -40,6 +40,8 @@ pub enum Place {
     Header(HeaderName),
     Parameter(Cow<'static, str>),
     Path,
+    /// Of a body that is JSON or a form.
+    Field(String),
     Body,
 }
 
@@ -142,10 +144,21 @@ impl<'a> Draft<'a> {
 
     /// The session id or access token that the scheme's issuer gave.
     pub fn token(&self) -> Result<&'a str, SignError> {
-        match self.credential {
-            Some(Credential::Token(token)) => Ok(token.expose()),
-            _ => Err(SignError::Invalid("there is no token to sign with".into())),
-        }
+        self.credential
+            .and_then(Credential::token)
+            .ok_or_else(|| SignError::Invalid("there is no token to sign with".into()))
+    }
+
+    /// Has every kind of nonce be this one, so that a vendor's example can be followed.
+    pub fn fix_nonce(&mut self, text: &str) {
+        // One of 16 bytes serves as hex and as a UUID, however it is written.
+        self.nonce = hex::FromHex::from_hex(text.replace('-', "")).ok();
+        self.given_nonce = self.nonce.is_none().then(|| text.to_owned());
+    }
+
+    /// For a field that was put into the body.
+    pub fn note_field(&mut self, name: &str, value: impl Into<Bytes>, exposure: Exposure) {
+        self.additions.push(Addition { place: Place::Field(name.to_owned()), value: value.into(), exposure });
     }
 
     /// Replaces any header of that name.

@@ -16,7 +16,7 @@ mod vendor_rules;
 mod verdict;
 pub mod well_known;
 
-pub use credential::{Credential, Keys};
+pub use credential::{Credential, Kept, Keys};
 pub use draft::{Addition, Draft, Exposure, Place, SignError, Signed, Step};
 pub use jwt::jwt;
 pub use primitives::{HmacKey, basic, hex, hmac_key, hmac_sha256, keyed};

@@ -1,8 +1,9 @@
 //! A private key, parsed once into something that can only sign. Algorithms have their names from JOSE.
 
 use aws_lc_rs::{
+    encoding::AsDer,
     rand::SystemRandom,
-    signature::{self as kinds, EcdsaKeyPair, Ed25519KeyPair, RsaEncoding, RsaKeyPair},
+    signature::{self as kinds, EcdsaKeyPair, Ed25519KeyPair, KeyPair, RsaEncoding, RsaKeyPair},
 };
 use rustls::pki_types::{PrivateKeyDer, pem::PemObject};
 
@@ -66,6 +67,16 @@ impl PrivateKey {
             Self::Ecdsa { algorithm, .. } => algorithm,
             Self::Ed25519(_) => "EdDSA",
         }
+    }
+
+    /// As an X.509 SubjectPublicKeyInfo.
+    pub fn public_der(&self) -> Option<Vec<u8>> {
+        let der = match self {
+            Self::Rsa(key) => key.public_key().as_der(),
+            Self::Ecdsa { raw, .. } => raw.public_key().as_der(),
+            Self::Ed25519(key) => key.public_key().as_der(),
+        };
+        der.ok().map(|der| der.as_ref().to_vec())
     }
 
     /// An RSA signature takes a millisecond or more, and the others a fiftieth of that.

@@ -8,6 +8,8 @@ use std::{
 
 use jiff::Timestamp;
 
+use crate::message::headers;
+
 /// The second that was last written, and its text.
 type Written = RefCell<Option<(i64, String)>>;
 
@@ -15,6 +17,16 @@ thread_local! {
     static HTTP_DATE: Written = const { RefCell::new(None) };
     static COMPACT: Written = const { RefCell::new(None) };
     static MINUTE: Written = const { RefCell::new(None) };
+}
+
+/// Reads RFC 3339, an HTTP date, or Unix seconds with any fraction.
+pub fn parse(text: &str) -> Result<Timestamp, &'static str> {
+    let in_seconds = || {
+        Timestamp::from_millisecond((text.parse::<f64>().ok().filter(|it| it.is_finite())? * 1000.0).round() as i64)
+            .ok()
+    };
+    let time = text.parse().ok().or_else(|| headers::parse_date(text)).or_else(in_seconds);
+    time.filter(|time| *time >= Timestamp::UNIX_EPOCH).ok_or("write a time such as 2026-01-02T03:04:05Z, with its zone")
 }
 
 /// `Fri, 02 Jan 2026 03:04:05 GMT`

@@ -199,6 +199,17 @@ impl Client {
         Ok(Cow::Owned(Self { address: self.address.at(origin), pool: self.pool.to_host(origin)?, ..*self }))
     }
 
+    /// With the same settings and protocol, for another host and base path.
+    pub fn to_base(&self, address: Address) -> Result<Self, &'static str> {
+        let at_host = self.to_host(&address)?;
+        let at_host = if let Cow::Owned(other) = &at_host {
+            other.speaking(self.pool.connector.protocol)
+        } else {
+            Cow::Borrowed(self)
+        };
+        Ok(Self { address, ..at_host.into_owned() })
+    }
+
     pub fn speaking(&self, protocol: Protocol) -> Cow<'_, Self> {
         match protocol {
             Protocol::Http => Cow::Borrowed(self),

@@ -255,3 +255,22 @@ fn under_run_a_clouds_libraries_get_a_placeholder_from_the_proxy_and_only_with_s
     let (_process, env) = run::start(&plain, &mut run::run(&plain, &["--only-routes"], WAIT));
     assert!(!env.contains_key("GCE_METADATA_HOST") && !env.contains_key("IDENTITY_ENDPOINT"));
 }
+
+#[test]
+fn a_platforms_token_and_what_fetches_it_are_kept_from_the_command() {
+    let cloud = cloud();
+    let at_url = json!({ "url": cloud.url, "headers": { "Authorization": "Bearer request-token" } });
+    let home = Home::with(&(route("g", &cloud.url, GOOGLE, "") + &route("a", "https://vault.test", AZURE, "")));
+    home.write("named.json", &external_account(&cloud, at_url, false));
+    home.write("proof", "federated-token");
+    let given = [
+        ("AZURE_FEDERATED_TOKEN_FILE", "proof"),
+        ("AZURE_TENANT_ID", "t"),
+        ("AZURE_CLIENT_ID", "c"),
+        ("A", "request-token"),
+        ("B", "federated-token"),
+        NAMED[0],
+    ];
+    let (_process, env) = run::start(&home, run::run(&home, &["--only-routes"], WAIT).envs(sealed(&cloud)).envs(given));
+    assert!(env["A"].contains("placeholder") && env["B"].contains("placeholder"));
+}

@@ -95,6 +95,14 @@ fn a_document_or_a_code_of_another_issuer_and_a_wrong_state_get_no_token_request
         let (_, worked, said) = paste(&home(&issuer, "scope = 's'"), more);
         assert!(!worked && said.contains(wanted), "{said}");
     }
+    let promise =
+        json!({ "issuer": format!("{}/realm", issuer.url), "authorization_response_iss_parameter_supported": true });
+    issuer.script([reply(200, "", promise.to_string())]);
+    assert!(
+        paste(&home(&issuer, &format!("authorize_url = '{0}/page', token_url = '{0}/token'", issuer.url)), "")
+            .2
+            .contains("`iss`")
+    );
     assert!(issuer.seen().iter().all(|request| request.body.is_empty()));
 }
 
@@ -182,4 +190,21 @@ fn a_refresh_has_its_own_url_and_an_assertion_its_audience_and_thumbprints() {
     assert_eq!((refresh.path(), &jwt_part(&assertion, 1)["aud"]), ("/refresh", &json!("them")));
     // From `openssl x509 -outform der | openssl sha1 -binary | basenc --base64url`.
     assert_eq!(jwt_part(&assertion, 0)["x5t"], "NtOjDKZ4whFeesXOfG5Hj7rwST8");
+}
+
+#[test]
+fn a_second_login_reaches_a_running_proxy_and_never_costs_a_working_refresh_token() {
+    let issuer = issuer(OIDC, lasting());
+    let home = home(&issuer, &format!("authorize_url = '{0}/page', token_url = '{0}/token'", issuer.url));
+    let log_in = |tokens: Value| {
+        issuer.script([reply(404, "", ""), reply(404, "", ""), reply(200, "", tokens.to_string())]);
+        paste(&home, "").1
+    };
+    assert!(log_in(lasting()));
+    let proxy = home.serve();
+    let sent = || (proxy.get("/v/x"), issuer.last()).1.header("authorization").unwrap().to_owned();
+    assert_eq!(sent(), "Bearer access");
+    assert!(!log_in(json!({ "access_token": "alone" })));
+    assert!(log_in(json!({ "access_token": "another", "refresh_token": "theirs" })));
+    eventually("the proxy acts for the other person", || sent() == "Bearer another");
 }

@@ -38,3 +38,99 @@ fn a_preset_gets_clock_repair_in_its_own_dialect() {
     let signature = hmac_hex("s", format!("{query}q=1").as_bytes());
     assert_eq!(vendor.last().target(), format!("/api/v3/order?{query}&signature={signature}"));
 }
+
+#[test]
+fn check_warns_of_each_result_that_is_not_what_it_seems_and_the_result_stays() {
+    for (expression, warning, result) in [
+        ("ttl * 2", Some("`number`"), "6060"),
+        (r#"headers["X-Own"]"#, Some("sent_headers"), ""),
+        (r#"headers | pairs | only("Content-Type") | join"#, Some("only_any_case"), ""),
+        ("form | join", Some("form_fields"), ""),
+        (r#"body | json("/n")"#, Some("json_text"), "1.5"),
+        ("query | pairs | sort | join", Some("sorted_by_name"), "B1a2"),
+        (r#"(ttl | number * 2) ~ sent_headers["X-Own"] ~ body | json_text("/n")"#, None, "120own1.50"),
+    ] {
+        let recipe = format!(
+            r#"{{ identifiers = ['ttl'], headers = {{ X-Own = '"own"', X = '"<" ~ ({expression}) ~ ">"' }} }}"#
+        );
+        let home = Home::with(&route(
+            "v",
+            "https://a.test",
+            &format!("{{ scheme = 'recipe', ttl = 60, recipe = {recipe} }}"),
+            "",
+        ));
+        let (status, said) = home.run(&["check"]);
+        assert!(
+            status == 0
+                && warning.map_or(!said.contains("warning"), |it| said.contains(it) && said.contains("headers.X:")),
+            "{said}"
+        );
+        let signed =
+            home.run(&["sign", "-H", "Content-Type: application/json", "-d", r#"{"n":1.50}"#, "/v/x?a=2&B=1"]).1;
+        assert!(signed.contains(&format!("X: <{result}>")), "{signed}");
+    }
+}
+
+fn with_login(login: &str, outputs: &str) -> String {
+    format!(
+        r#"{{ scheme = 'recipe', refresh_token = 'refresh-0', recipe = {{ secrets = ['refresh_token'], {outputs}, login = {{ url = '"/login"', token = '/token', parameters = [{{ name = 'r', value = 'refresh_token' }}], {login} }} }} }}"#
+    )
+}
+
+#[test]
+fn a_login_keeps_fields_states_a_lifetime_and_finds_its_reason() {
+    let vendor = Mock::ok();
+    let login = "identifiers.account = '/user/id', secrets.signer = '/key', lifetime = '1h', reason = '/why/0'";
+    let outputs = r#"rewrite.path = '"/" ~ account ~ path', headers.X-Key = 'signer', fields = [{ name = 'auth', value = 'token' }]"#;
+    let home = Home::with(&route("v", &vendor.url, &with_login(login, outputs), ""));
+    let proxy = home.serve();
+    vendor.script([
+        reply(200, "", r#"{"token":"the-token","key":"session-key","user":{"id":12345678}}"#),
+        reply(400, "", "the-token session-key 12345678"),
+    ]);
+    assert_eq!(proxy.send("POST /v/x", "", b"{}").text(), "********* *********** 12345678");
+    let sent = vendor.last();
+    assert_eq!(
+        (sent.path(), sent.header("x-key"), &*sent.text()),
+        ("/12345678/x", Some("session-key"), r#"{"auth":"the-token"}"#)
+    );
+    assert!((3500..3600).contains(&proxy.status_of("token_ends_in_seconds").as_u64().unwrap()));
+    assert!(home.run(&["sign", "-d", r#"{"a":1}"#, "/v/x"]).1.contains(r#"{"a":1,"auth":"********"}"#));
+    vendor.script([reply(403, "", r#"{"why":["no such user"]}"#)]);
+    assert!(home.serve().get("/v/x").text().contains("no such user"));
+}
+
+#[test]
+fn a_recipes_next_refresh_token_outlives_the_process_with_the_fields_beside_it() {
+    let vendor = Mock::ok();
+    let auth = with_login("next_refresh_token = '/next', identifiers.account = '/id'", "headers.X = 'account ~ token'");
+    let home = Home::with(&route("v", &vendor.url, &auth, ""));
+    let tokens =
+        |number| reply(200, "", format!(r#"{{"token":"access-{number}","next":"refresh-{number}","id":"a."}}"#));
+    vendor.script([tokens(1)]);
+    assert_eq!([home.serve().get("/v/x").status(), home.serve().get("/v/x").status()], [200; 2]);
+    assert_eq!((vendor.count("/login"), vendor.last().header("x")), (1, Some("a.access-1")));
+    vendor.script([reply(401, "", ""), tokens(2)]);
+    assert_eq!(home.serve().get("/v/x").status(), 200);
+    let spent: Vec<_> = vendor.seen().iter().filter_map(|it| it.parameter("r").map(str::to_owned)).collect();
+    assert_eq!(spent, ["refresh-0", "refresh-1"]);
+}
+
+#[test]
+fn a_base_url_from_a_login_is_followed_only_to_a_listed_host() {
+    for (named, wanted) in [
+        ("https://eu.vendor.test", Some("eu.vendor.test/v1/x")),
+        ("https://eu.vendor.test/own/", Some("eu.vendor.test/own/x")),
+        ("https://us.vendor.test", None),
+        ("http://eu.vendor.test", None),
+    ] {
+        let vendor = Named::start();
+        let auth = with_login("base_url = '/url'", "headers.X = 'token ~ host'");
+        let proxy =
+            vendor.home(&vendor.route("v", "https://api.vendor.test/v1", &auth, "hosts = ['eu.vendor.test']")).serve();
+        vendor.mock.script([reply(200, "", format!(r#"{{"token":"t","url":"{named}"}}"#))]);
+        let (reply, sent) = (proxy.get("/v/x"), vendor.mock.seen().get(1).cloned());
+        assert_eq!(sent.as_ref().map(|it| format!("{}{}", it.header("host").unwrap(), it.path())).as_deref(), wanted);
+        assert!(sent.map_or_else(|| reply.text().contains("`hosts`"), |it| it.header("x") == Some("teu.vendor.test")));
+    }
+}

@@ -134,6 +134,7 @@ fn usual_variables_get_placeholders_and_no_copy_of_a_secret_gets_through() {
         ("USER_KEY", "tiny"),
         ("COPY", "hf_secret_from_file"),
         ("INSIDE", "https://u:openai-secret@a.test"),
+        ("AFTER", "/tmp:openai-secret"),
     ];
     let (_process, env) = start(&home, run(&home, &["--only-routes"], WAIT).envs(given));
     for (name, wanted) in [
@@ -147,6 +148,7 @@ fn usual_variables_get_placeholders_and_no_copy_of_a_secret_gets_through() {
         ("TWILIO_AUTH_TOKEN", "…"),
         ("DATABRICKS_HOST", "https://db.test"),
         ("USER_KEY", "…"),
+        ("AFTER", "/tmp:…"),
         ("TOOLS", "/tmp:/opt/openai-secret/bin"),
         ("INSIDE", "https://u:…@a.test"),
     ] {

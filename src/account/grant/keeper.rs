@@ -59,6 +59,7 @@ struct Memory {
     newest: Option<StoredGrant>,
     tokens: VecDeque<Secret>,
     unstored: Option<Unstored>,
+    last_login: Option<u64>,
     /// This process's last attempt, until it has an outcome.
     own_attempt: Option<OwnAttempt>,
     /// When this process first saw the generation that the store has now.
@@ -145,11 +146,23 @@ impl Keeper {
     ) -> Result<(), LoginError> {
         let lock = self.lock(store).await?;
         let under_way = refreshes::begin()?;
-        let last = self.load(store, terms).await.map_err(cannot_store)?.map_or(0, |stored| stored.generation);
+        let stored = self.load(store, terms).await.map_err(cannot_store)?;
+        let last = stored.as_ref().map_or(0, |stored| stored.generation);
         // The time outranks whatever a replica remembers of a grant that the store has lost.
         let generation = store.now().as_millisecond().unsigned_abs().max(last + 1);
         let (issued, refresh_token) = redeem.await?;
+        let is_alive = |stored: StoredGrant| {
+            let grant = Grant::open(&stored, self.id, terms.seal.as_ref());
+            grant
+                .is_ok_and(|grant| !grant.refresh_token.is_empty() && grant.dead.is_none() && grant.refusals.is_empty())
+        };
+        if refresh_token.is_empty() && stored.map_or(terms.first_token.is_some(), is_alive) {
+            return Err(LoginError::Refused(
+                "the issuer gave no refresh token, so the route keeps the one that it has".into(),
+            ));
+        }
         let mut grant = Grant::new(&refresh_token);
+        grant.login = Some(generation);
         grant.share(terms.audience, &issued, store.now());
         if grant.tokens().all(str::is_empty) {
             return Err(LoginError::Refused(
@@ -180,6 +193,11 @@ impl Keeper {
             let is_forbidden = own.may_have_spent && terms.rotates == Some(true);
             own.audience == terms.audience && own.since.elapsed() < WAIT_FOR_OTHERS && !is_forbidden
         })
+    }
+
+    /// This changes when a person has logged in, who may be another than before.
+    pub fn last_login(&self) -> Option<u64> {
+        self.memory.lock().last_login
     }
 
     pub fn add_secrets_to(&self, secrets: &mut Secrets) {
@@ -397,6 +415,7 @@ impl Keeper {
         (memory.newest, memory.seen_at) = (Some(stored.clone()), Some(Instant::now()));
         if let Ok(grant) = Grant::open(stored, self.id, terms.seal.as_ref()) {
             memory.remember_tokens(&grant);
+            memory.last_login = grant.login.or(memory.last_login);
             memory.own_attempt.take_if(|_| grant.attempt != Some(self.process));
         }
     }

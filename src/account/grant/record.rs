@@ -1,6 +1,6 @@
 //! What is known of a grant, and its stored form.
 
-use std::time::Duration;
+use std::{collections::BTreeMap, time::Duration};
 
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::{
     account::issued::Issued,
     secret::{Fingerprint, Secret},
-    signing::Credential,
+    signing::{Credential, Kept},
     state::{Seal, StoredGrant},
 };
 
@@ -26,6 +26,9 @@ const ENOUGH: Duration = Duration::from_secs(60);
 pub struct Grant {
     /// Empty if the login gave only an access token.
     pub refresh_token: String,
+    /// The generation at which a person's login began this grant.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub login: Option<u64>,
     /// `None` until a refresh has shown it.
     pub rotates: Option<bool>,
     /// Names the process whose refresh was about to be sent, and has no known outcome.
@@ -63,6 +66,19 @@ struct Shared {
     token: String,
     obtained_at_ms: i64,
     lifetime_ms: Option<u64>,
+    /// Further fields of a recipe's login, each with whether it is a secret.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    kept: BTreeMap<String, (String, bool)>,
+}
+
+impl Shared {
+    fn issued(&self, lifetime: Option<Duration>) -> Option<Issued> {
+        let kept = self.kept.iter().map(|(name, (value, is_secret))| {
+            (name.clone(), Kept { value: Secret::new(value), is_secret: *is_secret })
+        });
+        let issued = Issued::token(self.token.clone(), lifetime).ok()?;
+        Some(Issued { credential: issued.credential.keeping(kept.collect()), ..issued })
+    }
 }
 
 impl Grant {
@@ -101,15 +117,20 @@ impl Grant {
 
     pub fn share(&mut self, audience: Fingerprint, issued: &Issued, now: Timestamp) {
         self.access_tokens.retain(|shared| shared.audience != audience.to_string());
-        if let Some(token) =
-            issued.credential.secrets().next().map(Secret::expose).filter(|it| it.len() <= MAX_SHARED_LENGTH)
-        {
+        let kept = issued
+            .credential
+            .all_kept()
+            .map(|(name, kept)| (name.clone(), (kept.value.expose().to_owned(), kept.is_secret)));
+        let kept: BTreeMap<_, _> = kept.collect();
+        let kept_length: usize = kept.iter().map(|(name, (value, _))| name.len() + value.len()).sum();
+        if let Some(token) = issued.credential.token().filter(|it| it.len() + kept_length <= MAX_SHARED_LENGTH) {
             let lifetime_ms = issued.lifetime.and_then(|it| it.as_millis().try_into().ok());
             let shared = Shared {
                 audience: audience.to_string(),
                 token: token.into(),
                 obtained_at_ms: now.as_millisecond(),
                 lifetime_ms,
+                kept,
             };
             self.access_tokens.insert(0, shared);
             self.access_tokens.truncate(MAX_SHARED);
@@ -127,7 +148,7 @@ impl Grant {
             Some(lifetime) => Some(lifetime.checked_sub(since(shared.obtained_at_ms, now)).filter(|it| !it.is_zero())?),
             None => None,
         };
-        Issued::token(shared.token.clone(), left).ok()
+        shared.issued(left)
     }
 
     /// The access token that another route or replica got, unless it is `spent`.
@@ -140,7 +161,7 @@ impl Grant {
             Some(lifetime) => Some(lifetime.checked_sub(age).filter(|left| *left > ENOUGH.min(lifetime / 2))?),
             None => None,
         };
-        Issued::token(shared.token.clone(), left).ok().map(|issued| Issued { is_adopted: true, ..issued })
+        shared.issued(left).map(|issued| Issued { is_adopted: true, ..issued })
     }
 }
 

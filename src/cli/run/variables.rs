@@ -1,6 +1,6 @@
 //! Keeps the keys out of the command's environment, and gives its clients placeholders to start with.
 
-use std::{ffi::OsStr, os::unix::ffi::OsStrExt, process::Command};
+use std::{ffi::OsStr, os::unix::ffi::OsStrExt, path::PathBuf, process::Command};
 
 use crate::{
     account::ClientValue,
@@ -39,7 +39,7 @@ pub fn withhold_credentials(command: &mut Command, config: &Config, environment:
     for (name, value) in environment {
         // Only the secret is replaced, so that a URL or a header that holds it keeps its form.
         let cleaned = secrets.replace(value.as_bytes(), PLACEHOLDER);
-        if *cleaned != *value.as_bytes() && !names_folders(value) {
+        if *cleaned != *value.as_bytes() && !names_folders(value, &secrets) {
             command.env(name, OsStr::from_bytes(&cleaned));
         }
     }
@@ -64,8 +64,13 @@ pub fn withhold_credentials(command: &mut Command, config: &Config, environment:
 }
 
 /// A password such as `elasticsearch` may be part of a folder's name by chance, and PATH must go on working.
-fn names_folders(value: &OsStr) -> bool {
-    value.as_bytes().starts_with(b"/") && std::env::split_paths(value).any(|path| path.is_dir())
+fn names_folders(value: &OsStr, secrets: &Secrets) -> bool {
+    let items: Vec<PathBuf> = std::env::split_paths(value).collect();
+    let mut holding = items.iter().filter(|item| secrets.occur_in(item.as_os_str().as_bytes())).peekable();
+    holding.peek().is_some()
+        && holding.all(|item| item.is_absolute())
+        && value.as_bytes().starts_with(b"/")
+        && items.iter().any(|item| item.is_dir())
 }
 
 /// A variable that holds something else, such as the user's own key for another account, stays as it is.

@@ -13,11 +13,11 @@ use crate::{
     budget::Budget,
     config::{Loader, Purpose},
     message::{
-        Body, Request, headers,
+        Body, Request,
         spool::{Room, Spool},
     },
     proxy::{Proxy, guard_credentials},
-    signing::{Credential, Draft, Exposure, Scheme},
+    signing::{Credential, Draft, Exposure, Scheme, time},
     state::Store,
     upstream::Address,
 };
@@ -39,7 +39,7 @@ pub struct Args {
     #[arg(short, long, value_name = "BODY", allow_hyphen_values = true)]
     data: Option<String>,
     /// The time to sign at: 2026-01-02T03:04:05Z, an HTTP date, or Unix seconds [default: now]
-    #[arg(long, value_name = "TIME", value_parser = parse_time)]
+    #[arg(long, value_name = "TIME", value_parser = time::parse)]
     at: Option<Timestamp>,
     /// The nonce for a recipe, as the vendor's example has it [default: random]
     #[arg(long)]
@@ -73,9 +73,7 @@ pub async fn run(args: Args) -> Outcome {
         |title: &str, signer: &Arc<dyn Scheme>, request: Request, to: &Address, credential: Option<&Credential>| {
             let mut draft = Draft::new(request, to, now, credential);
             draft.steps = Some(Vec::new());
-            // One of 16 bytes serves as hex and as a UUID, however it is written.
-            draft.nonce = args.nonce.as_ref().and_then(|text| hex::FromHex::from_hex(text.replace('-', "")).ok());
-            draft.given_nonce = args.nonce.clone().filter(|_| draft.nonce.is_none());
+            args.nonce.iter().for_each(|nonce| draft.fix_nonce(nonce));
             draft.sign(&**signer).map(|signed| render::signing(title, signed, route, to, shown))
         };
 
@@ -129,12 +127,6 @@ fn parse_header(text: &str) -> Result<(HeaderName, HeaderValue), &'static str> {
         .split_once(':')
         .and_then(|(name, value)| name.parse().ok().zip(HeaderValue::from_bytes(value.trim().as_bytes()).ok()));
     parsed.ok_or("write it as 'Name: value'")
-}
-
-fn parse_time(text: &str) -> Result<Timestamp, &'static str> {
-    let in_seconds = || Timestamp::from_second(text.parse().ok()?).ok();
-    let time = text.parse().ok().or_else(|| headers::parse_date(text)).or_else(in_seconds);
-    time.filter(|time| *time >= Timestamp::UNIX_EPOCH).ok_or("write a time such as 2026-01-02T03:04:05Z, with its zone")
 }
 
 fn parse_target(text: &str) -> Result<Uri, &'static str> {

@@ -46,7 +46,7 @@ pub fn signing(
     }
     if !request.body.is_empty() {
         let is_masked = additions.iter().any(|addition| matches!(addition.place, Place::Body));
-        lines.extend([String::new(), if is_masked { MASK.into() } else { body(&request.body, &secrets) }]);
+        lines.extend([String::new(), if is_masked { MASK.into() } else { body(&request.body, &additions, &secrets) }]);
     }
     text += &format!("\n{title}\n");
     text.extend(
@@ -109,8 +109,21 @@ fn title_case(name: &HeaderName) -> String {
         .collect()
 }
 
-fn body(body: &Body, secrets: &Secrets) -> String {
+/// By their places, since a value may be too short to be looked for by itself.
+fn mask_fields(body: &str, masked: &[Addition]) -> String {
+    let values = masked.iter().filter(|it| matches!(it.place, Place::Field(_)) && !it.value.is_empty());
+    values.fold(body.to_owned(), |body, Addition { value, .. }| {
+        let as_json = serde_json::Value::from(String::from_utf8_lossy(value));
+        body.replace(&format!(":{as_json}"), &format!(":\"{MASK}\""))
+            .replace(&format!("={}", query::encode(value)), &format!("={MASK}"))
+    })
+}
+
+fn body(body: &Body, masked: &[Addition], secrets: &Secrets) -> String {
     let is_printable = |text: &&str| !text.contains(|c: char| c.is_control() && !c.is_ascii_whitespace());
     let text = if let Body::Memory(bytes) = body { str::from_utf8(bytes).ok().filter(is_printable) } else { None };
-    text.map_or_else(|| format!("({} bytes)", body.len()), |text| shortened(&secrets.replace_in_text(text, MASK)))
+    text.map_or_else(
+        || format!("({} bytes)", body.len()),
+        |text| shortened(&secrets.replace_in_text(&mask_fields(text, masked), MASK)),
+    )
 }

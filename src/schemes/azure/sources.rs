@@ -1,7 +1,7 @@
 //! Picks the first source that the environment configures. If that one fails, no other takes its place.
 
 use crate::{
-    account::{Issued, Pending, Setup, Vendor},
+    account::{Issued, LoginError, Pending, Setup, Vendor},
     message::query,
     schemes::tokens::{Assertion, Endpoint, Exchange, JWT_ASSERTION, PlainRequest, Step, TokenClient, Wanted, form},
     secret::Secret,
@@ -64,7 +64,7 @@ fn with_secret(resource: &str, setup: &mut Setup) -> Found {
 fn with_federated_token(file: &str, resource: &str, setup: &mut Setup) -> Found {
     let mut exchange = at_entra(resource, setup)?;
     exchange.client.form.insert("client_assertion_type".into(), Secret::new(JWT_ASSERTION));
-    exchange.client.inputs.push(("client_assertion", Box::new(Assertion::File { path: file.into(), field: None })));
+    exchange.client.inputs.push(("client_assertion", Box::new(Assertion::in_file(file.into(), None, setup))));
     Ok(Box::new(exchange))
 }
 
@@ -110,6 +110,16 @@ fn secret(variable: &str, setup: &mut Setup) -> Result<Secret, Mistake> {
 
 impl Step for ManagedIdentity {
     fn run<'a>(&'a self, vendor: &'a dyn Vendor) -> Pending<'a, Issued> {
-        Box::pin(async { self.request.send_to_metadata(&self.endpoint, TRIED, vendor).await?.access_token() })
+        Box::pin(async {
+            let reply = self.request.send_to_metadata(&self.endpoint, TRIED, vendor).await?;
+            // Azure's server says this while it starts, and another cloud's always.
+            if reply.status() == 404 {
+                return Err(LoginError::Unavailable(format!(
+                    "{TRIED}, and {} gives no token",
+                    self.endpoint.client.address.host()
+                )));
+            }
+            reply.access_token()
+        })
     }
 }

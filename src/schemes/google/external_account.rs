@@ -115,7 +115,7 @@ impl CredentialSource {
         }
         let field = self.format.subject_token_field_name.filter(|_| self.format.kind.as_deref() == Some("json"));
         match (self.file, self.url) {
-            (Some(path), _) => Ok(Box::new(Assertion::File { path, field })),
+            (Some(path), _) => Ok(Box::new(Assertion::in_file(path, field, setup))),
             (None, Some(url)) => {
                 // Over plain HTTP it is another cloud's metadata server.
                 let endpoint = if url.starts_with("http://") {
@@ -123,6 +123,10 @@ impl CredentialSource {
                 } else {
                     Endpoint::new("url", &url, setup)
                 }?;
+                for (name, value) in &self.headers {
+                    let last_word = value.rsplit(' ').next().filter(|_| name.eq_ignore_ascii_case("authorization"));
+                    last_word.into_iter().for_each(|token| setup.conceal(&Secret::new(token)));
+                }
                 let header =
                     |(name, value): (String, String)| Ok::<_, Mistake>((headers::settable(&name)?, Secret::new(value)));
                 let request = PlainRequest {

@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 use crate::message::{EndpointPattern, Request, path::Lenient};
 
 /// In lower case. Each ends a REST path, after a colon or a slash, or is a gRPC method.
-const CALLS: [&str; 13] = [
+const CALLS: [&str; 17] = [
     "generateaccesstoken",
     "generateidtoken",
     "signjwt",
@@ -18,11 +18,20 @@ const CALLS: [&str; 13] = [
     "exchangeoauthtoken",
     "generateephemeralcert",
     "createephemeral",
+    "generateclientcertificate",
+    "accessreadtoken",
     "accessreadwritetoken",
+    "fetchreadtoken",
+    "fetchreadwritetoken",
 ];
 
 static PATTERNS: LazyLock<Vec<EndpointPattern>> = LazyLock::new(|| {
-    let patterns = ["POST /serviceAccounts/*/keys", "POST /projects/*/hmacKeys", "POST /locations/global/keys"];
+    let patterns = [
+        "POST /serviceAccounts/*/keys$",
+        "POST /projects/*/hmacKeys$",
+        "POST /locations/global/keys$",
+        "/<google.api.apikeys>/CreateKey",
+    ];
     patterns.into_iter().flat_map(str::parse).collect()
 });
 
@@ -37,6 +46,10 @@ pub fn returns_tokens_or_keys(request: &Request) -> bool {
             | [b"oauth2", _, b"token"]
             | [b"o", b"oauth2", b"token" | b"revoke"]
     );
+    // An object in Cloud Storage may have any name.
+    let is_an_object =
+        matches!(names[..], [b"storage", _, b"b", ..] | [b"upload" | b"download", b"storage", _, b"b", ..]);
+    let call = if is_an_object { b"" } else { call };
     is_oauth
         || CALLS.iter().any(|known| known.as_bytes() == call)
         || PATTERNS.iter().any(|pattern| pattern.matches(request))
@@ -57,7 +70,9 @@ mod tests {
             ("POST /storage/v1/projects/p/hmacKeys", true),
             ("POST /v1/token", true),
             ("GET /v1/projects/p/serviceAccounts/a@p.iam.gserviceaccount.com/keys", false),
-            ("GET /storage/v1/b/bucket/o/token", false),
+            ("GET /storage/v1/b/bucket/o/keystring", false),
+            ("POST /v1/projects/p/serviceAccounts/a/keys/k:disable", false),
+            ("POST /google.api.apikeys.v2.ApiKeys/CreateKey", true),
         ] {
             assert_eq!(returns_tokens_or_keys(&request(line, "", "")), wanted, "{line}");
         }

@@ -1,6 +1,6 @@
 //! The token of the machine's own service account.
 
-use super::purpose::Purpose;
+use super::purpose::{Purpose, or_default};
 use crate::{
     account::{Issued, LoginError, Pending, Setup, Vendor},
     message::query,
@@ -24,10 +24,10 @@ impl Metadata {
     pub fn new(purpose: &Purpose, setup: &Setup) -> Result<Self, Mistake> {
         let host = setup.variable(&["GCE_METADATA_HOST", "GCE_METADATA_ROOT", "GCE_METADATA_IP"]).unwrap_or(USUAL_HOST);
         let (target, wanted) = match purpose {
-            Purpose::Scopes(scopes) if scopes.is_empty() => ("token".to_owned(), Wanted::AccessToken),
-            Purpose::Scopes(scopes) => {
-                (format!("token?scopes={}", query::encode(scopes.join(",").as_bytes())), Wanted::AccessToken)
-            }
+            Purpose::Scopes(scopes) => (
+                format!("token?scopes={}", query::encode(or_default(scopes).join(",").as_bytes())),
+                Wanted::AccessToken,
+            ),
             Purpose::Audience(audience) => {
                 (format!("identity?audience={}&format=full", query::encode(audience.as_bytes())), Wanted::IdToken)
             }

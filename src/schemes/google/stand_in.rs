@@ -16,6 +16,18 @@ use crate::{
 const NO_PROJECT: &str = "set-google-cloud-project";
 const NO_EMAIL: &str = "placeholder@countersign.invalid";
 
+/// These hold keys or lead to them, or would keep a library from asking.
+const REMOVED: [&str; 8] = [
+    "GOOGLE_APPLICATION_CREDENTIALS",
+    "GOOGLE_CREDENTIALS",
+    "GOOGLE_GHA_CREDS_PATH",
+    "GOOGLE_OAUTH_ACCESS_TOKEN",
+    "CLOUDSDK_AUTH_CREDENTIAL_FILE_OVERRIDE",
+    "CLOUDSDK_AUTH_ACCESS_TOKEN",
+    "CLOUDSDK_AUTH_ACCESS_TOKEN_FILE",
+    "NO_GCE_CHECK",
+];
+
 pub struct StandIn {
     pub project: Option<String>,
     pub email: Option<String>,
@@ -25,7 +37,7 @@ impl Platform for StandIn {
     fn variables(&self, proxy: &str, empty_folder: &Path) -> Vec<(&'static str, Option<String>)> {
         let hosts =
             ["GCE_METADATA_HOST", "GCE_METADATA_IP", "GCE_METADATA_ROOT"].map(|name| (name, Some(proxy.to_owned())));
-        let removed = ["GOOGLE_APPLICATION_CREDENTIALS", "NO_GCE_CHECK"].map(|name| (name, None));
+        let removed = REMOVED.map(|name| (name, None));
         hosts
             .into_iter()
             .chain(removed)

@@ -79,7 +79,12 @@ impl Consent {
 }
 
 /// The request that redeems the code in `returned`, the query with which the browser came back.
-pub fn code_grant(client: &OAuthClient, page: &ConsentPage, returned: &str) -> Result<Form, LoginError> {
+pub async fn code_grant(
+    client: &OAuthClient,
+    page: &ConsentPage,
+    returned: &str,
+    vendor: &dyn Vendor,
+) -> Result<Form, LoginError> {
     let field = |name| query::values(returned, name).next().map(|value| String::from_utf8_lossy(&value).into_owned());
     if !page.is_answered_by(returned) {
         return Err(LoginError::Refused("this URL does not have the `state` of this login; run it again".into()));
@@ -88,7 +93,7 @@ pub fn code_grant(client: &OAuthClient, page: &ConsentPage, returned: &str) -> R
         let reason = [field("error"), field("error_description")].map(Option::unwrap_or_default).join(" ");
         return Err(LoginError::Refused(format!("the issuer gave no code: {}", reason.escape_debug())));
     };
-    client.endpoints.check_sender(field("iss").as_deref())?;
+    client.endpoints.check_sender(field("iss").as_deref(), vendor).await?;
     let mut grant = form([("grant_type", "authorization_code"), ("code", &code), ("redirect_uri", &page.redirect_uri)]);
     grant.extend(page.verifier.clone().map(|verifier| ("code_verifier".to_owned(), verifier)));
     Ok(grant)

@@ -15,6 +15,7 @@ const GRANT_TYPE: &str = "urn:ietf:params:oauth:grant-type:device_code";
 /// The usual interval, and what each `slow_down` adds to it.
 const INTERVAL: Duration = Duration::from_secs(5);
 const MIN_INTERVAL: Duration = Duration::from_secs(1);
+const MAX_FAILURES: u32 = 3;
 const MAX_WAIT: Duration = Duration::from_mins(30);
 
 /// Gives the reply that has the tokens.
@@ -28,20 +29,19 @@ pub async fn log_in(client: &OAuthClient, show: fn(&str, &str), vendor: &dyn Ven
     let seconds = |name: &str| codes.fields.get(name).and_then(Issued::seconds).map(|length| length.min(MAX_WAIT));
     let end = Instant::now() + seconds("expires_in").unwrap_or(MAX_WAIT);
     let mut interval = seconds("interval").unwrap_or(INTERVAL).max(MIN_INTERVAL);
+    let mut failures = 0;
     while Instant::now() + interval <= end {
         sleep(interval).await;
         // Issuers differ in the statuses that they use, so only `error` counts.
         match client.send(Role::Token, grant.clone(), Sending::Once { with_scope: false }, vendor).await {
             Ok(reply) => match reply.error().as_deref() {
-                Some("authorization_pending") => {}
+                Some("authorization_pending") => failures = 0,
                 Some("slow_down") => interval += INTERVAL,
                 _ => return Ok(reply),
             },
             Err(LoginError::RateLimited(asked)) => interval = (interval + INTERVAL).max(asked.unwrap_or_default()),
             // The person may already have entered the code, so a passing failure does not end the login.
-            Err(LoginError::Interrupted(_) | LoginError::Lost(_)) => {
-                interval = (2 * interval).min(12 * INTERVAL).max(interval)
-            }
+            Err(LoginError::Interrupted(_) | LoginError::Lost(_)) if failures < MAX_FAILURES => failures += 1,
             Err(error) => return Err(error),
         }
     }

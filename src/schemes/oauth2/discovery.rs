@@ -85,9 +85,11 @@ impl Endpoints {
     }
 
     /// For the `iss` that comes back with a code (RFC 9207). A code from another issuer must never go to this one.
-    pub fn check_sender(&self, iss: Option<&str>) -> Result<(), LoginError> {
-        let Some(Discovery { issuer, document, .. }) = &self.discovery else { return Ok(()) };
-        let field = |name: &str| document.get().and_then(|document| document.get(name));
+    pub async fn check_sender(&self, iss: Option<&str>, vendor: &dyn Vendor) -> Result<(), LoginError> {
+        let Some(discovery @ Discovery { issuer, .. }) = &self.discovery else { return Ok(()) };
+        // With every endpoint given, the issuer need not have a document.
+        let document = discovery.document(vendor).await.ok();
+        let field = |name: &str| document.and_then(|document| document.get(name));
         let is_promised = field("authorization_response_iss_parameter_supported") == Some(&Value::Bool(true));
         let is_right = match iss {
             Some(iss) => is_same_issuer(field("issuer").and_then(Value::as_str).unwrap_or(issuer), iss),
@@ -115,6 +117,7 @@ impl Discovery {
     }
 
     async fn fetch(&self, vendor: &dyn Vendor) -> Result<Value, LoginError> {
+        let mut tried = Vec::new();
         for place in &self.places {
             let reply = PlainRequest::default().send(place, vendor).await?;
             match reply.required("issuer") {
@@ -124,11 +127,10 @@ impl Discovery {
                         .raw
                         .refusal(&format!("its document is that of the issuer {named}; set `issuer` to that")));
                 }
-                Err(_) => {}
+                Err(_) => tried.push(format!("{} (status {})", place.url, reply.status().as_u16())),
             }
         }
-        let [first, second] = &self.places;
-        Err(LoginError::Unavailable(format!("there is no document at {} or {}; check `issuer`", first.url, second.url)))
+        Err(LoginError::Unavailable(format!("there is no document at {}; check `issuer`", tried.join(" or "))))
     }
 }
 

@@ -156,7 +156,7 @@ impl Authorization for Refreshing {
 
     fn redeem<'a>(&'a self, page: &'a ConsentPage, returned: &'a str, vendor: &'a dyn Vendor) -> Pending<'a, LoggedIn> {
         Box::pin(async move {
-            let grant = consent::code_grant(&self.client, page, returned)?;
+            let grant = consent::code_grant(&self.client, page, returned, vendor).await?;
             // A code has its scope already.
             self.start_grant(self.client.send(Role::Token, grant, Sending::Once { with_scope: false }, vendor), vendor)
                 .await

@@ -32,6 +32,14 @@ impl Assertion {
         })
     }
 
+    /// For a file that the environment names, and that need not be there yet.
+    pub fn in_file(path: PathBuf, field: Option<String>, setup: &mut Setup) -> Self {
+        let path = std::path::absolute(&path).unwrap_or(path);
+        let now = setup.file(&path).ok().and_then(|text| Self::within(text.as_bytes(), field.as_deref()).ok());
+        now.iter().flat_map(|issued| issued.credential.secrets()).for_each(|token| setup.conceal(token));
+        Self::File { path, field }
+    }
+
     /// The token in `content`, which is all of it or one field of its JSON.
     pub fn within(content: &[u8], field: Option<&str>) -> Result<Issued, LoginError> {
         let text = String::from_utf8_lossy(content);

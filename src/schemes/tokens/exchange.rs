@@ -1,6 +1,6 @@
 //! Asking a token endpoint.
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
 use http::Method;
 
@@ -14,9 +14,6 @@ use crate::{
     account::{Issued, Login, LoginError, Pending, Vendor},
     message::Request,
 };
-
-/// A route's short `timeout` must not cost the only copy of the next refresh token.
-const MIN_REFRESH_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// What a client sends to its issuer each time.
 #[derive(Default)]
@@ -64,7 +61,6 @@ impl TokenClient {
             grant.insert((*name).to_owned(), step.token(vendor).await?);
         }
         let is_repeatable = sending == Sending::Repeatable;
-        let client = if is_repeatable { to.client.clone() } else { to.client.clone().careful(MIN_REFRESH_TIMEOUT) };
         let signer = TokenRequest {
             url: to.url.clone(),
             form: grant,
@@ -74,7 +70,7 @@ impl TokenClient {
         };
         let request = Request { method: Method::POST, ..Request::own(&to.target) };
         vendor
-            .call(Login { request, signer: Arc::new(signer), client: Some(client), is_repeatable })
+            .call(Login { request, signer: Arc::new(signer), client: Some(to.client.clone()), is_repeatable })
             .await
             .map(TokenReply::new)
     }

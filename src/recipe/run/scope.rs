@@ -5,9 +5,6 @@ use std::{fmt, sync::Arc};
 use foldhash::HashMap;
 use minijinja::{Value, value::Object};
 
-use super::inputs::Input;
-use crate::signing::{Draft, SignError};
-
 #[derive(Clone)]
 pub enum Operand {
     Fixed(Value),
@@ -46,12 +43,8 @@ pub struct Scope {
 }
 
 impl Scope {
-    pub fn new(names: &Arc<Names>, inputs: &[(Operand, &Input)], draft: &mut Draft) -> Result<Arc<Self>, SignError> {
-        let mut scope = Self { names: names.clone(), slots: vec![Value::UNDEFINED; names.slots] };
-        for (operand, input) in inputs {
-            scope.set(operand, (input.read)(draft)?);
-        }
-        Ok(Arc::new(scope))
+    pub fn new(names: &Arc<Names>) -> Arc<Self> {
+        Arc::new(Self { names: names.clone(), slots: vec![Value::UNDEFINED; names.slots] })
     }
 
     pub fn of_keys(names: Names) -> Arc<Self> {

@@ -9,11 +9,9 @@ use minijinja::{
 };
 use sha2::{Digest, Sha256, Sha384, Sha512};
 
-use super::{
-    json,
-    raw::{self, Raw, invalid},
-};
+use super::json;
 use crate::{
+    recipe::values::raw::{self, Raw, invalid},
     secret::Secret,
     signing::{self, PrivateKey},
 };
@@ -68,6 +66,10 @@ fn key(value: &Value) -> Result<&PrivateKey, Error> {
 
 pub fn private_key(pem: &Value) -> Result<Value, Error> {
     PrivateKey::parse(&Secret::new(raw::text(pem)?)).map(|key| Value::from_object(Key(key))).map_err(invalid)
+}
+
+pub fn public_key(value: &Value) -> Result<Value, Error> {
+    key(value)?.public_der().map(Raw::of_bytes).ok_or_else(|| invalid("`public_key` cannot write this key"))
 }
 
 pub fn algorithm(value: &Value) -> Result<Value, Error> {

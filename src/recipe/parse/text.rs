@@ -8,7 +8,7 @@ use serde::Deserialize;
 use crate::{
     message::EndpointPattern,
     settings::{At, Mistake, Span, written_as_text},
-    signing::ReplyRule,
+    signing::{Credential, ReplyRule},
     throttle::Unit,
     upstream::HostPattern,
 };
@@ -66,12 +66,16 @@ pub struct Text {
     pub headers: BTreeMap<String, String>,
     /// Query parameters to append, in order.
     pub parameters: Vec<Parameter>,
+    /// Fields to set in a body that is JSON or a form, in order.
+    pub fields: Vec<Parameter>,
     /// An expression for the path that is sent, which may hold a secret.
     pub path: Option<String>,
     pub drop: Dropped,
     /// What the vendor's replies mean. The first rule that matches decides.
     pub replies: Vec<ReplyRule>,
     pub login: Option<LoginText>,
+    /// Worked examples with made-up keys, which are run at each load.
+    pub examples: Vec<Example>,
 }
 
 /// A request whose reply gives `token`. Its expressions see the keys, and that request.
@@ -95,8 +99,54 @@ pub struct LoginText {
     pub token: String,
     pub expires_in: Option<String>,
     pub expires_at: Option<String>,
+    /// The token's life, where the reply does not tell it.
+    pub lifetime: Option<Span>,
+    /// Further fields of the reply to keep, each by a name and a JSON pointer. `sign` and errors may show identifiers.
+    #[serde(default)]
+    pub identifiers: BTreeMap<String, String>,
+    #[serde(default)]
+    pub secrets: BTreeMap<String, String>,
+    /// A JSON pointer to why a login was refused.
+    pub reason: Option<String>,
+    /// A JSON pointer to the URL that takes the upstream's place. Its host must be among the route's `hosts`.
+    pub base_url: Option<String>,
+    /// A JSON pointer to the token that replaces the key `refresh_token`.
+    pub next_refresh_token: Option<String>,
     /// Whether it may be sent again after an unclear failure. The default is true.
     pub repeatable: Option<bool>,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Example {
+    /// Made-up values for the recipe's keys, and for what its login would give.
+    #[serde(default)]
+    pub keys: BTreeMap<String, String>,
+    /// In RFC 3339, as an HTTP date, or in Unix seconds.
+    pub time: Option<serde_json::Value>,
+    pub nonce: Option<String>,
+    /// A method and a full URL.
+    pub request: String,
+    #[serde(default)]
+    pub headers: BTreeMap<String, String>,
+    #[serde(default)]
+    pub body: String,
+    /// Whether the request is the login's.
+    #[serde(default)]
+    pub login: bool,
+    pub expect: Expected,
+}
+
+/// Each table has names and their values. Bytes are written in hex.
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Expected {
+    pub steps: BTreeMap<String, String>,
+    pub headers: BTreeMap<String, String>,
+    pub parameters: BTreeMap<String, String>,
+    /// The path and the query that are sent.
+    pub target: Option<String>,
+    pub body: Option<String>,
 }
 
 /// Expressions that replace parts of the request before the steps see it.
@@ -115,7 +165,7 @@ pub struct Rewrites {
 pub struct Dropped {
     pub headers: Vec<String>,
     pub parameters: Vec<String>,
-    /// Of a body that is a form.
+    /// Of a body that is JSON or a form.
     pub fields: Vec<String>,
 }
 
@@ -132,7 +182,7 @@ pub struct Endpoint(pub String);
 written_as_text!(Endpoint, "/v1/time");
 
 impl Text {
-    pub(super) fn check(&self) -> Result<(), Mistake> {
+    pub fn check(&self) -> Result<(), Mistake> {
         let keys: Vec<&str> = self.keys().collect();
         if let Some(unknown) = self.defaults.keys().find(|name| !keys.contains(&name.as_str())) {
             return Err(Mistake::unknown_key(unknown, &keys).at("defaults"));
@@ -145,6 +195,7 @@ impl Text {
         if !self.variables.values().flatten().all(is_a_name) {
             return Err("write the names of variables, of letters, digits and `_`").at("variables");
         }
+        self.login.iter().try_for_each(LoginText::check).at("login")?;
         self.timeout.map(|span| span.above_zero()).transpose().map(drop).at("timeout")
     }
 
@@ -155,6 +206,29 @@ impl Text {
             .chain(&self.private_keys)
             .chain(&self.documents)
             .map(String::as_str)
+    }
+}
+
+impl LoginText {
+    fn check(&self) -> Result<(), Mistake> {
+        let own = [
+            ("token", Some(&self.token)),
+            ("expires_in", self.expires_in.as_ref()),
+            ("expires_at", self.expires_at.as_ref()),
+            ("reason", self.reason.as_ref()),
+            ("base_url", self.base_url.as_ref()),
+            ("next_refresh_token", self.next_refresh_token.as_ref()),
+        ];
+        let kept = self.identifiers.iter().chain(&self.secrets).map(|(name, pointer)| (name.as_str(), Some(pointer)));
+        if let Some((key, _)) =
+            own.into_iter().chain(kept).find(|(_, it)| it.is_some_and(|it| !it.is_empty() && !it.starts_with('/')))
+        {
+            return Err("write a JSON pointer, such as \"/data/token\"").at(key);
+        }
+        if self.identifiers.contains_key(Credential::BASE_URL) || self.secrets.contains_key(Credential::BASE_URL) {
+            return Err("this name is taken; choose another").at(Credential::BASE_URL);
+        }
+        self.lifetime.map(|span| span.above_zero()).transpose().map(drop).at("lifetime")
     }
 }
 

@@ -1,21 +1,20 @@
 //! What an expression can know of the request and the time.
 
-use std::sync::Arc;
-
 use http::header;
 use jiff::Timestamp;
-use minijinja::{
-    Value,
-    value::{Object, ObjectRepr},
-};
+use minijinja::Value;
 
-use super::{
-    headers::Headers,
-    pairs,
-    raw::{self, Raw},
-};
+use super::{fields, multipart};
 use crate::{
     message::{headers, query},
+    recipe::{
+        filters::pairs,
+        values::{
+            headers::Headers,
+            raw::{self, Raw},
+            time::Time,
+        },
+    },
     signing::{Draft, SignError, hex, time},
 };
 
@@ -33,8 +32,26 @@ const fn time_input(name: &'static str, read: fn(&mut Draft) -> Result<Value, Si
     Input { name, is_time: true, read }
 }
 
+impl Input {
+    /// Whether it is read once the recipe has made its own additions.
+    pub fn is_as_sent(&self) -> bool {
+        self.name.starts_with("sent_")
+    }
+
+    pub fn reads_the_body(&self) -> bool {
+        self.name.contains("body") || self.name.contains("form") || self.name.ends_with("fields")
+    }
+}
+
 /// A recipe may have keys and steps with the names of these, which then hide them.
-pub static SHADOWABLE: [Input; 6] = [
+pub static SHADOWABLE: [Input; 12] = [
+    input("sent_query", |draft| Ok(draft.request.query().into())),
+    input("sent_target", target),
+    input("sent_headers", headers),
+    input("sent_body", |draft| Ok(Raw::of_body(draft.request.body.clone()))),
+    input("sent_fields", form_fields),
+    input("form_fields", form_fields),
+    input("urlencoded_fields", form),
     input("base_path", |draft| Ok(draft.upstream.base().into())),
     input("relative_path", |draft| {
         let path = &draft.request.path;
@@ -42,7 +59,6 @@ pub static SHADOWABLE: [Input; 6] = [
     }),
     input("port", |draft| Ok(draft.upstream.port().into())),
     input("form", form),
-    input("token", |draft| Ok(draft.token()?.into())),
     input("rising_nonce", |draft| {
         Ok(match &draft.given_nonce {
             Some(given) => given.parse::<u64>().map_or_else(|_| given.as_str().into(), Value::from),
@@ -59,24 +75,14 @@ pub static INPUTS: [Input; 17] = [
     input("path", |draft| Ok(draft.request.path.as_str().into())),
     input("query", |draft| Ok(draft.request.query().into())),
     input("canonical_query", |draft| Ok(query::canonical(draft.request.query()).into())),
-    input("target", |draft| {
-        // An empty query is dropped, since vendors differ on whether its `?` is signed.
-        draft.request.query.take_if(|query| query.is_empty());
-        Ok(draft.request.target().into())
-    }),
-    input("headers", |draft| {
-        // As they are sent, with the two that are added last.
-        let mut sent = draft.request.clone();
-        sent.set_content_length();
-        sent.headers.extend(draft.upstream.host().parse().ok().map(|host| (header::HOST, host)));
-        Ok(Value::from_object(Headers(sent.headers)))
-    }),
+    input("target", target),
+    input("headers", headers),
     input("body", |draft| Ok(Raw::of_body(draft.request.body.clone()))),
     input("body_length", |draft| Ok(draft.request.body.len().into())),
     input("nonce", |draft| nonce(draft, hex)),
     input("uuid", |draft| nonce(draft, uuid)),
     time_input("now", |draft| {
-        Ok(Value::from_object(Now(Timestamp::from_millisecond(draft.now.as_millisecond()).unwrap_or(draft.now))))
+        Ok(Value::from_object(Time(Timestamp::from_millisecond(draft.now.as_millisecond()).unwrap_or(draft.now))))
     }),
     time_input("unix_seconds", |draft| Ok(draft.now.as_second().into())),
     time_input("unix_millis", |draft| Ok(draft.now.as_millisecond().into())),
@@ -87,12 +93,29 @@ fn nonce(draft: &mut Draft, write: fn([u8; 16]) -> String) -> Result<Value, Sign
     Ok(draft.given_nonce.clone().unwrap_or(write(draft.nonce()?)).into())
 }
 
+fn target(draft: &mut Draft) -> Result<Value, SignError> {
+    // An empty query is dropped, since vendors differ on whether its `?` is signed.
+    draft.request.query.take_if(|query| query.is_empty());
+    Ok(draft.request.target().into())
+}
+
+/// With the two that are added last.
+fn headers(draft: &mut Draft) -> Result<Value, SignError> {
+    let mut sent = draft.request.clone();
+    sent.set_content_length();
+    sent.headers.extend(draft.upstream.host().parse().ok().map(|host| (header::HOST, host)));
+    Ok(Value::from_object(Headers(sent.headers)))
+}
+
+fn form_fields(draft: &mut Draft) -> Result<Value, SignError> {
+    let kind = headers::text(&draft.request.headers, header::CONTENT_TYPE).unwrap_or_default();
+    let Ok(boundary) = multer::parse_boundary(kind) else { return form(draft) };
+    let fields = multipart::text_fields(&draft.request.body, boundary)?;
+    Ok(fields.into_iter().map(|(name, value)| pairs::pair(name.into(), Raw::text_or_bytes(value))).collect())
+}
+
 fn form(draft: &mut Draft) -> Result<Value, SignError> {
-    let kind = headers::text(&draft.request.headers, header::CONTENT_TYPE)
-        .and_then(|kind| kind.split(';').next())
-        .unwrap_or_default();
-    let is_form = kind.trim().eq_ignore_ascii_case("application/x-www-form-urlencoded");
-    let body = if is_form { Raw::of_body(draft.request.body.clone()) } else { "".into() };
+    let body = if fields::is_form(&draft.request) { Raw::of_body(draft.request.body.clone()) } else { "".into() };
     pairs::pairs(&body).map_err(|error| raw::explain("form", &error))
 }
 
@@ -101,17 +124,4 @@ fn uuid(random: [u8; 16]) -> String {
     let bits = u128::from_be_bytes(random) & !(0xF << 76 | 0x3 << 62) | 0x4 << 76 | 0x2 << 62;
     let group = |shift: u32, digits: usize| format!("{:0digits$x}", bits >> shift & ((1 << (4 * digits)) - 1));
     [group(96, 8), group(80, 4), group(64, 4), group(48, 4), group(0, 12)].join("-")
-}
-
-#[derive(Debug)]
-pub struct Now(pub Timestamp);
-
-impl Object for Now {
-    fn repr(self: &Arc<Self>) -> ObjectRepr {
-        ObjectRepr::Plain
-    }
-
-    fn render(self: &Arc<Self>, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "{:.0}", self.0)
-    }
 }

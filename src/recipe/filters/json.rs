@@ -8,9 +8,13 @@ use serde_json::{
     value::{RawValue, to_raw_value},
 };
 
-use super::{
+use super::pairs::pair;
+use crate::recipe::{
     limits::Allowance,
-    raw::{self, invalid},
+    values::{
+        exact_json::{self, Object},
+        raw::{self, invalid},
+    },
 };
 
 pub fn to_json(value: &Value) -> Result<Value, Error> {
@@ -54,6 +58,25 @@ pub fn json(document: &Value, pointer: &str) -> Result<Value, Error> {
         None | Some(Json::Null) => "".into(),
         Some(other) => other.to_string().into(),
     })
+}
+
+/// As [`json`], but whatever is not text comes exactly as it was written.
+pub fn json_text(document: &Value, pointer: &str) -> Result<String, Error> {
+    if !pointer.is_empty() && !pointer.starts_with('/') {
+        return Err(invalid("`json_text` takes a pointer, such as \"/data/id\""));
+    }
+    let bytes = raw::bytes(document)?;
+    let whole = serde_json::from_slice::<&RawValue>(&bytes).ok();
+    Ok(whole.and_then(|whole| exact_json::find(whole.get(), pointer)).map(exact_json::as_text).unwrap_or_default())
+}
+
+/// An object's fields in their order, with values as [`json_text`] gives them. Nothing has no fields.
+pub fn json_pairs(document: &Value) -> Result<Value, Error> {
+    let Object(fields) = Object::parse(&raw::bytes(document)?)
+        .ok_or_else(|| invalid("`json_pairs` got something other than a JSON object"))?;
+    let pairs: Value =
+        fields.into_iter().map(|(name, value)| pair(name.into(), exact_json::as_text(value.get()).into())).collect();
+    Allowance::new().spend(&pairs).map(|()| pairs)
 }
 
 /// Sets one field of an object. The others keep their bytes, so that no number is rounded.

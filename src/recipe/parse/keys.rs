@@ -9,11 +9,15 @@ use minijinja::Value;
 use parking_lot::Mutex;
 use serde_json::Value as Json;
 
-use super::{signatures::Key, syntax::Text};
+use super::text::Text;
 use crate::{
     account::{ClientValue, Setup},
+    recipe::{
+        filters::signatures::{self, Key},
+        values::raw,
+    },
     secret::{Fingerprint, Secret},
-    settings::{Mistake, Source, Table, extract},
+    settings::{At, Mistake, Source, Table, extract},
 };
 
 type InFlight = tokio::sync::Mutex<()>;
@@ -62,6 +66,33 @@ impl Keys {
         let keys = Self { identifiers, secrets, may_be_slow, fingerprint: setup.fingerprint() };
         keys.offer_variables(text, setup);
         Ok(keys)
+    }
+
+    /// From an example's own values, and so never the route's. A key that it leaves out has its default.
+    pub fn made_up(text: &Text, given: &BTreeMap<String, String>) -> Result<Self, Mistake> {
+        let read = |name: &String| {
+            let value =
+                Value::from(given.get(name).or(text.defaults.get(name)).ok_or_else(|| Mistake::missing_key(name))?);
+            let is_a_key = text.private_keys.contains(name) && given.contains_key(name);
+            let value = if is_a_key {
+                signatures::private_key(&value).map_err(|error| raw::reason(&error)).at(name)?
+            } else {
+                value
+            };
+            Ok::<_, Mistake>((name.clone(), value))
+        };
+        Ok(Self {
+            identifiers: text.identifiers.iter().map(read).collect::<Result<_, _>>()?,
+            secrets: text
+                .secrets
+                .iter()
+                .chain(&text.private_keys)
+                .chain(&text.documents)
+                .map(read)
+                .collect::<Result<_, _>>()?,
+            may_be_slow: false,
+            fingerprint: Fingerprint::default(),
+        })
     }
 
     fn offer_variables(&self, text: &Text, setup: &mut Setup) {

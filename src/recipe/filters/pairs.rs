@@ -5,12 +5,17 @@ use minijinja::{
     value::{Kwargs, Rest, ValueKind},
 };
 
-use super::{
-    headers::Headers,
-    limits::Allowance,
-    raw::{self, Raw, invalid},
+use super::basic::Encoding;
+use crate::{
+    message::query,
+    recipe::{
+        limits::Allowance,
+        values::{
+            headers::Headers,
+            raw::{self, Raw, invalid},
+        },
+    },
 };
-use crate::message::query;
 
 type Filtered = Result<Value, Error>;
 
@@ -26,7 +31,12 @@ pub fn pairs(value: &Value) -> Filtered {
     all.map(|(name, value)| pair(decoded(name), decoded(value))).map(|it| allowance.spend(&it).map(|()| it)).collect()
 }
 
-fn pair(name: Value, value: Value) -> Value {
+pub fn prefixed(headers: &Value, prefix: &str) -> Filtered {
+    let headers: &Headers = headers.downcast_object_ref().ok_or_else(|| invalid("`prefixed` applies to `headers`"))?;
+    Ok(headers.prefixed(prefix))
+}
+
+pub fn pair(name: Value, value: Value) -> Value {
     vec![name, value].into()
 }
 
@@ -46,22 +56,91 @@ fn split(list: &Value) -> Result<Vec<(Value, Value)>, Error> {
 }
 
 /// A `*` at the end of a pattern stands for the rest of a name.
-fn select(list: &Value, patterns: &[String], wanted: bool) -> Filtered {
+fn select(list: &Value, patterns: &[String], is_same: fn(&[u8], &[u8]) -> bool, wanted: bool) -> Filtered {
     let matches = |name: &[u8]| {
-        patterns
-            .iter()
-            .any(|it| it.strip_suffix('*').map_or(name == it.as_bytes(), |start| name.starts_with(start.as_bytes())))
+        patterns.iter().any(|pattern| match pattern.strip_suffix('*') {
+            Some(start) => name.get(..start.len()).is_some_and(|own| is_same(own, start.as_bytes())),
+            None => is_same(name, pattern.as_bytes()),
+        })
     };
     let is_kept = |(name, _): &(Value, Value)| raw::bytes(name).is_ok_and(|name| matches(&name)) == wanted;
     Ok(split(list)?.into_iter().filter(is_kept).map(|(name, value)| pair(name, value)).collect())
 }
 
 pub fn only(list: &Value, patterns: Rest<String>) -> Filtered {
-    select(list, &patterns, true)
+    select(list, &patterns, <[u8]>::eq, true)
 }
 
 pub fn without(list: &Value, patterns: Rest<String>) -> Filtered {
-    select(list, &patterns, false)
+    select(list, &patterns, <[u8]>::eq, false)
+}
+
+pub fn only_any_case(list: &Value, patterns: Rest<String>) -> Filtered {
+    select(list, &patterns, <[u8]>::eq_ignore_ascii_case, true)
+}
+
+pub fn without_any_case(list: &Value, patterns: Rest<String>) -> Filtered {
+    select(list, &patterns, <[u8]>::eq_ignore_ascii_case, false)
+}
+
+/// Keeps the pairs whose name or value passes a test, or the items that do.
+pub fn keep_where(list: &Value, part: &str, test: &str, other: &Value) -> Filtered {
+    let (test, wanted) = test.strip_prefix("not ").map_or((test, true), |test| (test, false));
+    let passes: fn(&[u8], &[u8]) -> bool = match test {
+        "==" => <[u8]>::eq,
+        "!=" => <[u8]>::ne,
+        "starts_with" => <[u8]>::starts_with,
+        "ends_with" => <[u8]>::ends_with,
+        "contains" => |own, other| memchr::memmem::find(own, other).is_some(),
+        _ => {
+            return Err(invalid(
+                "`where` tests with ==, !=, starts_with, ends_with or contains, each also after `not `",
+            ));
+        }
+    };
+    let tested: Vec<(Value, Value)> = match part {
+        "name" => split(list)?.into_iter().map(|(name, value)| (name.clone(), pair(name, value))).collect(),
+        "value" => split(list)?.into_iter().map(|(name, value)| (value.clone(), pair(name, value))).collect(),
+        "item" => items(list)?.map(|item| (item.clone(), item)).collect(),
+        _ => return Err(invalid("`where` looks at \"name\", \"value\" or \"item\"")),
+    };
+    let (other, mut kept) = (raw::bytes(other)?, Vec::new());
+    for (own, item) in tested {
+        kept.extend((passes(&raw::bytes(&own)?, &other) == wanted).then_some(item));
+    }
+    Ok(kept.into())
+}
+
+pub fn as_query(list: &Value, options: Kwargs) -> Result<String, Error> {
+    let (encoding, encodes) = (Encoding::of(&options)?, options.get::<Option<bool>>("encode")?.unwrap_or(true));
+    options.assert_all_used()?;
+    let mut text = String::new();
+    for (index, (name, value)) in split(list)?.iter().enumerate() {
+        for (before, part) in [(if index == 0 { "" } else { "&" }, name), ("=", value)] {
+            text.push_str(before);
+            match (raw::bytes(part)?, encodes) {
+                (bytes, true) => encoding.append(&bytes, &mut text),
+                (bytes, false) => text.push_str(
+                    str::from_utf8(&bytes)
+                        .map_err(|_| invalid("`as_query` got bytes that are not UTF-8; let it encode them"))?,
+                ),
+            }
+        }
+    }
+    Ok(text)
+}
+
+/// Pairs with one name stay in their order.
+pub fn sorted_by_name(list: &Value, options: Kwargs) -> Filtered {
+    let ignores_case = options.get::<Option<bool>>("ignore_case")?.unwrap_or(false);
+    options.assert_all_used()?;
+    let keyed = |(name, value): (Value, Value)| {
+        let key = if ignores_case { raw::bytes(&name)?.to_ascii_lowercase() } else { raw::bytes(&name)?.into_owned() };
+        Ok((key, pair(name, value)))
+    };
+    let mut all = split(list)?.into_iter().map(keyed).collect::<Result<Vec<_>, Error>>()?;
+    all.sort_by(|one, other| one.0.cmp(&other.0));
+    Ok(all.into_iter().map(|(_, pair)| pair).collect())
 }
 
 /// Leaves out the pairs whose value is empty.

@@ -5,14 +5,16 @@ use std::sync::Arc;
 use minijinja::{Value, value::ValueKind};
 use parking_lot::Mutex;
 
-use super::{
-    expression::Expression,
-    inputs::{Input, Now},
-    raw::Raw,
-    scope::{Names, Operand, Scope},
-    signatures::Key,
+use super::scope::{Names, Operand, Scope};
+use crate::{
+    recipe::{
+        filters::signatures::Key,
+        parse::expression::{Expression, Known},
+        values::{raw::Raw, time::Time},
+    },
+    settings::Mistake,
+    signing::SignError,
 };
-use crate::{settings::Mistake, signing::SignError};
 
 pub struct Step {
     pub name: String,
@@ -20,6 +22,8 @@ pub struct Step {
     pub title: String,
     pub result: Operand,
     pub expression: Expression,
+    /// Whether every secret in its value stands there as itself, so that `sign` can mask those and show the rest.
+    pub is_partly_public: bool,
     operands: Vec<Operand>,
     memo: Option<Mutex<Option<Memo>>>,
 }
@@ -30,16 +34,23 @@ struct Memo {
 }
 
 impl Step {
-    pub fn compile(name: &str, source: &str, known: &[&str], names: &mut Names) -> Result<Self, Mistake> {
+    pub fn compile(name: &str, source: &str, known: &Known, names: &mut Names) -> Result<Self, Mistake> {
         let expression = Expression::compile(&["steps", name], source, known)?;
         let operands = expression.names().map(|name| names.operand(name)).collect();
         let title = format!("{name} = {}", source.split_whitespace().collect::<Vec<_>>().join(" "));
-        Ok(Self { name: name.to_owned(), title, result: names.operand(name), expression, operands, memo: None })
+        Ok(Self {
+            name: name.to_owned(),
+            title,
+            result: names.operand(name),
+            expression,
+            is_partly_public: false,
+            operands,
+            memo: None,
+        })
     }
 
-    /// `steps` are in order. Nothing that comes from a request is kept.
-    pub fn remember_where_possible(steps: &mut [Self], inputs: &[&Input]) {
-        let mut per_request: Vec<&str> = inputs.iter().filter(|it| !it.is_time).map(|it| it.name).collect();
+    /// `steps` are in order. Nothing that is made from one of the names `per_request` is kept.
+    pub fn remember_where_possible<'a>(steps: &'a mut [Self], mut per_request: Vec<&'a str>) {
         for Self { name, expression, memo, .. } in steps {
             if per_request.iter().any(|input| expression.uses(input)) {
                 per_request.push(name);
@@ -69,7 +80,7 @@ fn is_same(one: &Value, other: &Value) -> bool {
         return one.kind() == other.kind() && one == other;
     }
     let bytes = one.downcast_object_ref::<Raw>().zip(other.downcast_object_ref());
-    let times = one.downcast_object_ref::<Now>().zip(other.downcast_object_ref::<Now>());
+    let times = one.downcast_object_ref::<Time>().zip(other.downcast_object_ref::<Time>());
     let keys = one.downcast_object_ref::<Key>().zip(other.downcast_object_ref());
     keys.is_some_and(|(one, other)| std::ptr::eq(one, other))
         || bytes.is_some_and(|(one, other)| std::ptr::eq(one, other))

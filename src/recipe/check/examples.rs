@@ -1,0 +1,153 @@
+//! A recipe's worked examples. Each is compiled anew with its own made-up keys, so it cannot see the route's, and what
+//! differs can be shown unmasked.
+
+use std::borrow::Cow;
+
+use http::{HeaderName, HeaderValue};
+use jiff::Timestamp;
+use serde_json::Value;
+
+use super::{compile::compile, parts::Parts};
+use crate::{
+    message::{Body, Request, query},
+    recipe::{
+        parse::{
+            keys::Keys,
+            text::{Example, Expected, Text},
+        },
+        run::program::Program,
+        values::raw,
+    },
+    secret::Secret,
+    settings::{At, Mistake},
+    signing::{Credential, Draft, Kept, hex, time},
+    upstream::Address,
+};
+
+const MAX_EXAMPLES: usize = 64;
+
+/// Of each value, this many bytes are shown on either side of the difference.
+const CONTEXT: usize = 400;
+
+pub fn run(text: &Text) -> Result<(), Mistake> {
+    if text.examples.len() > MAX_EXAMPLES {
+        return Err(format!("there are over {MAX_EXAMPLES}")).at("examples");
+    }
+    text.examples
+        .iter()
+        .enumerate()
+        .try_for_each(|(index, example)| run_one(text, example).at(&index.to_string()))
+        .at("examples")
+}
+
+fn run_one(text: &Text, example: &Example) -> Result<(), Mistake> {
+    let parts = match (example.login, &text.login) {
+        (false, _) => Parts::of_call(text),
+        (true, login) => Parts::of_login(login.as_ref().ok_or("the recipe has no `[login]`").at("login")?),
+    };
+    let names: Vec<&str> = text.keys().chain(parts.from_login.iter().map(|(name, _)| *name)).collect();
+    if let Some(unknown) = example.keys.keys().find(|name| !names.contains(&name.as_str())) {
+        return Err(Mistake::unknown_key(unknown, &names).at("keys"));
+    }
+    let steps: Vec<&str> = parts.steps.keys().map(String::as_str).collect();
+    if let Some(unknown) = example.expect.steps.keys().find(|name| !steps.contains(&name.as_str())) {
+        return Err(Mistake::unknown_key(unknown, &steps).at("steps").at("expect"));
+    }
+    let program = compile(&parts, &Keys::made_up(text, &example.keys).at("keys")?, &[])?;
+    let (upstream, request) = request(example)?;
+    let mut draft = Draft::new(request, &upstream, signing_time(example, &program).at("time")?, None);
+    example.nonce.iter().for_each(|nonce| draft.fix_nonce(nonce));
+
+    let mut first_difference = Ok(());
+    let outcome =
+        program.run_watched(&mut draft, session(example, &program).at("keys")?.as_ref(), &mut |step, value| {
+            if let (Ok(()), Some(wanted)) = (&first_difference, example.expect.steps.get(&step.name)) {
+                let got = raw::bytes(value).unwrap_or_else(|_| raw::display(value).into_bytes().into());
+                first_difference = compare(wanted, Some(&got)).at(&step.name).at("steps");
+            }
+        });
+    first_difference.at("expect")?;
+    outcome.map_err(|error| error.to_string())?;
+    compare_outputs(&example.expect, &draft.request).at("expect")
+}
+
+fn request(example: &Example) -> Result<(Address, Request), Mistake> {
+    const FORM: &str = "write a method and a full URL, such as \"GET https://api.example.com/v1/items\"";
+    let (method, url) = example.request.trim().split_once(' ').ok_or(FORM).at("request")?;
+    let (method, (upstream, target)) =
+        method.parse().ok().zip(Address::split(url.trim()).ok()).ok_or(FORM).at("request")?;
+    let header = |(name, value): (&String, &String)| {
+        let parsed = name.parse::<HeaderName>().ok().zip(HeaderValue::from_bytes(value.as_bytes()).ok());
+        parsed.ok_or("this is not a valid header").at(name)
+    };
+    let headers = example.headers.iter().map(header).collect::<Result<_, _>>().at("headers")?;
+    Ok((
+        upstream,
+        Request { method, headers, body: Body::Memory(example.body.clone().into()), ..Request::get(&target) },
+    ))
+}
+
+fn signing_time(example: &Example, program: &Program) -> Result<Timestamp, &'static str> {
+    match &example.time {
+        None if program.signs_time => Err("missing; the recipe uses the time, so add `time`"),
+        None => Ok(Timestamp::UNIX_EPOCH),
+        Some(Value::String(text)) => time::parse(text),
+        // A time that TOML has without quotes comes as a table of one text.
+        Some(Value::Object(table)) => time::parse(table.values().find_map(Value::as_str).unwrap_or_default()),
+        Some(number) => time::parse(&number.to_string()),
+    }
+}
+
+fn session(example: &Example, program: &Program) -> Result<Option<Credential>, Mistake> {
+    let given = |(_, name): &(_, String)| {
+        let value = example.keys.get(name).map(Secret::new).ok_or_else(|| Mistake::missing_key(name))?;
+        Ok::<_, Mistake>((name.clone(), Kept { value, is_secret: false }))
+    };
+    let values = program.from_login.iter().map(given).collect::<Result<Vec<_>, _>>()?;
+    Ok(values
+        .first()
+        .map(|(_, token)| Credential::Token(token.value.clone()).keeping(values.iter().cloned().collect())))
+}
+
+fn compare_outputs(
+    Expected { steps, headers, parameters, target, body }: &Expected,
+    sent: &Request,
+) -> Result<(), Mistake> {
+    if steps.is_empty() && headers.is_empty() && parameters.is_empty() && target.is_none() && body.is_none() {
+        return Err("this expects nothing; add `steps`, `headers`, `parameters`, `target` or `body`".into());
+    }
+    for (name, wanted) in headers {
+        compare(wanted, sent.headers.get(name).map(HeaderValue::as_bytes)).at(name).at("headers")?;
+    }
+    for (name, wanted) in parameters {
+        compare(wanted, query::values(sent.query(), name).last().as_deref()).at(name).at("parameters")?;
+    }
+    target.iter().try_for_each(|wanted| compare(wanted, Some(sent.target().as_bytes()))).at("target")?;
+    let sent_body = if let Body::Memory(bytes) = &sent.body { Some(&bytes[..]) } else { None };
+    body.iter().try_for_each(|wanted| compare(wanted, sent_body)).at("body")
+}
+
+/// Bytes that are not text are compared in hex.
+fn compare(wanted: &str, got: Option<&[u8]>) -> Result<(), String> {
+    let got = got.ok_or("the recipe sends none")?;
+    if got == wanted.as_bytes() || (!got.is_empty() && hex(got).eq_ignore_ascii_case(wanted)) {
+        return Ok(());
+    }
+    let got = str::from_utf8(got).map_or_else(|_| hex(got).into(), Cow::Borrowed);
+    let same = wanted.bytes().zip(got.bytes()).take_while(|(one, other)| one == other).count();
+    let shown = |text: &str, from: usize, to: usize| {
+        text.get(text.floor_char_boundary(from)..text.floor_char_boundary(to))
+            .unwrap_or_default()
+            .escape_debug()
+            .to_string()
+    };
+    let from = same.saturating_sub(CONTEXT);
+    let line = 1 + wanted.bytes().take(same).filter(|byte| *byte == b'\n').count();
+    Err(format!(
+        "this differs at byte {}, in line {line}\n  expected  {}\n  got       {}\n            {}^",
+        same + 1,
+        shown(wanted, from, same + CONTEXT),
+        shown(&got, from, same + CONTEXT),
+        " ".repeat(shown(wanted, from, same).chars().count()),
+    ))
+}

@@ -1,0 +1,150 @@
+//! Expressions that work, and likely do not mean what they seem to. Recipes rest on their results, so they stay as they
+//! are, and each warning names what to write in their place.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use minijinja::machinery::ast::{BinOp, BinOpKind, Expr, Filter};
+
+use crate::{
+    recipe::{
+        filters::signatures,
+        parse::{keys::Keys, tree},
+        run::program::Program,
+    },
+    signing::Place,
+};
+
+/// As much of a value's type as the warnings need.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Kind {
+    /// One of the route's keys, which is text even if it was written as a number.
+    Key,
+    Number,
+    /// It may be bytes.
+    Bytes,
+    Headers,
+    /// Pairs whose names are in lower case.
+    HeaderPairs,
+    Pairs,
+    /// The body's fields, unless it is multipart.
+    Form,
+    Other,
+}
+
+struct Reader<'a> {
+    kinds: BTreeMap<&'a str, Kind>,
+    own_headers: Vec<&'a str>,
+    found: BTreeSet<String>,
+}
+
+pub fn find(program: &Program, keys: &Keys) -> Vec<String> {
+    let inputs = [("body", Kind::Bytes), ("sent_body", Kind::Bytes), ("headers", Kind::Headers), ("form", Kind::Form)];
+    let pairs = ["form_fields", "urlencoded_fields", "sent_fields"].map(|name| (name, Kind::Pairs));
+    let keys = keys.identifiers.iter().chain(&keys.secrets).map(|(name, _)| name);
+    let keys = keys.chain(program.from_login.iter().map(|(_, name)| name)).map(|name| (name.as_str(), Kind::Key));
+    let outputs = || program.stages.iter().flat_map(|stage| &stage.outputs);
+    let own_headers =
+        outputs().filter_map(|(place, _)| if let Place::Header(name) = place { Some(name.as_str()) } else { None });
+    let kinds = inputs.into_iter().chain(pairs).chain([("sent_headers", Kind::Headers)]).chain(keys).collect();
+    let mut reader = Reader { kinds, own_headers: own_headers.collect(), found: BTreeSet::new() };
+
+    let steps = program.stages.iter().flat_map(|stage| &stage.steps).map(|step| (Some(&step.name), &step.expression));
+    let others = outputs().map(|(_, it)| it).chain(program.rewrites.iter().map(|(_, it)| it)).map(|it| (None, it));
+    let mut warnings = Vec::new();
+    for (name, expression) in steps.chain(others) {
+        let kind = tree::parse(&expression.source).map_or(Kind::Other, |parsed| reader.read(&parsed));
+        reader.kinds.extend(name.map(|name| (name.as_str(), kind)));
+        warnings
+            .extend(std::mem::take(&mut reader.found).into_iter().map(|text| format!("{}: {text}", expression.place)));
+    }
+    warnings
+}
+
+impl Reader<'_> {
+    fn read(&mut self, expression: &Expr) -> Kind {
+        let kinds: Vec<Kind> = tree::children(expression).into_iter().map(|child| self.read(child)).collect();
+        let first = kinds.first().copied().unwrap_or(Kind::Other);
+        match expression {
+            Expr::Const(constant) if constant.value.is_number() => Kind::Number,
+            Expr::Var(name) => match self.kinds.get(name.id).copied().unwrap_or(Kind::Other) {
+                Kind::Form => {
+                    self.warn("`form` is empty for a multipart body; use `form_fields`, or `urlencoded_fields` if that is meant");
+                    Kind::Pairs
+                }
+                kind => kind,
+            },
+            Expr::GetItem(item) if matches!(&item.expr, Expr::Var(name) if name.id == "headers") => {
+                let is_own = |name: &&str| self.own_headers.iter().any(|own| own.eq_ignore_ascii_case(name));
+                if let Some(name) = tree::literal(&item.subscript_expr).filter(is_own) {
+                    self.warn(&format!(
+                        "headers[{name:?}] is empty, since the recipe sets that header; use sent_headers[{name:?}]"
+                    ));
+                }
+                Kind::Other
+            }
+            Expr::Filter(filter) => self.read_filter(filter, first),
+            Expr::BinOp(operation) => self.read_operation(operation, &kinds),
+            Expr::IfExpr(_) if kinds.iter().skip(1).any(|kind| *kind == Kind::Bytes) => Kind::Bytes,
+            Expr::List(_) if kinds.contains(&Kind::Bytes) => Kind::Bytes,
+            Expr::List(list) if !kinds.is_empty() && list.items.iter().all(|it| matches!(it, Expr::List(_))) => {
+                Kind::Pairs
+            }
+            _ => Kind::Other,
+        }
+    }
+
+    fn read_operation(&mut self, operation: &BinOp, kinds: &[Kind]) -> Kind {
+        let has = |kind| kinds.contains(&kind);
+        match operation.op {
+            BinOpKind::Concat if has(Kind::Bytes) => {
+                self.warn("`~` fails on some requests, when it gets bytes; use `join`")
+            }
+            BinOpKind::Mul if has(Kind::Key) => {
+                self.warn("a key is text, so `*` repeats it; apply `number` to it first")
+            }
+            BinOpKind::Eq | BinOpKind::Ne | BinOpKind::Lt | BinOpKind::Lte | BinOpKind::Gt | BinOpKind::Gte
+                if has(Kind::Key) && has(Kind::Number) =>
+            {
+                self.warn("a key is text, and is not compared as a number; apply `number` to it first");
+            }
+            BinOpKind::ScOr | BinOpKind::ScAnd if has(Kind::Bytes) => return Kind::Bytes,
+            BinOpKind::Add if has(Kind::Pairs) || has(Kind::HeaderPairs) => return Kind::Pairs,
+            _ => {}
+        }
+        Kind::Other
+    }
+
+    fn read_filter(&mut self, filter: &Filter, subject: Kind) -> Kind {
+        let has_capitals = tree::arguments(filter)
+            .filter_map(tree::literal)
+            .any(|name| name.contains(|c: char| c.is_ascii_uppercase()));
+        match (filter.name, subject) {
+            (name @ ("only" | "without"), Kind::HeaderPairs) if has_capitals => {
+                self.warn(&format!("headers' names are in lower case here, so `{name}` matches none with a capital; use `{name}_any_case`"));
+            }
+            ("get", Kind::HeaderPairs) if has_capitals => {
+                self.warn("headers' names are in lower case here, so give `get` the name so")
+            }
+            ("sort", Kind::Pairs | Kind::HeaderPairs) => {
+                self.warn("`sort` on pairs minds case, and orders by value too; use `sorted` or `sorted_by_name`");
+            }
+            ("json", _) => self.warn("`json` writes numbers and objects anew, so 1.50 becomes 1.5; use `json_text`"),
+            _ => {}
+        }
+        match (filter.name, subject) {
+            ("pairs", Kind::Headers) | ("prefixed", _) => Kind::HeaderPairs,
+            ("pairs" | "json_pairs" | "map_names" | "encode", _) => Kind::Pairs,
+            ("only" | "without" | "only_any_case" | "without_any_case" | "where" | "present" | "map_values", _) => {
+                subject
+            }
+            ("sort" | "sorted" | "sorted_by_name", _) | ("join", Kind::Bytes) => subject,
+            ("from_hex" | "from_base64" | "percent_decode" | "take" | "public_key", _) => Kind::Bytes,
+            (name, _) if signatures::is_one_way(name) => Kind::Bytes,
+            _ => Kind::Other,
+        }
+    }
+
+    fn warn(&mut self, text: &str) {
+        self.found.insert(text.to_owned());
+    }
+}

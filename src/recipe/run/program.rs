@@ -1,0 +1,188 @@
+//! A compiled recipe, run on one request:
+//!
+//! ```text
+//! take out what the recipe sets → rewrite → steps and outputs → the steps and outputs that look at the request as sent
+//! ```
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::{HeaderName, header};
+use minijinja::Value;
+
+use super::{
+    fields,
+    inputs::Input,
+    scope::{Names, Operand, Scope},
+    step::Step,
+};
+use crate::{
+    message::{Body, path, query},
+    recipe::{
+        filters::json,
+        limits::Allowance,
+        parse::expression::Expression,
+        values::{exact_json, raw},
+    },
+    redact::Secrets,
+    secret::MASK,
+    signing::{Credential, Draft, Exposure, Place, SignError},
+};
+
+pub type Inputs = Vec<(Operand, &'static Input)>;
+
+pub struct Program {
+    pub names: Arc<Names>,
+    /// The names that a login gives values to, each with its slot. The first is the token's.
+    pub from_login: Vec<(Operand, String)>,
+    /// What is taken out of the caller's request: whatever the recipe sets or drops.
+    pub cleared: Vec<Place>,
+    pub rewrite_inputs: Inputs,
+    pub rewrites: Vec<(Rewrite, Expression)>,
+    /// The second sees what the first has added to the request.
+    pub stages: [Stage; 2],
+    /// The route's keys, to mask inside the steps that `sign` shows.
+    pub secrets: Secrets,
+    pub signs_time: bool,
+    pub signs_body: bool,
+    pub signs_slowly: bool,
+    pub in_flight: Option<Arc<tokio::sync::Mutex<()>>>,
+}
+
+pub struct Stage {
+    pub inputs: Inputs,
+    /// Each comes after those that it uses.
+    pub steps: Vec<Step>,
+    pub outputs: Vec<(Place, Expression)>,
+}
+
+pub enum Rewrite {
+    Path,
+    Query,
+    ContentType,
+    Body,
+    MissingHeader(HeaderName),
+}
+
+impl Program {
+    pub fn run(&self, draft: &mut Draft, session: Option<&Credential>) -> Result<(), SignError> {
+        self.run_watched(draft, session, &mut |_, _| ())
+    }
+
+    /// `watch` gets each step's value, unmasked.
+    pub fn run_watched(
+        &self,
+        draft: &mut Draft,
+        session: Option<&Credential>,
+        watch: &mut dyn FnMut(&Step, &Value),
+    ) -> Result<(), SignError> {
+        let (mut scope, mut allowance) = (Scope::new(&self.names), Allowance::new());
+        for (index, (operand, name)) in self.from_login.iter().enumerate() {
+            let value = session.and_then(|session| if index == 0 { session.token() } else { session.kept(name) });
+            let value = value.ok_or_else(|| SignError::Invalid(format!("there is no `{name}` to sign with")))?;
+            Arc::make_mut(&mut scope).set(operand, value.into());
+        }
+        // First, so that the steps never sign something that is then replaced.
+        self.clear(draft);
+        read(&self.rewrite_inputs, draft, &mut scope)?;
+        self.rewrites.iter().try_for_each(|(part, expression)| rewrite(part, expression, &scope, draft))?;
+        for Stage { inputs, steps, outputs } in &self.stages {
+            read(inputs, draft, &mut scope)?;
+            for step in steps {
+                let value = step.value(&scope)?;
+                allowance.spend(&value).map_err(|error| step.expression.explain(&error))?;
+                watch(step, &value);
+                if draft.steps.is_some() {
+                    self.show(step, &value, draft);
+                }
+                Arc::make_mut(&mut scope).set(&step.result, value);
+            }
+            outputs.iter().try_for_each(|(place, expression)| output(place, expression, &scope, draft))?;
+        }
+        Ok(())
+    }
+
+    fn clear(&self, draft: &mut Draft) {
+        for place in &self.cleared {
+            match place {
+                Place::Header(name) => drop(draft.request.headers.remove(name)),
+                Place::Parameter(name) => query::remove(&mut draft.request.query, |other, _| other == name.as_bytes()),
+                Place::Field(name) => fields::remove(&mut draft.request, name),
+                Place::Path | Place::Body => {}
+            }
+        }
+    }
+
+    fn show(&self, step: &Step, value: &Value, draft: &mut Draft) {
+        let text = raw::bytes(value).ok().and_then(|bytes| String::from_utf8(bytes.into_owned()).ok());
+        match text.filter(|_| step.is_partly_public) {
+            Some(text) => draft.note(&step.title, Exposure::Signature, || self.secrets.replace_in_text(&text, MASK)),
+            None => draft.note(&step.title, step.expression.exposure, || raw::display(value)),
+        }
+    }
+}
+
+fn read(inputs: &Inputs, draft: &mut Draft, scope: &mut Arc<Scope>) -> Result<(), SignError> {
+    inputs
+        .iter()
+        .try_for_each(|(operand, input)| (input.read)(draft).map(|value| Arc::make_mut(scope).set(operand, value)))
+}
+
+fn rewrite(part: &Rewrite, expression: &Expression, scope: &Arc<Scope>, draft: &mut Draft) -> Result<(), SignError> {
+    let request = &mut draft.request;
+    if let Rewrite::Body = part {
+        body(expression, scope)?.into_iter().for_each(|body| request.body = Body::Memory(body));
+        return Ok(());
+    }
+    let Some(text) = expression.output(scope)? else { return Ok(()) };
+    match part {
+        Rewrite::Path => request.path = as_path(text, expression)?,
+        Rewrite::Query if text.contains('#') => return Err(expression.failure("the result is not a query")),
+        Rewrite::Query => request.query = Some(text).filter(|query| !query.is_empty()),
+        Rewrite::ContentType => draft.set_header(header::CONTENT_TYPE, text, expression.exposure)?,
+        Rewrite::MissingHeader(name) if !request.headers.contains_key(name) => {
+            draft.set_header(name.clone(), text, expression.exposure)?
+        }
+        Rewrite::MissingHeader(_) | Rewrite::Body => {}
+    }
+    Ok(())
+}
+
+/// An `if` with no `else` may leave it out.
+fn output(place: &Place, expression: &Expression, scope: &Arc<Scope>, draft: &mut Draft) -> Result<(), SignError> {
+    let exposure = expression.exposure;
+    match place {
+        Place::Header(name) => {
+            expression.output(scope)?.map_or(Ok(()), |it| draft.set_header(name.clone(), it, exposure))?
+        }
+        Place::Parameter(name) => {
+            expression.output(scope)?.into_iter().for_each(|it| draft.set_parameter(name.clone(), it, exposure))
+        }
+        Place::Path => {
+            if let Some(text) = expression.output(scope)? {
+                draft.set_path(as_path(text, expression)?, exposure);
+            }
+        }
+        Place::Field(name) => {
+            if let Some(value) = Some(expression.value(scope)?).filter(|value| !value.is_undefined()) {
+                let value = json::of(&value).map_err(|error| expression.explain(&error))?;
+                fields::set(&mut draft.request, name, &value)?;
+                draft.note_field(name, exact_json::as_text(&value.to_string()), exposure);
+            }
+        }
+        Place::Body => body(expression, scope)?.into_iter().for_each(|it| draft.set_body(it, exposure)),
+    }
+    Ok(())
+}
+
+fn as_path(text: String, expression: &Expression) -> Result<String, SignError> {
+    let is_path = text.starts_with('/') && !text.contains(['?', '#']) && !path::may_climb(&text);
+    is_path.then_some(text).ok_or_else(|| expression.failure("the result is not a path"))
+}
+
+fn body(expression: &Expression, scope: &Arc<Scope>) -> Result<Option<Bytes>, SignError> {
+    let value = Some(expression.value(scope)?).filter(|value| !value.is_undefined());
+    value
+        .map(|value| raw::bytes(&value).map(|it| it.into_owned().into()).map_err(|error| expression.explain(&error)))
+        .transpose()
+}
