@@ -95,6 +95,7 @@ fn filters_and_inputs() {
         (r#"now | plus("5m") | strftime("%T") ~ now | plus(-5) | strftime(" %T")"#, "03:09:05 03:04:00"),
         (r#""{\"n\":[1.50,\"a\"]}" | json_text("/n/0") ~ "{\"n\":1.50}" | json("/n")"#, "1.501.5"),
         (r#""{\"z\":1.50,\"a\":\"b\",\"m\":[1, 2]}" | json_pairs | as_query(encode=false)"#, "z=1.50&a=b&m=[1, 2]"),
+        (r#""x-own-name" | title"#, "X-Own-Name"),
         (r#"headers["host"] ~ headers["content-length"]"#, "example.com3"),
         (r#"headers["X-A"] ~ headers["absent"]"#, "1, {{ key }}"),
     ] {

@@ -134,3 +134,25 @@ fn a_base_url_from_a_login_is_followed_only_to_a_listed_host() {
         assert!(sent.map_or_else(|| reply.text().contains("`hosts`"), |it| it.header("x") == Some("teu.vendor.test")));
     }
 }
+
+/// Each is also loaded with a wrong expectation, which shows that its example is run.
+#[test]
+fn the_recipes_in_config_and_in_the_manual_pass_their_own_examples() {
+    let root = std::path::Path::new(env!("CARGO_MANIFEST_DIR"));
+    let read = |path| std::fs::read_to_string(path).unwrap();
+    let page = read(root.join("docs/recipes.md"));
+    let blocks = page.split("```toml\n").skip(1).filter_map(|block| Some(block.split_once("```")?.0.to_owned()));
+    let files = root.join("config/recipes").read_dir().unwrap().map(|file| read(file.unwrap().path()));
+    let recipes: Vec<String> = blocks.filter(|block| !block.contains("[routes.")).chain(files).collect();
+    assert_eq!(recipes.len(), 8);
+    for recipe in recipes {
+        let keys = recipe.lines().find_map(|line| line.strip_prefix("keys = {")).unwrap();
+        let auth = format!("{{ scheme = 'recipe', recipe = 'r.toml', {keys}");
+        let home = Home::with(&route("v", "https://api.example.com", &auth, ""));
+        home.write("r.toml", &recipe);
+        let (status, said) = home.run(&["check"]);
+        assert!(status == 0 && !said.contains("warning"), "{said}");
+        home.write("r.toml", &format!("{recipe}expect.target = '/wrong'"));
+        assert!(home.run(&["check"]).1.contains("examples.0.expect.target: this differs at byte 2"));
+    }
+}

@@ -37,6 +37,7 @@ pub static FILTERS: LazyLock<Filters> = LazyLock::new(|| {
         .add("fail", basic::fail)
         .add("lower", builtin::lower)
         .add("upper", builtin::upper)
+        .add("title", builtin::title)
         .add("trim", builtin::trim)
         .add("replace(old, new)", builtin::replace)
         .add("split(separator)", builtin::split)
