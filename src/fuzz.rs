@@ -13,7 +13,7 @@ use crate::{
     config::{Loader, RouteConfig},
     message::{
         Body, Request, SdkSignature,
-        compression::{self, Step, Unpacker},
+        compression::{self, Unpacker, Unpacking},
         path, query,
     },
     proxy::{
@@ -254,18 +254,18 @@ fn unpacking(packed: &[u8]) -> bool {
         let (whole, mut pieces, mut streamed) = (unpacker.short_body(packed), packed.chunks(5), Vec::new());
         while streamed.len() < 1 << 20 {
             match (unpacker.step(), whole.as_ref()) {
-                (Ok(Step::Data(data)), _) => streamed.extend(data),
-                (Ok(Step::NeedsInput), _) => match pieces.next() {
+                (Ok(Unpacking::Data(data)), _) => streamed.extend(data),
+                (Ok(Unpacking::NeedsInput), _) => match pieces.next() {
                     Some(piece) => unpacker.push(piece),
                     None => unpacker.end(),
                 },
-                (Ok(Step::Paused), _) => {}
-                (Ok(Step::Ended), Some(whole)) => {
+                (Ok(Unpacking::Paused), _) => {}
+                (Ok(Unpacking::Ended), Some(whole)) => {
                     assert_eq!(&streamed, whole);
                     was_sound |= !whole.is_empty();
                     break;
                 }
-                (Ok(Step::Ended) | Err(_), _) => break,
+                (Ok(Unpacking::Ended) | Err(_), _) => break,
             }
         }
     }

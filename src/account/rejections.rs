@@ -20,7 +20,7 @@ const MAX_REFUSED_REQUESTS: usize = 64;
 const WHILE_IN_USE: Backoff = Backoff { longest: Duration::from_secs(30), ..AFTER_REFUSAL };
 
 pub struct Rejections {
-    endpoints: LruCache<u64, Endpoint>,
+    endpoints: LruCache<u64, EndpointHistory>,
     accepting: Failures,
     unknown: Failures,
     refusing: Failures,
@@ -29,7 +29,7 @@ pub struct Rejections {
 }
 
 #[derive(Clone, Copy, Default)]
-struct Endpoint {
+struct EndpointHistory {
     habit: Habit,
     backoff: Failures,
 }
@@ -57,7 +57,8 @@ impl Default for Rejections {
 
 impl Rejections {
     pub fn accepted(&mut self, request: &Request) {
-        self.endpoints.put(request.endpoint_id(), Endpoint { habit: Habit::Accepting, ..Endpoint::default() });
+        self.endpoints
+            .put(request.endpoint_id(), EndpointHistory { habit: Habit::Accepting, ..EndpointHistory::default() });
         if let Some(trial) = self.trial.take_if(|trial| trial.refused_requests.contains(&request.id())) {
             *self.group(trial.backoff_group) = Failures::default();
         }
@@ -66,13 +67,14 @@ impl Rejections {
     /// For a refusal of the current credential. Tells whether to renew it, and if so starts the backoff.
     pub fn should_renew(&mut self, request: &Request, has_worked: bool) -> bool {
         self.refused_again(request);
-        let Endpoint { habit, mut backoff } = self.endpoints.get(&request.endpoint_id()).copied().unwrap_or_default();
+        let EndpointHistory { habit, mut backoff } =
+            self.endpoints.get(&request.endpoint_id()).copied().unwrap_or_default();
         if !backoff.is_over() || !self.group(habit).is_over() {
             return false;
         }
         backoff.add(AFTER_REFUSAL);
         self.group(habit).add(if has_worked { WHILE_IN_USE } else { AFTER_REFUSAL });
-        self.endpoints.put(request.endpoint_id(), Endpoint { habit: Habit::Refusing, backoff });
+        self.endpoints.put(request.endpoint_id(), EndpointHistory { habit: Habit::Refusing, backoff });
         self.trial = Some(Trial { backoff_group: habit, refused_requests: vec![request.id()] });
         true
     }

@@ -2,13 +2,13 @@ use std::{num::NonZeroU32, time::Duration};
 
 use super::{
     args::ConfigFile,
-    output::{self, Outcome},
+    output::{self, CommandResult},
 };
 use crate::{
     config::Config,
     exchange::{
         Code, Problem,
-        probe::{Credentials, Findings, probe},
+        probe::{Findings, KeyVerdict, probe},
     },
     proxy::Proxy,
     settings::Span,
@@ -25,7 +25,7 @@ pub struct Args {
     online: bool,
 }
 
-pub async fn run(Args { file, online }: Args) -> Outcome {
+pub async fn run(Args { file, online }: Args) -> CommandResult {
     let config = file.loader().load().0?;
     output::print(&config.warnings.iter().map(|warning| format!("warning: {warning}\n\n")).collect::<String>())?;
     if let Some(remedy) = config.forward_proxy.as_ref().and_then(|proxy| proxy.uncovered.clone()) {
@@ -35,7 +35,7 @@ pub async fn run(Args { file, online }: Args) -> Outcome {
     if online { call_vendors(config).await } else { Ok(()) }
 }
 
-async fn call_vendors(mut config: Config) -> Outcome {
+async fn call_vendors(mut config: Config) -> CommandResult {
     for route in &mut config.routes {
         // Someone is waiting for the report. Repairs of the clock and the session need no wait, and so still happen.
         route.retry.attempts = NonZeroU32::MIN.saturating_add(3);
@@ -45,7 +45,7 @@ async fn call_vendors(mut config: Config) -> Outcome {
     for route in proxy.routes() {
         let late = || Problem::new(Code::UpstreamTimeout, format!("no reply within {}", Span(LONGEST_TIMEOUT)));
         let outcome = tokio::time::timeout(LONGEST_TIMEOUT, probe(route)).await.unwrap_or_else(|_| Err(late()));
-        if !outcome.as_ref().is_ok_and(|findings| findings.credentials != Credentials::Refused) {
+        if !outcome.as_ref().is_ok_and(|findings| findings.credentials != KeyVerdict::Refused) {
             failed.push(route.config.name.as_str());
         }
         let report =
@@ -57,9 +57,9 @@ async fn call_vendors(mut config: Config) -> Outcome {
 
 fn describe(Findings { status, credentials, clock_offset_seconds, limits }: &Findings) -> String {
     let credentials = match credentials {
-        Credentials::Accepted => "accepted",
-        Credentials::Refused => "REFUSED; check the keys, and see the signing steps with `countersign sign`",
-        Credentials::Unconfirmed => "not confirmed, since this reply says nothing about them",
+        KeyVerdict::Accepted => "accepted",
+        KeyVerdict::Refused => "REFUSED; check the keys, and see the signing steps with `countersign sign`",
+        KeyVerdict::Unconfirmed => "not confirmed, since this reply says nothing about them",
     };
     let clock = match clock_offset_seconds {
         None => "unknown, since the reply has no Date".to_owned(),

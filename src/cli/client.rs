@@ -21,7 +21,7 @@ use crate::{
 const TIMEOUT: Duration = Duration::from_secs(4);
 const MAX_REPLY: usize = 16 << 20;
 
-type Failure = Box<dyn Error + Send + Sync>;
+type ClientError = Box<dyn Error + Send + Sync>;
 
 /// Finds the proxy, and a caller who may ask it, from the same configuration that it runs with.
 pub async fn get(loader: &Loader, path: &str) -> Result<Bytes, String> {
@@ -50,7 +50,7 @@ pub async fn get(loader: &Loader, path: &str) -> Result<Bytes, String> {
             request = request.header(TOKEN_HEADER, token.expose().as_bytes());
         }
         let (head, body) = http::Response::from(request.send().await?).into_parts();
-        Ok::<_, Failure>((head.status, Limited::new(body, MAX_REPLY).collect().await?.to_bytes()))
+        Ok::<_, ClientError>((head.status, Limited::new(body, MAX_REPLY).collect().await?.to_bytes()))
     };
     match tokio::time::timeout(TIMEOUT, asking).await.unwrap_or_else(|late| Err(late.into())) {
         Ok((StatusCode::OK, body)) => Ok(body),

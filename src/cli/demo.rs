@@ -1,7 +1,7 @@
 use tokio::runtime::Handle;
 
 use super::{
-    output::{self, Outcome},
+    output::{self, CommandResult},
     serve,
 };
 use crate::{
@@ -18,7 +18,7 @@ pub struct Args {
     listen: Option<Listen>,
 }
 
-pub async fn run(Args { listen }: Args) -> Outcome {
+pub async fn run(Args { listen }: Args) -> CommandResult {
     // No file and no variable is read, so no real key is used and nothing is stored.
     let settings =
         parse_toml(&format!("allow_anonymous = true\nstate.share_limits = false\n{}", sandbox::start().await?))?;

@@ -1,6 +1,6 @@
 //! The manual, for someone who has only the binary.
 
-use super::output::{self, Outcome};
+use super::output::{self, CommandResult};
 use crate::settings::suggest;
 
 /// The name and the text of each page in `docs/`, which build.rs lists.
@@ -12,7 +12,7 @@ pub struct Args {
     topic: Option<String>,
 }
 
-pub fn run(Args { topic }: Args) -> Outcome {
+pub fn run(Args { topic }: Args) -> CommandResult {
     let Some(topic) = topic else {
         let title = |text: &str| text.lines().next().unwrap_or_default().trim_start_matches("# ").to_owned();
         let table =

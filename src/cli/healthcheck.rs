@@ -1,10 +1,10 @@
 use super::{
     client,
-    output::{self, Outcome},
+    output::{self, CommandResult},
 };
 use crate::config::Loader;
 
-pub async fn run(loader: &Loader) -> Outcome {
+pub async fn run(loader: &Loader) -> CommandResult {
     client::get(loader, "/-/health").await?;
     output::print("healthy\n")
 }

@@ -9,7 +9,7 @@ use std::{
 use super::{
     args::ConfigFile,
     new_route::NewRoute,
-    output::{self, Outcome},
+    output::{self, CommandResult},
 };
 use crate::{
     config::DEFAULT_FILE,
@@ -32,7 +32,7 @@ pub struct Args {
     scheme: String,
 }
 
-pub fn run(Args { file, name, upstream, scheme }: Args) -> Outcome {
+pub fn run(Args { file, name, upstream, scheme }: Args) -> CommandResult {
     let (scheme, loader) = (registry::describe(&scheme)?, file.loader());
     let name = name.as_deref().unwrap_or(scheme.name);
     let route = NewRoute::new(name, &scheme, upstream.as_ref(), &loader.environment);
@@ -71,7 +71,7 @@ fn parse_name(name: &str) -> Result<String, &'static str> {
     is_plain.then(|| name.to_owned()).ok_or("use letters, digits, `-` and `_`")
 }
 
-fn append(path: &Path, name: &str, route: &str) -> Outcome {
+fn append(path: &Path, name: &str, route: &str) -> CommandResult {
     let old = match fs::read_to_string(path) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => String::new(),
         Err(error) if error.kind() == io::ErrorKind::InvalidData => {

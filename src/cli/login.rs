@@ -18,7 +18,7 @@ use tokio::{
 
 use super::{
     args::ConfigFile,
-    output::{self, Outcome},
+    output::{self, CommandResult},
 };
 use crate::{
     account::{Authorization, ConsentPage, LoggedIn, Vendor},
@@ -48,7 +48,7 @@ pub struct Args {
     route: String,
 }
 
-pub async fn run(Args { file, device, paste, route: name }: Args) -> Outcome {
+pub async fn run(Args { file, device, paste, route: name }: Args) -> CommandResult {
     let proxy = Proxy::start(file.loader().load().0?, None).await?;
     let names: Vec<&str> = proxy.routes().iter().map(|route| route.config.name.as_str()).collect();
     let route = proxy.routes().iter().find(|route| route.config.name == name);
@@ -88,7 +88,7 @@ fn how_long(logged_in: &LoggedIn) -> String {
     }
 }
 
-async fn by_pasting(authorization: &dyn Authorization, vendor: &dyn Vendor) -> Outcome<LoggedIn> {
+async fn by_pasting(authorization: &dyn Authorization, vendor: &dyn Vendor) -> CommandResult<LoggedIn> {
     let page = authorization.page(authorization.redirect_uri().unwrap_or(PASTED_REDIRECT), vendor).await?;
     output::print(&format!(
         "Open this page in any browser:\n\n  {}\n\nThen paste the address at which it ends, even if that does not load:\n",
@@ -107,7 +107,7 @@ async fn by_pasting(authorization: &dyn Authorization, vendor: &dyn Vendor) -> O
     Ok(authorization.redeem(&page, query, vendor).await?)
 }
 
-async fn in_a_local_browser(authorization: &dyn Authorization, vendor: &dyn Vendor) -> Outcome<LoggedIn> {
+async fn in_a_local_browser(authorization: &dyn Authorization, vendor: &dyn Vendor) -> CommandResult<LoggedIn> {
     let (listener, redirect_uri) = listen(authorization.redirect_uri()).await?;
     let page = Arc::new(authorization.page(&redirect_uri, vendor).await?);
     output::print(&format!(
@@ -120,7 +120,7 @@ async fn in_a_local_browser(authorization: &dyn Authorization, vendor: &dyn Vend
     Ok(authorization.redeem(&page, &returned, vendor).await?)
 }
 
-async fn listen(registered: Option<&str>) -> Outcome<(TcpListener, String)> {
+async fn listen(registered: Option<&str>) -> CommandResult<(TcpListener, String)> {
     let local = |uri| {
         let address = Address::split(uri).ok().map(|(address, _)| address).filter(|address| !address.is_https());
         address.map(|address| address.host_port()).filter(|host| host.is_loopback())

@@ -27,7 +27,7 @@ use tracing::level_filters::LevelFilter;
 
 use self::{
     args::Location,
-    output::Outcome,
+    output::CommandResult,
     runtime::{on_one_thread, until_stopped},
 };
 use crate::logging;
@@ -39,11 +39,11 @@ use crate::logging;
 #[command(name = "countersign", version, after_help = "New here? Run `countersign demo`.")]
 struct Cli {
     #[command(subcommand)]
-    command: Command,
+    command: Subcommands,
 }
 
 #[derive(Subcommand)]
-enum Command {
+enum Subcommands {
     /// Run the proxy
     Serve(Location),
     /// Run a command whose requests are signed, with the vendors' own URLs and without the keys
@@ -81,26 +81,26 @@ pub fn run() -> ExitCode {
     })
 }
 
-fn execute(command: Command) -> Outcome<ExitCode> {
+fn execute(command: Subcommands) -> CommandResult<ExitCode> {
     logging::start(match command {
-        Command::Serve(_) | Command::Demo(_) => LevelFilter::INFO,
-        Command::Run(_) => LevelFilter::WARN,
+        Subcommands::Serve(_) | Subcommands::Demo(_) => LevelFilter::INFO,
+        Subcommands::Run(_) => LevelFilter::WARN,
         _ => LevelFilter::ERROR,
     });
     match command {
-        Command::Serve(location) => serve::run(location.loader()),
-        Command::Run(args) => return run::run(args),
-        Command::Demo(args) => on_one_thread(demo::run(args)),
-        Command::Check(args) => return until_stopped(check::run(args)),
-        Command::Login(args) => return until_stopped(login::run(args)),
-        Command::Sign(args) => on_one_thread(sign::run(args)),
-        Command::Status(location) => on_one_thread(status::run(&location.loader())),
-        Command::Healthcheck(location) => on_one_thread(healthcheck::run(&location.loader())),
-        Command::Schemes(args) => schemes::run(args),
-        Command::Docs(args) => docs::run(args),
-        Command::Init(args) => init::run(args),
-        Command::Schema => schema::run(),
-        Command::Completions(args) => completions::run(&args, Cli::command()),
+        Subcommands::Serve(location) => serve::run(location.loader()),
+        Subcommands::Run(args) => return run::run(args),
+        Subcommands::Demo(args) => on_one_thread(demo::run(args)),
+        Subcommands::Check(args) => return until_stopped(check::run(args)),
+        Subcommands::Login(args) => return until_stopped(login::run(args)),
+        Subcommands::Sign(args) => on_one_thread(sign::run(args)),
+        Subcommands::Status(location) => on_one_thread(status::run(&location.loader())),
+        Subcommands::Healthcheck(location) => on_one_thread(healthcheck::run(&location.loader())),
+        Subcommands::Schemes(args) => schemes::run(args),
+        Subcommands::Docs(args) => docs::run(args),
+        Subcommands::Init(args) => init::run(args),
+        Subcommands::Schema => schema::run(),
+        Subcommands::Completions(args) => completions::run(&args, Cli::command()),
     }?;
     Ok(ExitCode::SUCCESS)
 }

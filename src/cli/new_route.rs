@@ -1,7 +1,7 @@
 //! The text of a new route, which `init` writes and `schemes` shows.
 
 use crate::{
-    schemes::description::{Description, Form, Key, Upstream},
+    schemes::description::{Description, Key, KeyForm, Upstream},
     settings::Environment,
     upstream::Address,
 };
@@ -47,18 +47,18 @@ impl NewRoute {
         let exported = candidates.iter().find(|name| environment.get(**name).is_some_and(|value| !value.is_empty()));
         let value = match (&key.usual_form, exported) {
             (None, _) => return,
-            (Some(Form::Fixed(value)), _) => format!("{value:?}"),
-            (Some(Form::Setting(example)), Some(variable)) => {
+            (Some(KeyForm::Fixed(value)), _) => format!("{value:?}"),
+            (Some(KeyForm::Setting(example)), Some(variable)) => {
                 // The further hosts are written for the example's value.
                 let value = environment.get(*variable).map(|value| value.to_string_lossy()).unwrap_or_default();
                 self.text = self.text.replace(example, &value.escape_debug().to_string());
                 format!("{value:?}")
             }
-            (Some(Form::Setting(example)), None) => {
+            (Some(KeyForm::Setting(example)), None) => {
                 self.examples.push(key.name.clone());
                 format!("{example:?}")
             }
-            (Some(Form::File(extension)), None) => {
+            (Some(KeyForm::File(extension)), None) => {
                 let file = format!("{route}.{extension}");
                 self.files.push(file.clone());
                 format!("{{ file = {file:?} }}")

@@ -7,10 +7,10 @@ use std::{
 
 use crate::config::RouteConfig;
 
-pub type Outcome<T = ()> = Result<T, Box<dyn Error>>;
+pub type CommandResult<T = ()> = Result<T, Box<dyn Error>>;
 
 /// A reader that has gone, such as `head`, is no error.
-pub fn print(text: &str) -> Outcome {
+pub fn print(text: &str) -> CommandResult {
     match io::stdout().write_all(text.as_bytes()) {
         Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(error.into()),
         _ => Ok(()),

@@ -16,7 +16,7 @@ use tokio::{
     sync::watch,
 };
 
-use super::output::Outcome;
+use super::output::CommandResult;
 use crate::account::grant::refreshes;
 
 /// Each serving thread has these for hashing and spooling. More would only add memory.
@@ -28,12 +28,12 @@ const KEEP_IDLE_THREADS: Duration = Duration::from_secs(3);
 /// A thread that is stuck on a disk or a name server must not hold up the exit.
 const MAX_SHUTDOWN: Duration = Duration::from_millis(500);
 
-pub fn on_one_thread(command: impl Future<Output = Outcome>) -> Outcome {
+pub fn on_one_thread(command: impl Future<Output = CommandResult>) -> CommandResult {
     on_threads(NonZeroU32::MIN, |_| command)
 }
 
 /// For a command that may spend a refresh token or a code. A signal ends it only once their replies are stored.
-pub fn until_stopped(command: impl Future<Output = Outcome>) -> Outcome<ExitCode> {
+pub fn until_stopped(command: impl Future<Output = CommandResult>) -> CommandResult<ExitCode> {
     on_threads(NonZeroU32::MIN, async |_| {
         let kinds = [SignalKind::hangup(), SignalKind::interrupt(), SignalKind::quit(), SignalKind::terminate()];
         let signals = kinds.into_iter().map(|kind| Ok((kind, signal(kind)?)));
@@ -59,10 +59,10 @@ pub fn until_stopped(command: impl Future<Output = Outcome>) -> Outcome<ExitCode
 
 /// The command runs on this thread, and is given the runtimes of all. Each has its own, because a scheduler that moves
 /// work between threads spends more on waking them than a request costs.
-pub fn on_threads<T, F: Future<Output = Outcome<T>>>(
+pub fn on_threads<T, F: Future<Output = CommandResult<T>>>(
     wanted: NonZeroU32,
     command: impl FnOnce(Vec<Handle>) -> F,
-) -> Outcome<T> {
+) -> CommandResult<T> {
     let (count, main) = (available_parallelism().map_or(1, usize::from).min(wanted.get() as usize), runtime()?);
     thread::scope(|scope| {
         let (running, mut handles) = (watch::Sender::new(()), vec![main.handle().clone()]);

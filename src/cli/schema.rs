@@ -1,5 +1,5 @@
-use super::output::{self, Outcome};
+use super::output::{self, CommandResult};
 
-pub fn run() -> Outcome {
+pub fn run() -> CommandResult {
     output::print(&(serde_json::to_string_pretty(&crate::config::schema())? + "\n"))
 }

@@ -1,6 +1,6 @@
 use super::{
     new_route::NewRoute,
-    output::{self, Outcome},
+    output::{self, CommandResult},
 };
 use crate::{
     schemes::{
@@ -16,7 +16,7 @@ pub struct Args {
     name: Option<String>,
 }
 
-pub fn run(Args { name }: Args) -> Outcome {
+pub fn run(Args { name }: Args) -> CommandResult {
     output::print(&match name {
         Some(name) => one(&registry::describe(&name)?),
         None => all(),

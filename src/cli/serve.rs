@@ -1,14 +1,14 @@
 use super::{
-    output::{self, Outcome},
+    output::{self, CommandResult},
     runtime,
 };
 use crate::{
     config::{Loader, Purpose},
-    logging::Format,
+    logging::LogFormat,
     server::{Server, Signals},
 };
 
-pub fn run(loader: Loader) -> Outcome {
+pub fn run(loader: Loader) -> CommandResult {
     let loader = Loader { purpose: Purpose::Serve, ..loader };
     let (config, watched) = loader.load();
     let config = config?;
@@ -16,9 +16,9 @@ pub fn run(loader: Loader) -> Outcome {
         let (format, signals) = (config.log.format, Signals::catch()?);
         let server = Server::bind(config, threads).await?;
         match format {
-            Format::Text => output::announce(banner(&server)),
+            LogFormat::Text => output::announce(banner(&server)),
             // Whatever collects JSON lines takes standard output too.
-            Format::Json => log_banner(&server),
+            LogFormat::Json => log_banner(&server),
         }
         server.run(loader, watched, signals).await;
         Ok(())

@@ -1,16 +1,27 @@
 use super::{
     client,
-    output::{self, Outcome},
+    output::{self, CommandResult},
 };
 use crate::{
     config::Loader,
     telemetry::{Condition, RouteStatus, Status},
 };
 
-pub async fn run(loader: &Loader) -> Outcome {
+pub async fn run(loader: &Loader) -> CommandResult {
     let reply = client::get(loader, "/-/status").await?;
     let status: Status = serde_json::from_slice(&reply).map_err(|_| "what answers there is not Countersign")?;
-    let heading = ["ROUTE", "SCHEME", "STATE", "PACE", "QUEUED", "SESSION AGE", "CLOCK OFFSET", "TOKEN ENDS IN"];
+    let heading = [
+        "ROUTE",
+        "SCHEME",
+        "STATE",
+        "PACE",
+        "QUEUED",
+        "SESSION AGE",
+        "CLOCK OFFSET",
+        "TOKEN ENDS IN",
+        "REQUESTS",
+        "ERRORS",
+    ];
     let failure = |route: &RouteStatus| Some(format!("\n{}: {}\n", route.name, route.login_failure.as_ref()?.detail));
     let failures: String = status.routes.iter().filter_map(failure).collect();
     output::print(&(output::table(heading, status.routes.into_iter().map(row)) + &failures))?;
@@ -21,7 +32,7 @@ pub async fn run(loader: &Loader) -> Outcome {
     })
 }
 
-fn row(route: RouteStatus) -> [String; 8] {
+fn row(route: RouteStatus) -> [String; 10] {
     let state = match route.state {
         Condition::Ready => "ready".to_owned(),
         Condition::Paced => "paced".to_owned(),
@@ -39,6 +50,8 @@ fn row(route: RouteStatus) -> [String; 8] {
         route.session_age_seconds.map_or("-".to_owned(), roughly),
         format!("{:+.0}s", route.clock_offset_seconds),
         route.token_ends_in_seconds.map_or("-".to_owned(), |seconds| roughly(seconds as i64)),
+        route.traffic.requests.to_string(),
+        (route.traffic.errors_4xx + route.traffic.errors_5xx).to_string(),
     ]
 }
 

@@ -15,7 +15,7 @@ use crate::{
     access::{Access, Browsers, Caller, CallerSettings},
     account::{Grants, grant::Keepers},
     forward_proxy::{Destinations, ForwardProxy, ForwardProxySettings, OtherHosts},
-    settings::{At, Commands, Environment, Mistake, Origin, RouteReading, Sources, Table, Values, Watched, extract},
+    settings::{At, Commands, Environment, Mistake, RouteReading, Sources, Table, Values, Watchable, Watched, extract},
     throttle::RateLimits,
     upstream::{Clients, Outbound, Pools},
 };
@@ -55,12 +55,12 @@ impl Loader {
     /// For when [`Loader::load`] fails: the configuration that is in use, with each new value of a file or a command that
     /// works. `in_use` are the values that it has now. `None` if none of them is to change. This blocks.
     pub fn load_new_values(&self, in_use: &Values) -> Option<(Config, Values)> {
-        let own_file = self.file.as_ref().map(|file| Origin::File(Sources::new(&self.environment).path(file)));
+        let own_file = self.file.as_ref().map(|file| Watchable::File(Sources::new(&self.environment).path(file)));
         let mut held_back: Values =
             own_file.and_then(|file| in_use.get(&file).map(|text| (file, text.clone()))).into_iter().collect();
         loop {
             let (config, read) = self.load_with(held_back.clone(), |table, build| build(&table).map_err(|it| vec![it]));
-            let is_new = |origin: &&Origin| read.has_changed(origin, in_use);
+            let is_new = |origin: &&Watchable| read.has_changed(origin, in_use);
             // Loading stops at the first mistake, so the value at fault is among the last that were read.
             let last_new = read.order.iter().rev().filter(|origin| !held_back.contains_key(origin)).find(is_new)?;
             match config {

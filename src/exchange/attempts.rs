@@ -41,7 +41,7 @@ pub struct Exchange<'a> {
     /// A login gets repairs and no other retry, since the account decides when to try it again.
     is_login: bool,
     /// Whether the next connection obeys `connect_timeout` alone, as the first does and the one after a repair.
-    is_exempt: bool,
+    connect_ignores_deadline: bool,
     /// Each cause is repaired once, so that a vendor which always refuses is not asked again and again.
     repaired: Repairs,
     lease: Option<Arc<Lease>>,
@@ -64,7 +64,7 @@ impl<'a> Exchange<'a> {
             turn,
             effort,
             is_login: false,
-            is_exempt: true,
+            connect_ignores_deadline: true,
             repaired: Repairs::default(),
             lease: None,
         }
@@ -173,7 +173,7 @@ impl<'a> Exchange<'a> {
     }
 
     async fn connect(&mut self, call: &Call<'_>) -> Result<Connection, SendError> {
-        let deadline = (!mem::take(&mut self.is_exempt)).then_some(self.turn.deadline);
+        let deadline = (!mem::take(&mut self.connect_ignores_deadline)).then_some(self.turn.deadline);
         call.connect(deadline).await.inspect_err(|_| self.effort.attempts += 1)
     }
 
@@ -202,7 +202,7 @@ impl<'a> Exchange<'a> {
                 (Action::Wait(delay), attempt) => return self.wait(delay, attempt).await,
                 (Action::Repair(repair), Ok(answer)) => {
                     if self.repair(repair, answer).await {
-                        (self.repaired, self.is_exempt) = (self.repaired.with(repair), true);
+                        (self.repaired, self.connect_ignores_deadline) = (self.repaired.with(repair), true);
                         keep(answer, Instant::now()).await;
                         return history.has_attempts_left;
                     }
@@ -258,7 +258,7 @@ impl<'a> Exchange<'a> {
         }
         let waited = delay.is_zero()
             || give_way::unless(|| self.call.must_give_way(), sleep_until(began + delay)).await.is_some();
-        (self.effort.waited, self.is_exempt) = (self.effort.waited + began.elapsed(), false);
+        (self.effort.waited, self.connect_ignores_deadline) = (self.effort.waited + began.elapsed(), false);
         waited
     }
 

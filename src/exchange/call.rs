@@ -19,7 +19,7 @@ use crate::{
     account::{Lease, LoginError},
     config::RouteConfig,
     message::{Body, Request},
-    routes::{Permits, Quota, Route, clock::Reading},
+    routes::{Permits, Quota, Route, clock::ClockReading},
     signing::{Addition, BodyUse, Draft, Profile, ReplyView, Scheme, SignError, Signed, Verdict},
     telemetry::Refuser,
     throttle::{Denied, Feedback, Hints, RateLimits, Turn},
@@ -55,7 +55,7 @@ pub struct Answer {
     pub verdict: Verdict,
     /// The wait that the vendor named.
     pub asked: Option<Duration>,
-    pub signed: Reading,
+    pub signed: ClockReading,
     /// What signing put into the request, which the caller must not get back.
     pub additions: Vec<Addition>,
 }

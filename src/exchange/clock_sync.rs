@@ -7,7 +7,7 @@ use jiff::Timestamp;
 use super::call::{Answer, Call};
 use crate::{
     message::headers,
-    routes::clock::Sample,
+    routes::clock::ClockSample,
     signing::{Draft, Profile, Scheme, SignError},
     throttle::Turn,
 };
@@ -16,7 +16,7 @@ use crate::{
 pub async fn repair(call: Call<'_>, refusal: &Answer, turn: Turn) -> bool {
     let (name, learned) = (&call.route.config.name, &call.route.learned);
     let Profile { clock_tolerance, time_endpoint, .. } = call.signer.profile();
-    let (dated, has_moved) = (Sample::from_date(&refusal.reply), || learned.clock.has_moved_since(refusal.signed));
+    let (dated, has_moved) = (ClockSample::from_date(&refusal.reply), || learned.clock.has_moved_since(refusal.signed));
     if let Some(sample) = dated {
         learned.clock.compare(name, sample, clock_tolerance);
     }
@@ -25,7 +25,7 @@ pub async fn repair(call: Call<'_>, refusal: &Answer, turn: Turn) -> bool {
         let ask_the_time = async {
             let unsigned: Arc<dyn Scheme> = Arc::new(Unsigned);
             let answer = call.ask(&unsigned, path, None, turn).await;
-            if let Some(sample) = answer.and_then(|answer| Sample::from_time_endpoint(&answer.reply)) {
+            if let Some(sample) = answer.and_then(|answer| ClockSample::from_time_endpoint(&answer.reply)) {
                 learned.clock.compare(name, sample, clock_tolerance);
             }
             has_moved()

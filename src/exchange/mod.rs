@@ -10,6 +10,8 @@ mod give_way;
 mod login;
 pub mod probe;
 mod problem;
+#[cfg(test)]
+mod simulation;
 
 pub use call::Answer;
 pub use forward::forward;

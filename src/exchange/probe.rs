@@ -15,7 +15,7 @@ use crate::{
 
 pub struct Findings {
     pub status: StatusCode,
-    pub credentials: Credentials,
+    pub credentials: KeyVerdict,
     /// How far the vendor is ahead of the local clock, if it says what time it is.
     pub clock_offset_seconds: Option<f64>,
     /// The account's limits, as `rate_limit` items.
@@ -23,7 +23,7 @@ pub struct Findings {
 }
 
 #[derive(PartialEq, Eq)]
-pub enum Credentials {
+pub enum KeyVerdict {
     Accepted,
     Refused,
     /// The reply says nothing either way.
@@ -39,13 +39,13 @@ pub async fn probe(route: &Arc<Route>) -> Result<Findings, Problem> {
     let (reply, status) = (&answer.reply, answer.reply.head.status);
     let credentials = match (answer.verdict, status.as_u16()) {
         (Verdict::Refused | Verdict::Expired | Verdict::RefusedOrExpired | Verdict::Challenged { .. }, _) => {
-            Credentials::Refused
+            KeyVerdict::Refused
         }
-        (Verdict::Final, 401 | 403) => Credentials::Refused,
-        (Verdict::Final, 200..300) => Credentials::Accepted,
-        _ => Credentials::Unconfirmed,
+        (Verdict::Final, 401 | 403) => KeyVerdict::Refused,
+        (Verdict::Final, 200..300) => KeyVerdict::Accepted,
+        _ => KeyVerdict::Unconfirmed,
     };
-    let measured = clock::Sample::from_date(reply).map(|sample| sample.offset_ms as f64 / 1000.0);
+    let measured = clock::ClockSample::from_date(reply).map(|sample| sample.offset_ms as f64 / 1000.0);
     let repaired = Some(route.learned.clock.offset_seconds()).filter(|offset| *offset != 0.0);
     Ok(Findings {
         status,

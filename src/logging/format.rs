@@ -3,7 +3,7 @@ use serde::Deserialize;
 
 #[derive(Clone, Copy, PartialEq, Eq, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
-pub enum Format {
+pub enum LogFormat {
     Text,
     #[serde(alias = "JSON")]
     Json,

@@ -3,25 +3,25 @@ use std::{fmt::Write, time::Duration};
 use jiff::{Timestamp, fmt::temporal::DateTimePrinter};
 use tracing::Level;
 
-use super::{format::Format, sink};
+use super::{format::LogFormat, sink};
 
 /// One log line. No value can end the line or pass for another field.
 pub struct Line {
-    format: Format,
+    format: LogFormat,
     text: String,
 }
 
 impl Line {
-    pub(super) fn new(format: Format, time: Timestamp, level: Level, message: &str) -> Self {
+    pub(super) fn new(format: LogFormat, time: Timestamp, level: Level, message: &str) -> Self {
         const PRINTER: DateTimePrinter = DateTimePrinter::new().precision(Some(3));
         let mut line = Self { format, text: String::with_capacity(256) };
-        if format == Format::Json {
+        if format == LogFormat::Json {
             line.text.push_str("{\"time\":\"");
         }
         let _ = PRINTER.print_timestamp(&time, &mut line.text);
         match format {
-            Format::Text => line.text.extend([" ", level.as_str(), " ", message]),
-            Format::Json => {
+            LogFormat::Text => line.text.extend([" ", level.as_str(), " ", message]),
+            LogFormat::Json => {
                 line.text.push('"');
                 line.text("level", level.as_str()).text("message", message);
             }
@@ -34,10 +34,10 @@ impl Line {
         let is_plain =
             !value.is_empty() && value.bytes().all(|b| b.is_ascii_graphic() && !matches!(b, b'"' | b'\\' | b'='));
         match self.format {
-            Format::Text if is_plain => self.text.push_str(value),
-            Format::Text => drop(write!(self.text, "{value:?}")),
-            Format::Json if is_plain => self.text.extend(["\"", value, "\""]),
-            Format::Json => drop(write!(self.text, "{}", serde_json::Value::from(value))),
+            LogFormat::Text if is_plain => self.text.push_str(value),
+            LogFormat::Text => drop(write!(self.text, "{value:?}")),
+            LogFormat::Json if is_plain => self.text.extend(["\"", value, "\""]),
+            LogFormat::Json => drop(write!(self.text, "{}", serde_json::Value::from(value))),
         }
         self
     }
@@ -60,12 +60,12 @@ impl Line {
     }
 
     fn name(&mut self, name: &str) {
-        let (before, after) = if self.format == Format::Json { (",\"", "\":") } else { (" ", "=") };
+        let (before, after) = if self.format == LogFormat::Json { (",\"", "\":") } else { (" ", "=") };
         self.text.extend([before, name, after]);
     }
 
     fn finish(mut self) -> String {
-        self.text.push_str(if self.format == Format::Json { "}\n" } else { "\n" });
+        self.text.push_str(if self.format == LogFormat::Json { "}\n" } else { "\n" });
         self.text
     }
 }
@@ -75,7 +75,7 @@ mod tests {
     use super::*;
     use crate::test_support::vector_time;
 
-    fn written(format: Format) -> String {
+    fn written(format: LogFormat) -> String {
         let mut line = Line::new(format, vector_time(), Level::INFO, "request");
         line.text("path", "/a\" status=200\n").text("route", "v").milliseconds("wait_ms", Duration::from_micros(1250));
         line.finish()
@@ -84,11 +84,11 @@ mod tests {
     #[test]
     fn values_stay_values() {
         assert_eq!(
-            written(Format::Text),
+            written(LogFormat::Text),
             "2026-01-02T03:04:05.000Z INFO request path=\"/a\\\" status=200\\n\" route=v wait_ms=1.2\n"
         );
         assert_eq!(
-            serde_json::from_str::<serde_json::Value>(&written(Format::Json)).unwrap(),
+            serde_json::from_str::<serde_json::Value>(&written(LogFormat::Json)).unwrap(),
             serde_json::json!({
                 "time": "2026-01-02T03:04:05.000Z", "level": "INFO", "message": "request",
                 "path": "/a\" status=200\n", "route": "v", "wait_ms": 1.2,

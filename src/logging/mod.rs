@@ -6,7 +6,7 @@ mod sink;
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-pub use format::Format;
+pub use format::LogFormat;
 pub use line::Line;
 use schemars::JsonSchema;
 use serde::Deserialize;
@@ -25,18 +25,18 @@ static AS_JSON: AtomicBool = AtomicBool::new(false);
 #[derive(Clone, Copy, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct LogSettings {
-    pub format: Format,
+    pub format: LogFormat,
     /// Write one line for each request.
     pub access: bool,
 }
 
 impl Default for LogSettings {
     fn default() -> Self {
-        Self { format: Format::Text, access: true }
+        Self { format: LogFormat::Text, access: true }
     }
 }
 
-/// Takes the level from `RUST_LOG`. Libraries are never view, since their debug output can hold credentials.
+/// Takes the level from `RUST_LOG`. Dependencies' logs are off, since they may print headers.
 pub fn start(default: LevelFilter) {
     let wanted = std::env::var("RUST_LOG").ok().filter(|text| !text.is_empty()).and_then(|text| text.parse().ok());
     let own_level = |wanted: Targets| {
@@ -47,20 +47,25 @@ pub fn start(default: LevelFilter) {
     let _ = tracing::subscriber::set_global_default(tracing_subscriber::registry().with(Lines).with(filter));
 }
 
-pub fn set_format(format: Format) {
-    AS_JSON.store(format == Format::Json, Relaxed);
+pub fn set_format(format: LogFormat) {
+    AS_JSON.store(format == LogFormat::Json, Relaxed);
 }
 
 /// Starts a line that is written without going through `tracing`, for the one that every request pays for.
 pub fn line(level: Level, message: &str) -> Line {
-    Line::new(if AS_JSON.load(Relaxed) { Format::Json } else { Format::Text }, jiff::Timestamp::now(), level, message)
+    Line::new(
+        if AS_JSON.load(Relaxed) { LogFormat::Json } else { LogFormat::Text },
+        jiff::Timestamp::now(),
+        level,
+        message,
+    )
 }
 
 struct Lines;
 
 impl<S: Subscriber> Layer<S> for Lines {
     fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
-        let mut fields = Fields::default();
+        let mut fields = LogFields::default();
         event.record(&mut fields);
         let mut line = line(*event.metadata().level(), &fields.message);
         for (name, value) in &fields.texts {
@@ -74,13 +79,13 @@ impl<S: Subscriber> Layer<S> for Lines {
 }
 
 #[derive(Default)]
-struct Fields {
+struct LogFields {
     message: String,
     texts: Vec<(&'static str, String)>,
     numbers: Vec<(&'static str, i128)>,
 }
 
-impl tracing::field::Visit for Fields {
+impl tracing::field::Visit for LogFields {
     fn record_str(&mut self, field: &Field, value: &str) {
         match field.name() {
             "message" => value.clone_into(&mut self.message),

@@ -10,11 +10,11 @@ const MAX_BUFFERED: usize = 1 << 20;
 const GATHER: Duration = Duration::from_millis(5);
 const MAX_FLUSH: Duration = Duration::from_secs(1);
 
-static BUFFER: Mutex<Buffer> = Mutex::new(Buffer { lines: Vec::new(), writer_is_busy: false, dropped: 0 });
+static BUFFER: Mutex<PendingLines> = Mutex::new(PendingLines { lines: Vec::new(), writer_is_busy: false, dropped: 0 });
 static CHANGED: Condvar = Condvar::new();
 static WRITER: Once = Once::new();
 
-struct Buffer {
+struct PendingLines {
     lines: Vec<u8>,
     writer_is_busy: bool,
     dropped: u64,

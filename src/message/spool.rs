@@ -39,11 +39,11 @@ pub struct Room {
 
 pub struct Spool<'a> {
     room: &'a Room,
-    place: Place,
+    place: Storage,
     hashes: bool,
 }
 
-enum Place {
+enum Storage {
     Memory(Buffer<Vec<u8>>),
     File(Box<SpoolFile>),
 }
@@ -69,36 +69,36 @@ impl<'a> Spool<'a> {
         let place = if announced <= MAX_IN_MEMORY
             && let Some(share) = room.memory.take(announced)
         {
-            Place::Memory(Buffer(Vec::with_capacity(announced as usize), share))
+            Storage::Memory(Buffer(Vec::with_capacity(announced as usize), share))
         } else {
             // Checks for room without keeping it, so that an announced length alone cannot block other uploads.
             room.disk.take(announced).ok_or(SpoolError::Full)?;
-            Place::File(SpoolFile::new(room, hashes).await?)
+            Storage::File(SpoolFile::new(room, hashes).await?)
         };
         Ok(Self { room, place, hashes })
     }
 
     pub async fn push(&mut self, piece: Bytes) -> Result<(), SpoolError> {
-        if let Place::Memory(Buffer(kept, share)) = &mut self.place {
+        if let Storage::Memory(Buffer(kept, share)) = &mut self.place {
             let needed = (kept.len() + piece.len()) as u64;
             if needed <= MAX_IN_MEMORY && share.grow(needed.saturating_sub(share.amount())) {
                 kept.extend_from_slice(&piece);
             } else {
                 let mut file = SpoolFile::new(self.room, self.hashes).await?;
                 file.push(mem::take(kept).into()).await?;
-                self.place = Place::File(file);
+                self.place = Storage::File(file);
             }
         }
         match &mut self.place {
-            Place::File(file) => file.push(piece).await,
-            Place::Memory(_) => Ok(()),
+            Storage::File(file) => file.push(piece).await,
+            Storage::Memory(_) => Ok(()),
         }
     }
 
     /// A body that came in this one piece is kept without a copy.
     pub async fn finish_with(mut self, last: Bytes) -> Result<Body, SpoolError> {
         match self.place {
-            Place::Memory(Buffer(kept, share))
+            Storage::Memory(Buffer(kept, share))
                 if kept.is_empty() && share.amount() == last.len() as u64 && last.len() > MAX_COPIED =>
             {
                 Ok(Body::Memory(Bytes::from_owner(Buffer(last, share))))
@@ -112,8 +112,8 @@ impl<'a> Spool<'a> {
 
     pub async fn finish(self) -> Result<Body, SpoolError> {
         Ok(match self.place {
-            Place::Memory(buffer) => Body::Memory(Bytes::from_owner(buffer)),
-            Place::File(file) => Body::File(file.finish().await?.into()),
+            Storage::Memory(buffer) => Body::Memory(Bytes::from_owner(buffer)),
+            Storage::File(file) => Body::File(file.finish().await?.into()),
         })
     }
 }

@@ -19,10 +19,10 @@ pub struct Streamed {
     pub length: Option<u64>,
     /// Once the caller has lost its right to call, no more of the body is sent.
     revoked: CancellationToken,
-    state: Mutex<State>,
+    state: Mutex<StreamState>,
 }
 
-struct State {
+struct StreamState {
     source: Arriving,
     room_left: u64,
     /// The number of the one attempt that may read.
@@ -48,7 +48,7 @@ pub struct StreamReader {
 impl Streamed {
     pub fn new(source: Arriving, max_length: u64, revoked: CancellationToken) -> Arc<Self> {
         let length = source.size_hint().exact();
-        let state = State { source, room_left: max_length, reader: 0, has_begun: false, fault: None };
+        let state = StreamState { source, room_left: max_length, reader: 0, has_begun: false, fault: None };
         Arc::new(Self { length, revoked, state: state.into() })
     }
 

@@ -10,7 +10,7 @@ use crate::{
     forward_proxy::{Authority, ForwardProxy, Witness},
     redact::Secrets,
     routes::{
-        self, Allowances, Capacity, Route, Table,
+        self, Allowances, Capacity, Route, RouteTable,
         reload::{self, Previous},
     },
     state::Store,
@@ -21,7 +21,7 @@ use crate::{
 /// One configuration, running. A reload makes a new one.
 pub struct Proxy {
     pub(super) access: Access,
-    pub(super) routes: Table,
+    pub(super) routes: RouteTable,
     pub(super) forward_proxy: Option<ForwardProxy>,
     pub(super) state: Store,
     pub(super) allowances: Allowances,
@@ -53,7 +53,7 @@ impl Proxy {
         let allowances = Allowances::new(&access.callers, previous.map(|it| &it.allowances), &capacity, &state);
         let previous =
             Previous { routes: previous.map(Self::routes).unwrap_or_default(), has_same_store: same_state.is_some() };
-        let routes = Table::new(reload::build(routes, previous, &state, &metrics, &capacity).await);
+        let routes = RouteTable::new(reload::build(routes, previous, &state, &metrics, &capacity).await);
         for route in routes.all() {
             if let Some(account) = &route.account {
                 let route = Arc::downgrade(route);

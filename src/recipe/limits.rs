@@ -21,9 +21,9 @@ pub const FUEL: u64 = 1 << 20;
 const ITEM: usize = 32;
 
 /// What is left of [`MAX_SIZE`].
-pub struct Allowance(usize);
+pub struct SizeLeft(usize);
 
-impl Allowance {
+impl SizeLeft {
     pub fn new() -> Self {
         Self(MAX_SIZE)
     }

@@ -23,7 +23,7 @@ pub use self::parse::text::Text;
 use self::{
     check::{compile, examples, parts::Parts, warnings},
     login::RecipeLogin,
-    parse::{keys::Keys, text::Endpoint},
+    parse::{keys::RecipeKeys, text::OwnTarget},
     run::program::Program,
 };
 use crate::{
@@ -34,7 +34,7 @@ use crate::{
     throttle::{ResetHeader, Unit},
 };
 
-type Built = Result<(Arc<dyn Scheme>, Option<Arc<dyn Issuer>>), Mistake>;
+type RecipeScheme = Result<(Arc<dyn Scheme>, Option<Arc<dyn Issuer>>), Mistake>;
 
 struct Recipe {
     text: Text,
@@ -45,7 +45,7 @@ struct Recipe {
 }
 
 /// For `scheme = "recipe"`, where `recipe` is a file's path or the recipe itself.
-pub fn build(auth: &Table, setup: &mut Setup) -> Built {
+pub fn build(auth: &Table, setup: &mut Setup) -> RecipeScheme {
     let mut keys = auth.clone();
     let recipe = keys.remove("recipe").ok_or_else(|| Mistake::missing_key("recipe"))?;
     let (table, file) = match (recipe.as_str().or_else(|| recipe.get("file")?.as_str()), recipe.as_object()) {
@@ -59,13 +59,13 @@ pub fn build(auth: &Table, setup: &mut Setup) -> Built {
     let in_recipe =
         |mistake: Mistake| file.map(|file| format!("{file}: {mistake}").into()).unwrap_or(mistake).at("recipe");
     let text = extract(&table).map_err(in_recipe)?;
-    let values = Keys::read(&text, &keys, setup)?;
+    let values = RecipeKeys::read(&text, &keys, setup)?;
     Recipe::build(text, &values, true, setup).map_err(in_recipe)
 }
 
-pub fn build_preset(preset: &str, keys: &Table, setup: &mut Setup) -> Built {
+pub fn build_preset(preset: &str, keys: &Table, setup: &mut Setup) -> RecipeScheme {
     let text = extract(&parse_toml(preset)?)?;
-    let values = Keys::read(&text, keys, setup)?;
+    let values = RecipeKeys::read(&text, keys, setup)?;
     Recipe::build(text, &values, false, setup)
 }
 
@@ -94,14 +94,14 @@ pub fn preset_schema(preset: &str, generator: &mut SchemaGenerator) -> Schema {
 
 impl Recipe {
     /// `warns` is false for a preset, which its user cannot change.
-    fn build(mut text: Text, keys: &Keys, warns: bool, setup: &mut Setup) -> Built {
+    fn build(mut text: Text, keys: &RecipeKeys, warns: bool, setup: &mut Setup) -> RecipeScheme {
         text.check()?;
         for (key, value) in [("upstream", &mut text.upstream), ("harmless_call", &mut text.harmless_call)] {
             if let Some(source) = value.as_mut().filter(|source| source.contains('"') && !source.starts_with('/')) {
                 *source = compile::constant(key, source, keys.identifiers.iter())?;
             }
         }
-        text.harmless_call.as_deref().map(str::parse::<Endpoint>).transpose().at("harmless_call")?;
+        text.harmless_call.as_deref().map(str::parse::<OwnTarget>).transpose().at("harmless_call")?;
         let idempotency_header =
             text.idempotency_header.as_deref().map(message::headers::settable).transpose().at("idempotency_header")?;
         // Stand-ins for missing keys would fail the sample requests, and such a route signs nothing.

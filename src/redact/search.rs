@@ -38,11 +38,11 @@ struct Candidate {
     /// The part of the text that has matched.
     start: usize,
     end: usize,
-    progress: Progress,
+    progress: PartialMatch,
 }
 
 #[derive(Clone, Copy)]
-enum Progress {
+enum PartialMatch {
     /// `%25` in a text may be the `%` of a secret, escaped, or that `%` and two digits. No encoder does both, so a
     /// candidate keeps to the length that it first took for each of [`ESCAPES`], and does not split again and again.
     Text { bytes: usize, own_escapes: [Option<u8>; ESCAPES.len()] },
@@ -110,10 +110,10 @@ impl Search {
         for (index, secret) in secrets.iter().enumerate() {
             let begin = |progress| Candidate { secret: index, start: here, end: here, progress };
             if readings.iter().flatten().any(|reading| reading.matched(secret).is_some()) {
-                earlier.push(begin(Progress::Text { bytes: 0, own_escapes: Default::default() }));
+                earlier.push(begin(PartialMatch::Text { bytes: 0, own_escapes: Default::default() }));
             }
             if digit_of(secret, 0) == Some(byte.to_ascii_lowercase()) {
-                earlier.push(begin(Progress::HexDump { digits: 0, is_after_space: false }));
+                earlier.push(begin(PartialMatch::HexDump { digits: 0, is_after_space: false }));
             }
         }
         for candidate in earlier.drain(..) {
@@ -146,7 +146,7 @@ impl Search {
     }
 }
 
-impl Progress {
+impl PartialMatch {
     /// `byte` is the first of the text that `reading` covers.
     fn after(self, reading: Reading, byte: u8, secret: &[u8]) -> Option<Self> {
         match self {

@@ -7,13 +7,13 @@ pub const ESCAPES: [u8; 4] = *b"%\\&+";
 /// One way to read the start of a text.
 #[derive(Clone, Copy)]
 pub struct Reading {
-    meaning: Meaning,
+    meaning: Decoded,
     /// In bytes of the text.
     pub length: u8,
 }
 
 #[derive(Clone, Copy)]
-enum Meaning {
+enum Decoded {
     Byte(u8),
     Character(char),
 }
@@ -25,20 +25,20 @@ type Escape = Result<Option<Reading>, CutShort>;
 
 impl Reading {
     fn byte(byte: u8, length: u8) -> Self {
-        Self { meaning: Meaning::Byte(byte), length }
+        Self { meaning: Decoded::Byte(byte), length }
     }
 
     fn character(character: char, length: u8) -> Self {
-        Self { meaning: Meaning::Character(character), length }
+        Self { meaning: Decoded::Character(character), length }
     }
 
     /// How many bytes it stands for, if `wanted` starts with them.
     pub fn matched(self, wanted: &[u8]) -> Option<usize> {
         match self.meaning {
             // A server that decodes a key as a form reads its `+` as a space.
-            Meaning::Byte(b' ') if wanted.first() == Some(&b'+') => Some(1),
-            Meaning::Byte(byte) => (wanted.first() == Some(&byte)).then_some(1),
-            Meaning::Character(character) => {
+            Decoded::Byte(b' ') if wanted.first() == Some(&b'+') => Some(1),
+            Decoded::Byte(byte) => (wanted.first() == Some(&byte)).then_some(1),
+            Decoded::Character(character) => {
                 wanted.starts_with(character.encode_utf8(&mut [0; 4]).as_bytes()).then_some(character.len_utf8())
             }
         }

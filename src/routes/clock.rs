@@ -17,14 +17,14 @@ pub struct Clock {
 }
 
 #[derive(Clone, Copy)]
-pub struct Reading {
+pub struct ClockReading {
     pub time: Timestamp,
     offset_ms: i64,
 }
 
 /// The vendor's clock, as one reply shows it.
 #[derive(Clone, Copy)]
-pub struct Sample {
+pub struct ClockSample {
     /// How far it was ahead of the local clock when the reply came.
     pub offset_ms: i64,
     is_exact: bool,
@@ -32,9 +32,9 @@ pub struct Sample {
 }
 
 impl Clock {
-    pub fn read(&self) -> Reading {
+    pub fn read(&self) -> ClockReading {
         let (local, offset_ms) = (Timestamp::now(), self.offset_ms.load(Relaxed));
-        Reading { time: local.checked_add(SignedDuration::from_millis(offset_ms)).unwrap_or(local), offset_ms }
+        ClockReading { time: local.checked_add(SignedDuration::from_millis(offset_ms)).unwrap_or(local), offset_ms }
     }
 
     /// How far the vendor is ahead of the local clock.
@@ -42,12 +42,12 @@ impl Clock {
         self.offset_ms.load(Relaxed) as f64 / 1000.0
     }
 
-    pub fn has_moved_since(&self, reading: Reading) -> bool {
+    pub fn has_moved_since(&self, reading: ClockReading) -> bool {
         self.offset_ms.load(Relaxed) != reading.offset_ms
     }
 
     /// Corrects the offset if it is further than `tolerance` from any that could explain `sample`.
-    pub fn compare(&self, route: &str, sample: Sample, tolerance: Duration) {
+    pub fn compare(&self, route: &str, sample: ClockSample, tolerance: Duration) {
         let tolerance = if sample.is_exact { tolerance } else { tolerance.max(Profile::DEFAULT.clock_tolerance) };
         let (measured, tolerance_ms) = (sample.offset_ms, tolerance.as_millis() as i64);
         // The vendor may have read its clock as early as when the request went out.
@@ -66,7 +66,7 @@ impl Clock {
     }
 }
 
-impl Sample {
+impl ClockSample {
     pub fn from_date(reply: &Reply) -> Option<Self> {
         headers::date(&reply.head.headers).map(|date| Self::new(date, reply))
     }

@@ -15,4 +15,4 @@ pub use capacity::Capacity;
 pub use quota::{Permits, Quota};
 pub use route::Route;
 pub use status::status;
-pub use table::Table;
+pub use table::RouteTable;

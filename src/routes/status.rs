@@ -15,13 +15,12 @@ pub async fn status(routes: &[Arc<Route>], state: &Store, metrics: &Metrics) -> 
     let link = if let Store::Redis(link) = state { Some(link) } else { None };
     // All at once, since each may cost a round trip to Redis.
     let asked: Vec<_> = routes.iter().map(|route| tokio::spawn(route_status(route.clone()))).collect();
-    let (mut all, mut callers) = (Vec::new(), metrics.use_by_caller());
+    let (mut all, mut callers, traffic) = (Vec::new(), metrics.use_by_caller(), metrics.traffic_by_route());
     for status in asked {
-        all.extend(
-            status
-                .await
-                .map(|status| RouteStatus { callers: callers.remove(&status.name).unwrap_or_default(), ..status }),
-        );
+        let Ok(mut status) = status.await else { continue };
+        status.callers = callers.remove(&status.name).unwrap_or_default();
+        status.traffic = traffic.get(&status.name).copied().unwrap_or_default();
+        all.push(status);
     }
     Status {
         version: env!("CARGO_PKG_VERSION").into(),
@@ -64,6 +63,7 @@ async fn route_status(route: Arc<Route>) -> RouteStatus {
         session_age_seconds: lease.map(|lease| Timestamp::now().duration_since(lease.obtained_at).as_secs().max(0)),
         limits: used.map(|(limit, used)| LimitUse { limit: limit.to_string(), allowed: limit.count, used }).collect(),
         recent_refusals: learned.refusals.sum(),
+        traffic: Default::default(),
         callers: Vec::new(),
         clock_offset_seconds: learned.clock.offset_seconds(),
     }

@@ -11,7 +11,7 @@ use crate::{
     upstream::{Address, HostPattern, HostPort},
 };
 
-pub struct Table {
+pub struct RouteTable {
     all: Vec<Arc<Route>>,
     root: Node,
     by_host: HashMap<String, Vec<Arc<Route>>>,
@@ -24,7 +24,7 @@ struct Node {
     children: HashMap<Vec<u8>, Node>,
 }
 
-impl Table {
+impl RouteTable {
     pub fn new(all: Vec<Arc<Route>>) -> Self {
         let mut root = Node::default();
         for route in &all {
@@ -110,7 +110,7 @@ mod tests {
             ("/v/x/yz", ("v", "/x/yz")),
             ("/%76/x/%79//%7a", ("deep", "//%7a")),
         ] {
-            let table = super::Table::new(proxy.routes().to_vec());
+            let table = super::RouteTable::new(proxy.routes().to_vec());
             let (route, length) = table.find(path).unwrap();
             assert_eq!((route.config.name.as_str(), path.split_at(length).1), wanted);
         }

@@ -30,11 +30,11 @@ pub trait Auth: DeserializeOwned + JsonSchema {
 /// The value of `credentials`.
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
-pub enum Finding {
+pub enum CredentialSearch {
     Chain,
 }
 
-impl Finding {
+impl CredentialSearch {
     pub const CHAIN: &str = "chain";
 }
 

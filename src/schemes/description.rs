@@ -3,7 +3,7 @@
 use schemars::Schema;
 use serde_json::Value;
 
-use super::auth::{Finding, UsualKey};
+use super::auth::{CredentialSearch, UsualKey};
 use crate::recipe;
 
 #[derive(Default)]
@@ -21,12 +21,12 @@ pub struct Description {
 pub struct Key {
     pub name: String,
     /// `None` if a new route starts without it.
-    pub usual_form: Option<Form>,
+    pub usual_form: Option<KeyForm>,
     /// Where the vendor's own clients look for it.
     pub variables: Vec<String>,
 }
 
-pub enum Form {
+pub enum KeyForm {
     Variable,
     /// With the file's extension.
     File(&'static str),
@@ -51,9 +51,9 @@ impl Description {
             if usual.is_empty() { required.map(|key| (key, None)).collect() } else { usual.to_vec() };
         let key = |name: &str, usual_form| Key { name: name.to_owned(), usual_form, variables: Vec::new() };
         let form = |example: Option<&str>| match example {
-            None => Form::Variable,
-            Some(Finding::CHAIN) => Form::Fixed(Finding::CHAIN),
-            Some(example) => Form::Setting(example.to_owned()),
+            None => KeyForm::Variable,
+            Some(CredentialSearch::CHAIN) => KeyForm::Fixed(CredentialSearch::CHAIN),
+            Some(example) => KeyForm::Setting(example.to_owned()),
         };
         let all = schema.get("properties").and_then(Value::as_object).into_iter().flat_map(|keys| keys.keys());
         let others = all.filter(|name| usual.iter().all(|(usual, _)| usual != name)).map(|name| key(name, None));
@@ -75,10 +75,10 @@ impl Description {
             let is_usual =
                 default.is_none() || !variables.is_empty() || text.secrets.first().is_some_and(|it| it == name);
             let form = match default.filter(|default| !default.is_empty()) {
-                Some(default) => Form::Setting(default.clone()),
-                None if is_in(&text.private_keys) => Form::File("pem"),
-                None if is_in(&text.documents) => Form::File("json"),
-                None => Form::Variable,
+                Some(default) => KeyForm::Setting(default.clone()),
+                None if is_in(&text.private_keys) => KeyForm::File("pem"),
+                None if is_in(&text.documents) => KeyForm::File("json"),
+                None => KeyForm::Variable,
             };
             Key { name: name.to_owned(), usual_form: is_usual.then_some(form), variables }
         };

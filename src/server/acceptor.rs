@@ -11,7 +11,7 @@ use tokio::{
 
 use super::{
     app::{App, Port},
-    connection::{Connection, Stream},
+    connection::{CallerConnection, CallerStream},
     endpoints, handover,
     watchdog::HttpVersion,
 };
@@ -47,7 +47,7 @@ impl Acceptor {
     }
 
     /// `register` gives the stream to a runtime: that of the thread with the fewest connections.
-    pub fn accept<S: Stream>(
+    pub fn accept<S: CallerStream>(
         &self,
         local: Option<SocketAddr>,
         register: impl FnOnce() -> io::Result<S>,
@@ -58,7 +58,7 @@ impl Acceptor {
         if let Some(room) = self.connections.take(1) {
             // The admin port goes on answering probes during the drain, and does not hold it up.
             let draining = (self.port == Port::Main).then(|| self.app.draining.subscribe());
-            let connection = Connection {
+            let connection = CallerConnection {
                 app: self.app.clone(),
                 port: self.port,
                 endpoints: self.endpoints.clone(),
@@ -74,7 +74,7 @@ impl Acceptor {
     }
 }
 
-async fn serve<Room>(stream: impl Stream, mut connection: Connection, _room: Room) {
+async fn serve<Room>(stream: impl CallerStream, mut connection: CallerConnection, _room: Room) {
     let tls = connection.app.proxy.load().tls.clone().filter(|_| connection.port == Port::Main);
     let mut next = match tls {
         Some(tls) => Box::pin(handover::secure(&mut connection, stream, tls)).await,
@@ -85,7 +85,7 @@ async fn serve<Room>(stream: impl Stream, mut connection: Connection, _room: Roo
     }
 }
 
-async fn refuse<Room>(mut stream: impl Stream, _room: Room) -> io::Result<u64> {
+async fn refuse<Room>(mut stream: impl CallerStream, _room: Room) -> io::Result<u64> {
     let (mut protocol, mut start) = (HttpVersion::Unknown(0), [0; 32]);
     while let HttpVersion::Unknown(_) = protocol
         && let read @ 1.. = stream.read(&mut start).await?

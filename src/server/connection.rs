@@ -33,10 +33,10 @@ use crate::{
 
 const MAX_STREAMS: u32 = 256;
 
-pub trait Stream: AsyncRead + AsyncWrite + Unpin + Send + 'static {}
-impl<S: AsyncRead + AsyncWrite + Unpin + Send + 'static> Stream for S {}
+pub trait CallerStream: AsyncRead + AsyncWrite + Unpin + Send + 'static {}
+impl<S: AsyncRead + AsyncWrite + Unpin + Send + 'static> CallerStream for S {}
 
-pub struct Connection {
+pub struct CallerConnection {
     pub app: Arc<App>,
     pub port: Port,
     pub endpoints: Router,
@@ -45,9 +45,9 @@ pub struct Connection {
     pub peer: Option<Arc<[String]>>,
 }
 
-impl Connection {
+impl CallerConnection {
     /// Ends with the connection, or when a request has taken it over.
-    pub async fn serve(&self, stream: impl Stream, tunnel: Option<Tunnel>) -> Option<(OnUpgrade, Box<Handover>)> {
+    pub async fn serve(&self, stream: impl CallerStream, tunnel: Option<Tunnel>) -> Option<(OnUpgrade, Box<Handover>)> {
         let Self { app, port, endpoints, draining, local, peer } = self;
         let entrance = Arc::new(Entrance {
             local: *local,

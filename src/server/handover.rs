@@ -8,15 +8,15 @@ use rustls::ServerConfig;
 use tokio::time::timeout;
 use tokio_rustls::{TlsAcceptor, server::TlsStream};
 
-use super::connection::{Connection, Stream};
+use super::connection::{CallerConnection, CallerStream};
 use crate::{
     access,
     proxy::{Handover, relay},
 };
 
 pub async fn secure(
-    connection: &mut Connection,
-    stream: impl Stream,
+    connection: &mut CallerConnection,
+    stream: impl CallerStream,
     tls: Arc<ServerConfig>,
 ) -> Option<(OnUpgrade, Box<Handover>)> {
     let stream = handshake(connection, stream, tls)
@@ -29,10 +29,10 @@ pub async fn secure(
 
 /// `None` if it takes too long.
 async fn handshake(
-    connection: &Connection,
-    stream: impl Stream,
+    connection: &CallerConnection,
+    stream: impl CallerStream,
     tls: Arc<ServerConfig>,
-) -> Option<io::Result<TlsStream<Box<dyn Stream>>>> {
+) -> Option<io::Result<TlsStream<Box<dyn CallerStream>>>> {
     until_shutdown(
         connection,
         timeout(connection.app.limits.header_timeout.0, TlsAcceptor::from(tls).accept(boxed(stream))),
@@ -43,7 +43,7 @@ async fn handshake(
 
 /// A request inside a tunnel may take the connection over once more.
 pub async fn carry_on(
-    connection: &Connection,
+    connection: &CallerConnection,
     caller: OnUpgrade,
     handover: Handover,
 ) -> Option<(OnUpgrade, Box<Handover>)> {
@@ -64,12 +64,12 @@ pub async fn carry_on(
 }
 
 /// So that the HTTP server is compiled once for all of these.
-fn boxed(stream: impl Stream) -> Box<dyn Stream> {
+fn boxed(stream: impl CallerStream) -> Box<dyn CallerStream> {
     Box::new(stream)
 }
 
 /// There is no telling when such a stream is between messages, so the drain does not wait for it.
-async fn until_shutdown<T>(connection: &Connection, work: impl Future<Output = T>) -> Option<T> {
+async fn until_shutdown<T>(connection: &CallerConnection, work: impl Future<Output = T>) -> Option<T> {
     let mut draining = connection.draining.clone()?;
     tokio::select! {
         biased;

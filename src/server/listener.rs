@@ -25,10 +25,10 @@ const WARN_EVERY: u32 = 200;
 
 pub struct Listener {
     pub address: Listen,
-    socket: Socket,
+    socket: BoundSocket,
 }
 
-enum Socket {
+enum BoundSocket {
     Tcp(TcpListener),
     Unix(UnixListener),
 }
@@ -38,7 +38,7 @@ impl Listener {
         let bound = match address {
             Listen::Tcp(address) => bind_tcp(*address),
             Listen::Unix(path) => {
-                bind_unix(path).await.map(|it| Self { address: address.clone(), socket: Socket::Unix(it) })
+                bind_unix(path).await.map(|it| Self { address: address.clone(), socket: BoundSocket::Unix(it) })
             }
         };
         bound.map_err(|error| {
@@ -50,12 +50,12 @@ impl Listener {
         let (acceptor, mut failures) = (Acceptor::new(app, port, max_connections), 0_u32);
         loop {
             let accepted = match &self.socket {
-                Socket::Tcp(listener) => listener.accept().await.and_then(|(stream, _)| {
+                BoundSocket::Tcp(listener) => listener.accept().await.and_then(|(stream, _)| {
                     tcp::tune(&stream);
                     let stream = stream.into_std()?;
                     acceptor.accept(stream.local_addr().ok(), || TcpStream::from_std(stream))
                 }),
-                Socket::Unix(listener) => listener.accept().await.and_then(|(stream, _)| {
+                BoundSocket::Unix(listener) => listener.accept().await.and_then(|(stream, _)| {
                     let stream = stream.into_std()?;
                     acceptor.accept(None, || UnixStream::from_std(stream))
                 }),
@@ -85,7 +85,7 @@ fn bind_tcp(address: std::net::SocketAddr) -> io::Result<Listener> {
     socket.set_reuseaddr(true)?;
     socket.bind(address)?;
     let listener = socket.listen(BACKLOG)?;
-    Ok(Listener { address: Listen::Tcp(listener.local_addr()?), socket: Socket::Tcp(listener) })
+    Ok(Listener { address: Listen::Tcp(listener.local_addr()?), socket: BoundSocket::Tcp(listener) })
 }
 
 async fn bind_unix(path: &Path) -> io::Result<UnixListener> {

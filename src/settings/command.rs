@@ -44,11 +44,11 @@ type Invocation = (Command, PathBuf);
 pub struct Printed {
     command: Command,
     folder: PathBuf,
-    state: Mutex<State>,
+    state: Mutex<LastRun>,
 }
 
 #[derive(Debug)]
-struct State {
+struct LastRun {
     value: Secret,
     due_at: Option<Instant>,
     last_refusal: Option<Instant>,
@@ -64,7 +64,7 @@ impl Commands {
             return Ok(known);
         }
         let (value, due_at) = (command.run(&folder)?, command.refresh.and_then(after));
-        let state = State { value, due_at, last_refusal: None, is_running: false, is_failing: false };
+        let state = LastRun { value, due_at, last_refusal: None, is_running: false, is_failing: false };
         let (printed, mut all) =
             (Arc::new(Printed { command: command.clone(), folder, state: state.into() }), self.0.lock());
         all.retain(|_, printed| printed.strong_count() > 0);

@@ -18,4 +18,4 @@ pub(crate) use table::written_as_text;
 pub use table::{Table, extract};
 pub use text::parse_toml;
 pub use units::{Size, Span};
-pub use watched::{Origin, Values, Watched};
+pub use watched::{Values, Watchable, Watched};

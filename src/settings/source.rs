@@ -17,7 +17,7 @@ use super::{
     mistake::{At, Mistake},
     slips, text,
     units::Span,
-    watched::{self, Origin, Values, Watched},
+    watched::{self, Values, Watchable, Watched},
 };
 use crate::secret::{Fingerprint, Secret};
 
@@ -177,7 +177,7 @@ impl<'a> Sources<'a> {
 
     pub fn text(&mut self, path: &Path) -> Result<String, String> {
         let path = self.path(path);
-        let origin = Origin::File(path.clone());
+        let origin = Watchable::File(path.clone());
         if let Some(text) = self.pipes.get(&path).or(self.held_back.get(&origin)).cloned() {
             self.watched.values.insert(origin, text.clone());
             return Ok(text.expose().to_owned());
@@ -205,7 +205,7 @@ impl<'a> Sources<'a> {
 
     fn output(&mut self, command: &Command) -> Result<Secret, String> {
         let printed = self.commands.as_ref().ok_or("no command is run for this")?.get(command, self.folder.clone())?;
-        let origin = Origin::Command(command.clone());
+        let origin = Watchable::Command(command.clone());
         let value = self.held_back.get(&origin).cloned().unwrap_or_else(|| printed.value());
         self.watched.order.push(origin.clone());
         self.watched.values.insert(origin, value.clone());

@@ -14,19 +14,19 @@ use crate::secret::{Fingerprint, Secret};
 const MAX_FILE: u64 = 16 << 20;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub enum Origin {
+pub enum Watchable {
     File(PathBuf),
     Command(Command),
 }
 
-pub type Values = HashMap<Origin, Secret>;
+pub type Values = HashMap<Watchable, Secret>;
 
 #[derive(Clone, Debug, Default)]
 pub struct Watched {
     /// What was read.
     pub values: Values,
     /// In the order in which reading was tried.
-    pub order: Vec<Origin>,
+    pub order: Vec<Watchable>,
     /// Each with a fingerprint of its content, or `None` if it could not be read.
     pub(super) files: BTreeMap<PathBuf, Option<Fingerprint>>,
     pub(super) commands: Vec<(Arc<Printed>, Fingerprint)>,
@@ -54,7 +54,7 @@ impl Watched {
     }
 
     /// Whether `origin` gave another value than in `earlier`, or none.
-    pub fn has_changed(&self, origin: &Origin, earlier: &Values) -> bool {
+    pub fn has_changed(&self, origin: &Watchable, earlier: &Values) -> bool {
         self.values.get(origin).map(Secret::expose) != earlier.get(origin).map(Secret::expose)
     }
 

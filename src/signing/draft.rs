@@ -53,7 +53,7 @@ pub struct Addition {
 }
 
 /// An intermediate value, for `sign` to show.
-pub struct Step {
+pub struct ShownStep {
     pub name: String,
     pub value: String,
     pub exposure: Exposure,
@@ -65,7 +65,7 @@ pub struct Draft<'a> {
     pub now: Timestamp,
     pub credential: Option<&'a Credential>,
     /// `Some` to have the steps recorded.
-    pub steps: Option<Vec<Step>>,
+    pub steps: Option<Vec<ShownStep>>,
     /// Drawn on first use, unless it is set.
     pub nonce: Option<[u8; 16]>,
     /// Stands for every kind of nonce, so that `sign` can follow a vendor's example.
@@ -77,7 +77,7 @@ pub struct Draft<'a> {
 pub struct Signed {
     pub request: Request,
     pub additions: Vec<Addition>,
-    pub steps: Vec<Step>,
+    pub steps: Vec<ShownStep>,
 }
 
 impl<'a> Draft<'a> {
@@ -102,7 +102,7 @@ impl<'a> Draft<'a> {
     pub fn note(&mut self, name: &str, exposure: Exposure, value: impl FnOnce() -> String) {
         if let Some(steps) = &mut self.steps {
             let value = if exposure == Exposure::Secret { String::new() } else { value() };
-            steps.push(Step { name: name.to_owned(), value, exposure });
+            steps.push(ShownStep { name: name.to_owned(), value, exposure });
         }
     }
 

@@ -17,7 +17,7 @@ mod verdict;
 pub mod well_known;
 
 pub use credential::{Credential, Kept, Keys};
-pub use draft::{Addition, Draft, Exposure, Place, SignError, Signed, Step};
+pub use draft::{Addition, Draft, Exposure, Place, ShownStep, SignError, Signed};
 pub use jwt::jwt;
 pub use primitives::{HmacKey, basic, hex, hmac_key, hmac_sha256, keyed};
 pub use private_key::PrivateKey;

@@ -1,4 +1,18 @@
 //! The connection to Redis. Nothing waits for a Redis that is down: calls give `None`, and callers go on alone.
+//!
+//! ```text
+//! down ─connect, probe→ recount ─→ regrouping, for 2 s ─→ sharing
+//!  ▲                                                         │
+//!  └──── a call fails or is late, or the master has moved ───┘
+//! ```
+//!
+//! One task sends a heartbeat, whose reply is the number of replicas. While Redis is down, each replica divides every limit
+//! by the last such number, so that together they still keep to it.
+//!
+//! A Redis that comes back may be empty, or a replica that missed the last writes. So each process remembers what it has
+//! sent, and adds that first; a request has an id, which makes adding it twice harmless. The counts are whole only once
+//! every replica has done so, which is why the limits stay divided while they regroup. The probe comes before all this,
+//! since a Redis that answers PING may still refuse writes or scripts.
 
 use std::{
     mem,
@@ -14,7 +28,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::{
     sent::Sent,
-    topology::{CALL_TIMEOUT, CONNECT_TIMEOUT, Connection, Topology, address_of, within},
+    topology::{CALL_TIMEOUT, CONNECT_TIMEOUT, RedisConnection, Topology, address_of, within},
 };
 use crate::{secret::Fingerprint, upstream::HostPort};
 
@@ -45,13 +59,13 @@ pub struct Link {
     pub(super) identity: Fingerprint,
     pub(super) sent: Mutex<Sent>,
     topology: Topology,
-    health: Mutex<Health>,
+    health: Mutex<LinkHealth>,
 }
 
 #[derive(Default)]
-struct Health {
+struct LinkHealth {
     /// `None` while Redis is down.
-    connection: Option<Connection>,
+    connection: Option<RedisConnection>,
     /// `None` until Redis has been told what was sent without it.
     sharing_since: Option<Instant>,
     connections_made: u64,
@@ -62,7 +76,7 @@ struct Health {
     has_warned_of_key: bool,
 }
 
-impl Health {
+impl LinkHealth {
     fn note(&mut self, error: &RedisError) {
         let text = error.to_string();
         // Someone else's data under one of our keys says nothing about the link.
@@ -96,7 +110,7 @@ struct Watch {
     sentinels: Option<Sentinel>,
     server: Option<HostPort>,
     /// It knows the other nodes, and so outlives the one in the URL.
-    cluster: Option<Connection>,
+    cluster: Option<RedisConnection>,
 }
 
 impl Link {
@@ -156,7 +170,7 @@ impl Link {
         self.outcome(self.connection()?.ask(command).await)
     }
 
-    fn connection(&self) -> Option<Connection> {
+    fn connection(&self) -> Option<RedisConnection> {
         self.health.lock().connection.clone()
     }
 
@@ -195,11 +209,10 @@ impl Link {
         };
         let mut connection = match known {
             Some(cluster) => cluster,
-            None => {
-                self.outcome(within(CONNECT_TIMEOUT, async { probed(Connection::open(server).await?).await }).await)?
-            }
+            None => self
+                .outcome(within(CONNECT_TIMEOUT, async { probed(RedisConnection::open(server).await?).await }).await)?,
         };
-        watch.cluster = Some(connection.clone()).filter(|it| matches!(it, Connection::Cluster(_)));
+        watch.cluster = Some(connection.clone()).filter(|it| matches!(it, RedisConnection::Cluster(_)));
         let discovered = connection.cluster_nodes().await.into_iter().chain(watch.server.clone()).collect();
         {
             let mut health = self.health.lock();
@@ -229,7 +242,7 @@ impl Link {
     }
 }
 
-async fn probed(mut connection: Connection) -> RedisResult<Connection> {
+async fn probed(mut connection: RedisConnection) -> RedisResult<RedisConnection> {
     connection.ask::<()>(&redis::cmd("PING")).await?;
     connection.ask::<()>(redis::cmd("SCRIPT").arg("LOAD").arg(PROBE)).await?;
     connection.run::<()>(&Script::new(PROBE).key("countersign:v1:probe")).await?;

@@ -41,7 +41,7 @@ pub enum Topology {
 }
 
 #[derive(Clone)]
-pub enum Connection {
+pub enum RedisConnection {
     Server(MultiplexedConnection),
     Cluster(ClusterConnection),
 }
@@ -112,7 +112,7 @@ pub fn address_of(server: &ConnectionInfo) -> Option<HostPort> {
     }
 }
 
-impl Connection {
+impl RedisConnection {
     pub async fn open(server: ConnectionInfo) -> RedisResult<Self> {
         let config = AsyncConnectionConfig::new()
             .set_dns_resolver(Resolver)

@@ -10,13 +10,13 @@ use prometheus::{
     Counter, CounterVec, Gauge, GaugeVec, Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge,
     IntGaugeVec, Opts, Registry, Result, TextEncoder,
     core::{Collector, MetricVec, MetricVecBuilder},
-    proto::LabelPair,
+    proto::{LabelPair, Metric},
 };
 
 use super::{
     effort::Effort,
     refusals::Refuser,
-    status::{CallerUse, LimitUse, Status},
+    status::{CallerUse, LimitUse, Served, Status},
 };
 
 const BUCKETS: [f64; 12] = [0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 5.0, 15.0, 60.0];
@@ -159,22 +159,27 @@ impl Metrics {
         self.0.reloads.with_label_values(&[outcome(succeeded)]).inc();
     }
 
+    pub fn traffic_by_route(&self) -> HashMap<String, Served> {
+        let mut routes = HashMap::<_, Served>::new();
+        for series in self.0.requests.collect().iter().flat_map(|family| family.get_metric()) {
+            let served = routes.entry(label(series, "route").to_owned()).or_default();
+            let count = series.get_counter().get_value() as u64;
+            served.requests += count;
+            match label(series, "status").as_bytes() {
+                [b'4', ..] => served.errors_4xx += count,
+                [b'5', ..] => served.errors_5xx += count,
+                _ => {}
+            }
+        }
+        routes
+    }
+
     /// For each route, the busiest caller first.
     pub fn use_by_caller(&self) -> HashMap<String, Vec<CallerUse>> {
         let mut routes = HashMap::<_, Vec<_>>::new();
         for series in self.0.by_caller.collect().iter().flat_map(|family| family.get_metric()) {
-            let label = |name| {
-                series
-                    .get_label()
-                    .iter()
-                    .find(|it| it.name() == name)
-                    .map(|it| it.value().to_owned())
-                    .unwrap_or_default()
-            };
-            routes
-                .entry(label("route"))
-                .or_default()
-                .push(CallerUse { name: label("caller"), requests: series.get_counter().get_value() as u64 });
+            let (name, requests) = (label(series, "caller").to_owned(), series.get_counter().get_value() as u64);
+            routes.entry(label(series, "route").to_owned()).or_default().push(CallerUse { name, requests });
         }
         routes.values_mut().for_each(|callers| {
             callers.sort_by(|one, other| other.requests.cmp(&one.requests).then(one.name.cmp(&other.name)))
@@ -263,6 +268,10 @@ impl RouteMetrics {
     pub fn count_login(&self, succeeded: bool) {
         self.families.logins.with_label_values(&[&self.route, outcome(succeeded)]).inc();
     }
+}
+
+fn label<'a>(series: &'a Metric, name: &str) -> &'a str {
+    series.get_label().iter().find(|label| label.name() == name).map_or("", LabelPair::value)
 }
 
 fn outcome(succeeded: bool) -> &'static str {

@@ -1,6 +1,6 @@
 //! The status as one page, for people.
 
-use super::status::{CallerUse, Condition, LimitUse, Refusals, RouteStatus, Status};
+use super::status::{CallerUse, Condition, LimitUse, Refusals, RouteStatus, Served, Status};
 
 const MAX_CALLERS: usize = 10;
 
@@ -17,7 +17,8 @@ pub fn page(Status { version, redis_connected, replicas, routes }: &Status) -> S
         "<!doctype html><html lang=en><meta charset=utf-8><meta name=viewport content=\"width=device-width\">\
          <meta http-equiv=refresh content=2><title>Countersign</title><style>{style}</style>\
          <h1>Countersign</h1><p>Version {version}.{sharing}</p>\
-         <table><tr><th>Route<th>State<th>Limits<th>Queue<th>Refused in 5 min<th>Requests by caller{rows}</table></html>\n"
+         <table><tr><th>Route<th>State<th>Requests<th>Errors<th>Limits<th>Queue<th>Refused in 5 min\
+         <th>Requests by caller{rows}</table></html>\n"
     )
 }
 
@@ -48,9 +49,12 @@ fn row(route: &RouteStatus) -> String {
         .map(|more| format!("<small>and {more} more</small>"));
     let (limits, callers) =
         (lines(route.limits.iter().map(bar)), lines(route.callers.iter().take(MAX_CALLERS).map(caller).chain(more)));
+    let Served { requests, errors_4xx, errors_5xx } = route.traffic;
     let Refusals { by_vendor, by_proxy } = route.recent_refusals;
     format!(
-        "\n<tr><td><b>{}</b><br><small>{}</small><td class={class}>{state}{notes}<td>{limits}<td>{}<td>{by_vendor} <small>by the vendor</small><br>{by_proxy} <small>here</small><td>{callers}",
+        "\n<tr><td><b>{}</b><br><small>{}</small><td class={class}>{state}{notes}\
+         <td>{requests}<td>{errors_4xx} <small>4xx</small><br>{errors_5xx} <small>5xx</small><td>{limits}<td>{}\
+         <td>{by_vendor} <small>by the vendor</small><br>{by_proxy} <small>here</small><td>{callers}",
         escaped(&route.name),
         escaped(&route.upstream),
         route.queue_depth

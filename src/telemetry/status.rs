@@ -33,6 +33,8 @@ pub struct RouteStatus {
     #[serde(default)]
     pub recent_refusals: Refusals,
     #[serde(default)]
+    pub traffic: Served,
+    #[serde(default)]
     pub callers: Vec<CallerUse>,
     /// Absent unless a fetched credential is held, and has an end.
     pub token_ends_in_seconds: Option<u64>,
@@ -60,6 +62,14 @@ pub struct LimitUse {
 pub struct Refusals {
     pub by_vendor: u64,
     pub by_proxy: u64,
+}
+
+/// At this replica, since it started. An error may be the vendor's or Countersign's own.
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+pub struct Served {
+    pub requests: u64,
+    pub errors_4xx: u64,
+    pub errors_5xx: u64,
 }
 
 /// At this replica, since it started.

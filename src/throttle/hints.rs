@@ -43,7 +43,7 @@ pub enum Unit {
 }
 
 /// What a reply says about one quota.
-struct Quota<'a> {
+struct QuotaHint<'a> {
     remaining: Option<f64>,
     /// The header's name, and what it says.
     reset: Option<(&'a str, &'a str)>,
@@ -69,11 +69,12 @@ impl Hints<'_> {
         self.longest_reset(|quota| quota.is_spent()).filter(|_| !self.headers.contains_key(header::AGE))
     }
 
-    fn longest_reset(&self, counts: fn(&Quota) -> bool) -> Option<Duration> {
+    fn longest_reset(&self, counts: fn(&QuotaHint) -> bool) -> Option<Duration> {
         let by_their_names = quotas(self.headers);
         let stated = self.reset_headers.iter().map(|it| it.name.as_str()).filter(|name| !is_about_a_limit(name));
         let stated = stated.filter_map(|name| Some((name, headers::text(self.headers, name)?)));
-        let all = by_their_names.into_iter().chain(stated.map(|reset| Quota { remaining: None, reset: Some(reset) }));
+        let all =
+            by_their_names.into_iter().chain(stated.map(|reset| QuotaHint { remaining: None, reset: Some(reset) }));
         let wait = |(name, text): (&str, &str)| {
             let stated = self.reset_headers.iter().find(|header| header.name == name);
             match (stated.map(|header| header.unit), number(text)) {
@@ -106,7 +107,7 @@ impl Hints<'_> {
     }
 }
 
-impl Quota<'_> {
+impl QuotaHint<'_> {
     fn is_spent(&self) -> bool {
         self.remaining.is_some_and(|remaining| remaining < 1.0)
     }
@@ -115,7 +116,7 @@ impl Quota<'_> {
 /// Whether the reply names a wait, even of zero, or says that nothing of a quota remains.
 pub fn signals_a_limit(headers: &HeaderMap) -> bool {
     headers.keys().any(|name| name == header::RETRY_AFTER || is_retry_after_in_millis(name))
-        || quotas(headers).iter().any(Quota::is_spent)
+        || quotas(headers).iter().any(QuotaHint::is_spent)
 }
 
 /// The name of the quota that the request drew on, where a vendor keeps several.
@@ -148,7 +149,7 @@ fn is_about_a_limit(name: &str) -> bool {
 }
 
 /// Headers describe one quota if their names differ only in `remaining` or a word for the reset.
-fn quotas(headers: &HeaderMap) -> Vec<Quota<'_>> {
+fn quotas(headers: &HeaderMap) -> Vec<QuotaHint<'_>> {
     let relevant = headers.iter().filter(|(name, _)| is_about_a_limit(name.as_str()));
     let relevant: Vec<_> = relevant.filter_map(|(name, value)| Some((name.as_str(), value.to_str().ok()?))).collect();
     if relevant.is_empty() {
@@ -157,17 +158,17 @@ fn quotas(headers: &HeaderMap) -> Vec<Quota<'_>> {
     let with = |word| relevant.iter().filter_map(move |header| Some((header.0.split_once(word)?, *header)));
     let mut by_name = BTreeMap::new();
     for (rest, (_, value)) in with("remaining") {
-        by_name.insert(rest, Quota { remaining: value.trim().parse().ok(), reset: None });
+        by_name.insert(rest, QuotaHint { remaining: value.trim().parse().ok(), reset: None });
     }
     for (rest, header) in RESET_WORDS.into_iter().flat_map(with).filter(|((_, after), _)| *after != "-after") {
-        by_name.entry(rest).or_insert(Quota { remaining: None, reset: None }).reset.get_or_insert(header);
+        by_name.entry(rest).or_insert(QuotaHint { remaining: None, reset: None }).reset.get_or_insert(header);
     }
 
     // `RateLimit` is `"name";r=0;t=30` for each quota, or in earlier drafts `remaining=0, reset=30`.
     let items = || headers::items(headers, &RATE_LIMIT);
     let named = items().map(|item| (parameter(item, "r"), parameter(item, "t")));
     let unnamed = (items().find_map(|i| parameter(i, "remaining")), items().find_map(|i| parameter(i, "reset")));
-    let standard = named.chain([unnamed]).map(|(left, reset)| Quota {
+    let standard = named.chain([unnamed]).map(|(left, reset)| QuotaHint {
         remaining: left.and_then(number),
         reset: reset.map(|reset| (RATE_LIMIT.as_str(), reset)),
     });

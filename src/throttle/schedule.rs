@@ -1,4 +1,13 @@
 //! When each waiting caller's turn comes, under all that holds a quota back.
+//!
+//! Three things can hold a request: the windows of the declared limits, the pace (a vendor's pause, or the rate that was
+//! learned from refusals), and the ledger, which counts what other processes have sent. Its turn is the latest of the three.
+//!
+//! No task hands out turns. Each waiting caller asks [`Schedule::check`] for a forecast, and sleeps until then or until it
+//! is woken by a change: a permit that was settled, a pause, a reload. Only the first in a lane may go. The forecast for
+//! those behind it serves to refuse at once a request whose turn would come after its deadline.
+//!
+//! This type does no I/O and never waits. It lives under its throttle's lock, and is given the time.
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
@@ -15,8 +24,8 @@ use crate::{secret::Fingerprint, state::Ledger};
 /// The vendor counts a request when it arrives, which is before its reply and taken to be this soon after sending.
 pub const TRANSIT: Duration = Duration::from_millis(250);
 
-/// A limit that was full when Redis failed is left alone for its period, if that is no longer than this. The other
-/// replicas may have used more than their share of it.
+/// If a limit with a period up to this was used up when Redis failed, each replica waits one period before it sends
+/// again. The others may have used more than their share of it.
 const MAX_WAITED_OUT: Duration = Duration::from_secs(10);
 
 #[derive(Default)]

@@ -85,6 +85,10 @@ impl Connector {
 
     /// The handshakes are boxed, since many callers may be in here at once, and most need only some of them.
     pub async fn connect(&self) -> Result<Opened, SendError> {
+        #[cfg(test)]
+        if let Some(stream) = super::in_memory::connect() {
+            return Http1::handshake(Box::new(stream), Arc::default(), self.versions.clone()).await.map(Opened::Http1);
+        }
         let dial = async |addresses| tcp::race(addresses).await.map_err(|error| describe(&error));
         let stream = match (&self.via, &self.dialing.resolved) {
             _ if self.target.cannot_exist() => {

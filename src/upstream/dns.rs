@@ -14,11 +14,11 @@ use tokio::sync::watch;
 /// Callers share a name's look-up, so this is reached only when as many names hang at once.
 const MAX_LOOKUPS: usize = 1024;
 
-type Found = Result<Vec<SocketAddr>, String>;
+type Addresses = Result<Vec<SocketAddr>, String>;
 
-static RUNNING: Mutex<BTreeMap<String, watch::Receiver<Option<Found>>>> = Mutex::new(BTreeMap::new());
+static RUNNING: Mutex<BTreeMap<String, watch::Receiver<Option<Addresses>>>> = Mutex::new(BTreeMap::new());
 
-pub async fn resolve(host: &str, port: u16) -> Found {
+pub async fn resolve(host: &str, port: u16) -> Addresses {
     let host = host.trim_matches(['[', ']']);
     let mut addresses = match host.parse::<IpAddr>() {
         Ok(ip) => vec![(ip, port).into()],
@@ -28,7 +28,7 @@ pub async fn resolve(host: &str, port: u16) -> Found {
     Ok(addresses)
 }
 
-async fn look_up(host: &str, resolver: fn(&str) -> io::Result<Vec<SocketAddr>>) -> Found {
+async fn look_up(host: &str, resolver: fn(&str) -> io::Result<Vec<SocketAddr>>) -> Addresses {
     let mut lookup = join_or_start(host, resolver)?;
     let found = lookup.wait_for(Option::is_some).await.ok().and_then(|found| found.clone());
     found.unwrap_or_else(|| Err("the DNS look-up was cut short".into()))
@@ -37,7 +37,7 @@ async fn look_up(host: &str, resolver: fn(&str) -> io::Result<Vec<SocketAddr>>) 
 fn join_or_start(
     host: &str,
     resolver: fn(&str) -> io::Result<Vec<SocketAddr>>,
-) -> Result<watch::Receiver<Option<Found>>, String> {
+) -> Result<watch::Receiver<Option<Addresses>>, String> {
     let mut running = RUNNING.lock();
     if let Some(lookup) = running.get(host) {
         return Ok(lookup.clone());

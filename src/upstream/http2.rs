@@ -40,7 +40,7 @@ const PING_TIMEOUT: Duration = Duration::from_secs(20);
 /// taken at once, so this need only cover what the connection can read before their tasks get a turn.
 const SMALL_FRAMES_BUDGET: usize = 128 << 20;
 
-type Piece = Result<Frame<Bytes>, h2::Error>;
+type Http2Piece = Result<Frame<Bytes>, h2::Error>;
 
 /// The connection closes once this and all its streams are dropped.
 pub struct Http2 {
@@ -55,7 +55,7 @@ pub struct Stream {
     connection: Arc<Http2>,
     _upload: Option<AbortOnDropHandle<Option<()>>>,
     /// `None` before the head of a reply, and if it has no body.
-    reply: Option<(mpsc::Receiver<Piece>, AbortOnDropHandle<Option<()>>)>,
+    reply: Option<(mpsc::Receiver<Http2Piece>, AbortOnDropHandle<Option<()>>)>,
 }
 
 impl Http2 {
@@ -154,7 +154,7 @@ impl Stream {
         Ok(head)
     }
 
-    pub fn poll_frame(&mut self, cx: &mut Context<'_>) -> Poll<Option<Piece>> {
+    pub fn poll_frame(&mut self, cx: &mut Context<'_>) -> Poll<Option<Http2Piece>> {
         let Some((reply, _)) = &mut self.reply else { return Poll::Ready(None) };
         let piece = ready!(reply.poll_recv(cx));
         if let Some(Err(error)) = &piece {
@@ -176,7 +176,7 @@ impl Drop for Stream {
 
 /// Takes frames as they come and joins them, since each costs more memory than a few bytes of payload. The vendor may
 /// send more only as the bytes are passed on, so a caller who falls behind costs one window.
-async fn download(mut stream: RecvStream, pieces: mpsc::Sender<Piece>) -> Option<()> {
+async fn download(mut stream: RecvStream, pieces: mpsc::Sender<Http2Piece>) -> Option<()> {
     let (mut backlog, mut ending) = (BytesMut::new(), None);
     while ending.is_none() || !backlog.is_empty() {
         tokio::select! {

@@ -10,6 +10,8 @@ mod host_pattern;
 mod host_port;
 mod http1;
 mod http2;
+#[cfg(test)]
+pub mod in_memory;
 mod outage;
 mod outbound;
 mod payload;

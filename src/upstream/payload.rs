@@ -21,37 +21,37 @@ use crate::message::{
 const MAX_SMALL: u64 = 16 << 10;
 
 /// When the connection last took a piece of the body. It closes when the upload ends.
-pub type Progress = watch::Receiver<Instant>;
+pub type UploadProgress = watch::Receiver<Instant>;
 
 pub struct Payload {
     /// Goes out before more is taken from `source`.
     ready: Bytes,
-    source: Option<Source>,
+    source: Option<PayloadSource>,
     sent: u64,
     progress: Option<watch::Sender<Instant>>,
 }
 
-enum Source {
+enum PayloadSource {
     /// With the read that is under way.
-    File(Arc<Spooled>, Option<Reading>),
+    File(Arc<Spooled>, Option<FileRead>),
     Stream(StreamReader),
 }
 
-type Reading = Pin<Box<dyn Future<Output = io::Result<Bytes>> + Send>>;
+type FileRead = Pin<Box<dyn Future<Output = io::Result<Bytes>> + Send>>;
 
 impl Payload {
     /// `None` for a stream that an earlier attempt has begun.
     pub fn new(body: Body) -> Option<Self> {
         let (ready, source) = match body {
             Body::Memory(bytes) => (bytes, None),
-            Body::File(file) => (Bytes::new(), Some(Source::File(file, None))),
-            Body::Stream(stream) => (Bytes::new(), Some(Source::Stream(stream.reader()?))),
+            Body::File(file) => (Bytes::new(), Some(PayloadSource::File(file, None))),
+            Body::Stream(stream) => (Bytes::new(), Some(PayloadSource::Stream(stream.reader()?))),
         };
         let is_small = source.is_none() && ready.len() as u64 <= MAX_SMALL;
         Some(Self { ready, source, sent: 0, progress: (!is_small).then(|| watch::Sender::new(Instant::now())) })
     }
 
-    pub fn progress(&self) -> Option<Progress> {
+    pub fn progress(&self) -> Option<UploadProgress> {
         self.progress.as_ref().map(watch::Sender::subscribe)
     }
 
@@ -59,21 +59,21 @@ impl Payload {
     fn left(&self) -> Option<u64> {
         Some(match &self.source {
             None => self.ready.len() as u64,
-            Some(Source::File(file, _)) => file.len().saturating_sub(self.sent),
-            Some(Source::Stream(stream)) => stream.length()?.saturating_sub(self.sent),
+            Some(PayloadSource::File(file, _)) => file.len().saturating_sub(self.sent),
+            Some(PayloadSource::Stream(stream)) => stream.length()?.saturating_sub(self.sent),
         })
     }
 
     fn poll_source(&mut self, cx: &mut Context<'_>) -> Poll<Option<io::Result<Bytes>>> {
         match &mut self.source {
-            Some(Source::File(file, reading)) => {
+            Some(PayloadSource::File(file, reading)) => {
                 let (file, offset) = (file.clone(), self.sent);
                 let read = reading.get_or_insert_with(|| Box::pin(async move { file.read_batch(offset).await }));
                 let batch = ready!(read.as_mut().poll(cx));
                 *reading = None;
                 Poll::Ready(Some(batch))
             }
-            Some(Source::Stream(stream)) => stream.poll_data(cx),
+            Some(PayloadSource::Stream(stream)) => stream.poll_data(cx),
             None => Poll::Ready(None),
         }
     }
@@ -84,7 +84,8 @@ impl hyper::body::Body for Payload {
     type Error = io::Error;
 
     fn is_end_stream(&self) -> bool {
-        let has_streamed = matches!(&self.source, Some(Source::Stream(stream)) if self.sent > 0 && stream.is_at_end());
+        let has_streamed =
+            matches!(&self.source, Some(PayloadSource::Stream(stream)) if self.sent > 0 && stream.is_at_end());
         self.left().map_or(has_streamed && self.ready.is_empty(), |left| left == 0)
     }
 

@@ -1,6 +1,15 @@
 //! Connections to one host, kept for reuse.
 //!
-//! hyper-util's pool cannot hand out a connection before the request exists, and counts no HTTP/2 streams.
+//! A request is signed only when it has a connection, so that a slow handshake cannot age its signature. hyper-util's pool
+//! cannot hand out a connection before the request exists, and counts no HTTP/2 streams; hence this one.
+//!
+//! A caller takes a free HTTP/2 stream or an idle HTTP/1 connection if there is one. Otherwise it dials, unless the
+//! handshakes under way are expected to serve all who wait: one each for HTTP/1, and as many as the vendor allows streams for
+//! HTTP/2. So a burst opens one HTTP/2 connection, and not one for each request. Whoever dials does so in its own task, and
+//! if it hangs up, another waiter takes over.
+//!
+//! Dropping a [`Connection`] returns it, but only if its exchange was read to the end. Any other is closed, so that no
+//! caller can get the rest of another's reply.
 
 use std::{
     mem,
@@ -44,16 +53,16 @@ pub struct Pool {
     /// For the hosts that routes serve beside this one. They last through a reload, as this pool does.
     further_hosts: Mutex<LruCache<String, Arc<Self>>>,
     pub health: Health,
-    state: Mutex<State>,
+    state: Mutex<Connections>,
     /// Signals that a connection or a stream has become free, or that a handshake has ended.
     changed: Notify,
     sweeper: Once,
 }
 
 #[derive(Default)]
-struct State {
-    http1: Vec<Kept<(Box<Http1>, Timer)>>,
-    http2: Vec<Kept<Arc<Http2>>>,
+struct Connections {
+    http1: Vec<Pooled<(Box<Http1>, Timer)>>,
+    http2: Vec<Pooled<Arc<Http2>>>,
     /// Callers with no connection yet, and the handshakes that some of them are making.
     waiting: usize,
     handshakes: usize,
@@ -61,7 +70,7 @@ struct State {
     streams_expected: usize,
 }
 
-struct Kept<T> {
+struct Pooled<T> {
     connection: T,
     /// Only this thread uses it, since its socket wakes that thread's runtime.
     thread: ThreadId,
@@ -86,7 +95,8 @@ struct Waiter<'a> {
 impl Pool {
     pub fn new(connector: Connector, host: &str) -> Arc<Self> {
         let streams_expected = if connector.may_get_http2() { usize::MAX } else { 1 };
-        let (health, state) = (Health::new(host.to_owned()), State { streams_expected, ..State::default() }.into());
+        let (health, state) =
+            (Health::new(host.to_owned()), Connections { streams_expected, ..Connections::default() }.into());
         let (for_websockets, for_grpc) = Default::default();
         Arc::new(Self {
             connector,
@@ -173,7 +183,7 @@ impl Pool {
                 let stream = http2
                     .open_stream()
                     .ok_or_else(|| SendError::Unreachable("the upstream allows no streams".into()))?;
-                state.http2.push(Kept::new(http2));
+                state.http2.push(Pooled::new(http2));
                 Channel::Http2(stream)
             }
         };
@@ -185,13 +195,13 @@ impl Pool {
     }
 }
 
-impl<T> Kept<T> {
+impl<T> Pooled<T> {
     fn new(connection: T) -> Self {
         Self { connection, thread: thread::current().id(), used_since_sweep: true }
     }
 }
 
-impl State {
+impl Connections {
     fn forget_closed(&mut self) {
         self.http1.retain(|kept| kept.connection.0.is_reusable());
         self.http2.retain(|kept| kept.connection.is_open());
@@ -248,7 +258,7 @@ impl Drop for Connection {
             && state.http1.len() < MAX_IDLE
             && http1.is_reusable()
         {
-            state.http1.push(Kept::new((http1, mem::take(&mut self.timer))));
+            state.http1.push(Pooled::new((http1, mem::take(&mut self.timer))));
         }
         if state.waiting > state.handshakes {
             self.pool.changed.notify_one();

@@ -13,7 +13,7 @@ use http::response::Parts;
 use hyper::body::{Body, Frame, SizeHint};
 use tokio::time::{Instant, timeout, timeout_at};
 
-use super::{channel::Channel, error::SendError, payload::Progress, pool::Connection, socket::Duplex};
+use super::{channel::Channel, error::SendError, payload::UploadProgress, pool::Connection, socket::Duplex};
 use crate::message::compression::{self, MAX_INSPECTED};
 
 /// A reply that trickles is judged by what has come this long after its head.
@@ -52,7 +52,7 @@ pub struct ReplyBody {
 /// What an exchange holds until its reply has ended.
 pub struct InFlight {
     pub connection: Connection,
-    pub upload: Option<Progress>,
+    pub upload: Option<UploadProgress>,
     /// Whether an upload that is still under way when the reply ends is sent to its end.
     pub finishes_upload: bool,
 }

@@ -155,13 +155,18 @@ async fn http2_is_spoken_on_both_sides_over_one_connection() {
 
 #[test]
 fn a_connection_that_the_vendor_closed_while_idle_costs_nothing() {
-    let (vendor, proxy) = pair(BEARER, "retry.attempts = 1");
-    vendor.script([reply(200, "", "ok").cut(0)]);
+    let (closed, heard) = std::sync::mpsc::channel();
+    let vendor = listen(move |mut peer| {
+        peer.head();
+        peer.write("HTTP/1.1 204 OK\r\n\r\n");
+        peer.0.get_ref().shutdown(std::net::Shutdown::Write).unwrap();
+        closed.send(peer.rest()).unwrap();
+    });
+    let proxy = Proxy::start(&route("v", &format!("http://{vendor}"), BEARER, "retry.attempts = 1"));
     for _ in 0..2 {
-        assert_eq!(proxy.send("POST /v/x", "", b"1").tried(), (200, 1));
-        pause(300);
+        assert_eq!(proxy.send("POST /v/x", "", b"").tried(), (204, 1));
+        heard.recv().unwrap();
     }
-    assert_eq!(vendor.connections(), 2);
 }
 
 #[test]

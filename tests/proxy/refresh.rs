@@ -272,8 +272,9 @@ fn a_new_process_waits_for_the_grant_that_an_emptied_redis_has_lost() {
     redis.ask::<()>(&["FLUSHALL"]);
     let newcomer = home.serve();
     let mut caller = newcomer.connect();
+    redis.ask::<()>(&["CONFIG", "RESETSTAT"]);
     caller.write(request("GET /v/x", "", b""));
-    pause(300);
+    eventually("the newcomer has looked", || !redis.ask::<String>(&["INFO", "stats"]).contains("keyspace_misses:0"));
     holder.process.signal("CONT");
     assert_eq!((caller.reply().status(), issuer.outcome()), (200, (1, true)));
 }

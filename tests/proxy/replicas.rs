@@ -90,14 +90,14 @@ fn sharing_resumes_when_an_empty_redis_comes_back() {
 
 #[test]
 fn redis_may_have_tls_and_a_secret_url() {
-    let (authority, tls_port) = (Authority::new(), free_port().to_string());
+    let (authority, tls_port) = (Authority::new(), reserved_port().to_string());
     let home = Home::with(&format!("state.redis = {{ env = 'URL' }}\n{}", route("v", &Mock::ok().url, BEARER, "")));
     let (certificate, key) = authority.issue("127.0.0.1", 2100);
     home.write("ca.pem", &authority.pem());
     home.write("redis.pem", &(certificate.pem() + &key.serialize_pem()));
     let pem = home.path("redis.pem").display().to_string();
     let tls = ["--tls-port", &tls_port, "--tls-cert-file", &pem, "--tls-key-file", &pem, "--tls-auth-clients", "no"];
-    let _redis = Redis::on(free_port(), &[&tls[..], &["--requirepass", "hunter2"]].concat());
+    let _redis = Redis::on(reserved_port(), &[&tls[..], &["--requirepass", "hunter2"]].concat());
 
     let url = format!("rediss://:hunter2@127.0.0.1:{tls_port}");
     let proxy =

@@ -40,3 +40,19 @@ fn the_access_log_has_the_id_of_a_valid_traceparent() {
     let log = proxy.stop();
     assert!(log.matches("trace_id").count() == 1 && log.contains("trace_id=0af7651916cd43dd8448eb211c80319c"), "{log}");
 }
+
+#[test]
+fn status_shows_each_routes_requests_and_errors_with_no_callers() {
+    let vendor = Mock::ok();
+    let proxy = Proxy::start(&(route("v", &vendor.url, BEARER, "") + &route("w", &vendor.url, BEARER, "")));
+    vendor.script([404, 400, 500].map(|status| reply(status, "", "")));
+    assert_eq!([(); 5].map(|()| proxy.get("/v/x").status()), [404, 400, 500, 200, 200]);
+    eventually("the last is counted", || proxy.status_of("traffic")["requests"] == 5);
+    let page = proxy.get("/-/").text();
+    assert!(
+        page.contains("<td>5<td>2 <small>4xx</small><br>1 <small>5xx") && page.contains("<td>0<td>0 <small>4xx"),
+        "{page}"
+    );
+    let table = proxy.home.run(&["status", "--listen", &proxy.address]).1;
+    assert!(table.lines().nth(1).unwrap().split_whitespace().rev().take(2).eq(["3", "5"]), "{table}");
+}

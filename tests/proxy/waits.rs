@@ -12,10 +12,11 @@ fn silent_host() -> (String, TcpListener) {
 
 #[test]
 fn time_spent_on_attempts_counts_against_max_wait() {
-    let vendor = Mock::new(|_| (pause(700), reply(504, "", "")).1);
-    let (status, attempts) =
-        Proxy::start(&route("v", &vendor.url, BEARER, "retry.max_wait = '1s'")).get("/v/x").tried();
-    assert!(status == 504 && attempts <= 2, "{attempts}");
+    let vendor = Mock::new(|_| (pause(2100), reply(504, "", "")).1);
+    vendor.script([reply(504, "", "")]);
+    let proxy = Proxy::start(&route("v", &vendor.url, BEARER, "retry.max_wait = '2s'"));
+    // The quick failure is tried again, and the slow one is not.
+    assert_eq!(proxy.get("/v/x").tried(), (504, 2));
 }
 
 #[test]
@@ -52,9 +53,12 @@ fn a_slow_handshake_neither_bunches_requests_nor_ages_their_signatures() {
 #[test]
 fn a_named_wait_of_zero_still_backs_off() {
     for status in [429, 503] {
-        let vendor = Mock::new(move |_| reply(status, "Retry-After: 0", ""));
-        let config = route("v", &vendor.url, BEARER, "retry.max_wait = '1s'").replace("10ms", "400ms");
-        assert!(Proxy::start(&config).get("/v/x").tried().1 <= 3);
+        let vendor = Mock::ok();
+        vendor.script([reply(status, "Retry-After: 0", "")]);
+        let proxy = Proxy::start(&route("v", &vendor.url, BEARER, "").replace("10ms", "400ms"));
+        assert_eq!(proxy.get("/v/x").tried(), (200, 2));
+        let seen = vendor.seen();
+        assert!(seen[1].at - seen[0].at >= Duration::from_millis(200), "half of `base_delay` is the least wait");
     }
 }
 

@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use super::{
-    life::{self, Action, Doubt, Event, Outcome, Situation, Terms, WAIT_FOR_OTHERS},
+    life::{self, Doubt, Event, GrantAction, RefreshOutcome, Situation, Terms, WAIT_FOR_OTHERS},
     record::{Grant, since},
     refreshes::{self, UnderWay},
 };
@@ -88,7 +88,7 @@ struct OwnAttempt {
 }
 
 /// How one turn with the lock ends.
-enum Turn {
+enum LockedTurn {
     Answer(Result<Issued, LoginError>),
     /// The answer counts once the outcome is stored.
     Store(Result<Issued, LoginError>),
@@ -112,7 +112,7 @@ impl Keepers {
 
 impl Keeper {
     /// An access token other than `spent`. `send` spends a refresh token, with or without the scope.
-    pub async fn obtain<S: GrantStore, Sent: Future<Output = Outcome>>(
+    pub async fn obtain<S: GrantStore, Sent: Future<Output = RefreshOutcome>>(
         self: &Arc<Self>,
         store: &S,
         terms: &Arc<Terms>,
@@ -122,13 +122,19 @@ impl Keeper {
         loop {
             let lock = self.lock(store).await?;
             let under_way = refreshes::begin()?;
-            match self.take_turn(store, terms, spent, &send).await.unwrap_or_else(|error| Turn::Answer(Err(error))) {
-                Turn::Store(answer) => return self.store_outcome(store, terms, lock, under_way).await.and(answer),
-                Turn::Answer(answer) => {
+            match self
+                .take_turn(store, terms, spent, &send)
+                .await
+                .unwrap_or_else(|error| LockedTurn::Answer(Err(error)))
+            {
+                LockedTurn::Store(answer) => {
+                    return self.store_outcome(store, terms, lock, under_way).await.and(answer);
+                }
+                LockedTurn::Answer(answer) => {
                     S::unlock(lock).await;
                     return answer;
                 }
-                Turn::AwaitOthers(until) => {
+                LockedTurn::AwaitOthers(until) => {
                     drop(under_way);
                     S::unlock(lock).await;
                     sleep_until(until).await;
@@ -219,13 +225,13 @@ impl Keeper {
         Err(cannot_store("another process holds its lock".into()))
     }
 
-    async fn take_turn<S: GrantStore, Sent: Future<Output = Outcome>>(
+    async fn take_turn<S: GrantStore, Sent: Future<Output = RefreshOutcome>>(
         &self,
         store: &S,
         terms: &Terms,
         spent: Option<&Credential>,
         send: impl Fn(Secret, bool) -> Sent,
-    ) -> Result<Turn, LoginError> {
+    ) -> Result<LockedTurn, LoginError> {
         let needs_login = |cause| LoginError::NeedsLogin(terms.with_remedy(cause));
         let (mut generation, mut grant) =
             match (self.load(store, terms).await.map_err(cannot_store)?, &terms.first_token) {
@@ -243,13 +249,13 @@ impl Keeper {
                 life::next(grant, event, Situation { terms, now, process: self.process, doubt, has_one_scope });
             (grant, generation) = (next, generation + 1);
             let had_scope = match (action, settled_at) {
-                (Action::Answer(answer), _) => return Ok(Turn::Answer(answer)),
-                (Action::Conclude(answer), _) => {
+                (GrantAction::Answer(answer), _) => return Ok(LockedTurn::Answer(answer)),
+                (GrantAction::Conclude(answer), _) => {
                     self.hold_unstored(grant, generation, Some(refresh_token));
-                    return Ok(Turn::Store(answer));
+                    return Ok(LockedTurn::Store(answer));
                 }
-                (Action::Send { .. }, Some(settled_at)) => return Ok(Turn::AwaitOthers(settled_at)),
-                (Action::Send { with_scope }, None) => with_scope,
+                (GrantAction::Send { .. }, Some(settled_at)) => return Ok(LockedTurn::AwaitOthers(settled_at)),
+                (GrantAction::Send { with_scope }, None) => with_scope,
             };
             self.note_attempt(terms, doubt != Doubt::None);
             if !self.write(store, terms, &grant, generation, Writing::Attempt).await.map_err(cannot_store)? {

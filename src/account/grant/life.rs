@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 
-use super::record::{Dead, Grant, MAX_SHARED, Refusal};
+use super::record::{Dead, Grant, MAX_SHARED, RefusedRefresh};
 use crate::{
     account::{
         issued::{Issued, LoginError},
@@ -65,13 +65,13 @@ pub enum Event<'a> {
         spent: Option<&'a Credential>,
     },
     Answered {
-        outcome: Outcome,
+        outcome: RefreshOutcome,
         had_scope: bool,
     },
 }
 
 /// What came of sending the refresh token.
-pub enum Outcome {
+pub enum RefreshOutcome {
     Tokens {
         access: Result<Issued, LoginError>,
         refresh: Option<String>,
@@ -94,7 +94,7 @@ pub enum Objection {
     Other,
 }
 
-pub enum Action {
+pub enum GrantAction {
     /// Store the record, and then send its refresh token.
     Send { with_scope: bool },
     /// Store the record, and then give this.
@@ -103,10 +103,10 @@ pub enum Action {
     Answer(Result<Issued, LoginError>),
 }
 
-pub fn next(grant: Grant, event: Event, situation: Situation) -> (Grant, Action) {
+pub fn next(grant: Grant, event: Event, situation: Situation) -> (Grant, GrantAction) {
     match event {
         Event::Needed { spent } => match answer_without_asking(&grant, spent, situation) {
-            Some(answer) => (grant, Action::Answer(answer)),
+            Some(answer) => (grant, GrantAction::Answer(answer)),
             None => {
                 let with_scope =
                     !(grant.refused_scope.as_ref() == Some(&situation.terms.scope) && situation.has_one_scope);
@@ -132,7 +132,7 @@ fn answer_without_asking(
         return Some(Ok(issued));
     }
     // Measured both ways, so that a clock which was set back does not keep a refusal in force until it has caught up.
-    let is_in_force = |it: &&Refusal| {
+    let is_in_force = |it: &&RefusedRefresh| {
         it.asker == terms.asker()
             && Duration::from_millis(now.as_millisecond().abs_diff(it.at_ms)) < AFTER_REFUSAL.after(it.in_a_row)
     };
@@ -151,28 +151,28 @@ fn answer_without_asking(
     Some(Err(LoginError::NeedsLogin(terms.with_remedy(&cause))))
 }
 
-fn attempt(mut grant: Grant, with_scope: bool, situation: Situation) -> (Grant, Action) {
+fn attempt(mut grant: Grant, with_scope: bool, situation: Situation) -> (Grant, GrantAction) {
     grant.attempt = Some(situation.process);
     grant.attempted_at_ms = Some(situation.now.as_millisecond());
-    (grant, Action::Send { with_scope })
+    (grant, GrantAction::Send { with_scope })
 }
 
-fn learn(mut grant: Grant, outcome: Outcome, had_scope: bool, situation: Situation) -> (Grant, Action) {
+fn learn(mut grant: Grant, outcome: RefreshOutcome, had_scope: bool, situation: Situation) -> (Grant, GrantAction) {
     let Situation { terms, now, doubt, has_one_scope, .. } = situation;
     let result = match outcome {
-        Outcome::Unclear(cause) if terms.rotates == Some(true) => {
-            return (grant, Action::Answer(Err(terms.forbids_sending_again(&cause))));
+        RefreshOutcome::Unclear(cause) if terms.rotates == Some(true) => {
+            return (grant, GrantAction::Answer(Err(terms.forbids_sending_again(&cause))));
         }
-        Outcome::Unclear(cause) => return (grant, Action::Answer(Err(LoginError::Interrupted(cause)))),
+        RefreshOutcome::Unclear(cause) => return (grant, GrantAction::Answer(Err(LoginError::Interrupted(cause)))),
         // This says nothing about the earlier attempt, so its doubt stands.
-        Outcome::NotActedOn(error) if doubt != Doubt::None => return (grant, Action::Answer(Err(error))),
-        Outcome::NotActedOn(error) => Err(error),
-        Outcome::Refused { objection: Objection::Request, .. }
+        RefreshOutcome::NotActedOn(error) if doubt != Doubt::None => return (grant, GrantAction::Answer(Err(error))),
+        RefreshOutcome::NotActedOn(error) => Err(error),
+        RefreshOutcome::Refused { objection: Objection::Request, .. }
             if had_scope && has_one_scope && !terms.scope.is_empty() =>
         {
             return attempt(grant, false, situation);
         }
-        Outcome::Refused { reason, objection } => {
+        RefreshOutcome::Refused { reason, objection } => {
             grant.refused_scope.take_if(|_| objection != Objection::Grant);
             grant.dead = (objection == Objection::Grant)
                 .then(|| Dead { reason: reason.clone(), client: terms.client.to_string() });
@@ -180,7 +180,7 @@ fn learn(mut grant: Grant, outcome: Outcome, had_scope: bool, situation: Situati
             note_refusal(&mut grant, reason, situation);
             Err(error)
         }
-        Outcome::Tokens { access, refresh } => {
+        RefreshOutcome::Tokens { access, refresh } => {
             let replacement = refresh.filter(|token| *token != grant.refresh_token);
             grant.rotates = Some(replacement.is_some() || grant.rotates == Some(true));
             grant.refresh_token = replacement.unwrap_or(grant.refresh_token);
@@ -191,14 +191,14 @@ fn learn(mut grant: Grant, outcome: Outcome, had_scope: bool, situation: Situati
         }
     };
     (grant.attempt, grant.attempted_at_ms) = (None, None);
-    (grant, Action::Conclude(result))
+    (grant, GrantAction::Conclude(result))
 }
 
 fn note_refusal(grant: &mut Grant, reason: String, Situation { terms, now, .. }: Situation) {
     let asker = terms.asker();
     let earlier = grant.refusals.extract_if(.., |refusal| refusal.asker == asker).next();
     let in_a_row = earlier.map_or(1, |earlier| earlier.in_a_row.saturating_add(1));
-    grant.refusals.insert(0, Refusal { asker, reason, in_a_row, at_ms: now.as_millisecond() });
+    grant.refusals.insert(0, RefusedRefresh { asker, reason, in_a_row, at_ms: now.as_millisecond() });
     grant.refusals.truncate(MAX_SHARED);
 }
 

@@ -18,4 +18,4 @@ pub mod refreshes;
 mod tests;
 
 pub use keeper::{Keeper, Keepers};
-pub use life::{Objection, Outcome, Terms};
+pub use life::{Objection, RefreshOutcome, Terms};

@@ -38,7 +38,7 @@ pub struct Grant {
     /// Only earlier releases read this. They ask no more for as long as it stands.
     pub dead: Option<Dead>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub refusals: Vec<Refusal>,
+    pub refusals: Vec<RefusedRefresh>,
     /// The issuer turned down a refresh with this `scope`, and took it without.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub refused_scope: Option<String>,
@@ -52,7 +52,7 @@ pub struct Dead {
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Refusal {
+pub struct RefusedRefresh {
     /// Stands for the client's keys and the scope. The fault may lie in those, so others get to try.
     pub asker: String,
     pub reason: String,

@@ -76,13 +76,13 @@ impl World {
         self.cut_off.iter().any(|(id, until)| *id == process && *until > Instant::now())
     }
 
-    fn refresh(&mut self, token: u32, process: usize) -> Outcome {
+    fn refresh(&mut self, token: u32, process: usize) -> RefreshOutcome {
         self.was_spent_twice |= token != self.newest;
         if token != self.newest && !(self.kind == Kind::Forgiving && token == self.previous) {
             self.is_revoked = true;
         }
         if self.is_revoked {
-            return Outcome::Refused { reason: "invalid_grant".into(), objection: Objection::Grant };
+            return RefreshOutcome::Refused { reason: "invalid_grant".into(), objection: Objection::Grant };
         }
         if self.kind != Kind::NeverRotates {
             (self.previous, self.newest) = (token, self.newest + 1);
@@ -90,7 +90,7 @@ impl World {
         }
         self.access_tokens += 1;
         let access = Issued::token(format!("access-{}", self.access_tokens), Some(2 * SECOND));
-        Outcome::Tokens { access, refresh: Some(self.newest.to_string()) }
+        RefreshOutcome::Tokens { access, refresh: Some(self.newest.to_string()) }
     }
 
     /// No design can save a grant whose newest token is in no store and in no living process.
@@ -164,7 +164,7 @@ impl Process {
                 Ok(outcome) => outcome,
                 Err(had_effect) => {
                     self.world.lock().heard_by.take_if(|_| had_effect);
-                    Outcome::Unclear("the reply was lost".into())
+                    RefreshOutcome::Unclear("the reply was lost".into())
                 }
             };
             self.keepers.of(Fingerprint::default(), &terms).obtain(&self, &terms, None, send).await.is_ok()
@@ -330,9 +330,9 @@ async fn a_reply_that_comes_after_another_replica_gave_up_waiting_is_still_store
     let [own_keeper, others_keeper] = [&slow, &other].map(|it| it.keepers.of(Fingerprint::default(), &terms));
     let answered = async |_, _| {
         world.lock().cut_off.push((slow.id, Instant::now() + 700 * SECOND));
-        Outcome::Tokens { access: Issued::token("late".into(), None), refresh: Some("next".into()) }
+        RefreshOutcome::Tokens { access: Issued::token("late".into(), None), refresh: Some("next".into()) }
     };
-    let refused = async |_, _| Outcome::Refused { reason: "spent".into(), objection: Objection::Grant };
+    let refused = async |_, _| RefreshOutcome::Refused { reason: "spent".into(), objection: Objection::Grant };
     assert!(own_keeper.obtain(&slow, &terms, None, answered).await.is_err());
     sleep(600 * SECOND).await;
     assert!(matches!(others_keeper.obtain(&other, &terms, None, refused).await, Err(LoginError::GrantRefused(_))));

@@ -13,15 +13,15 @@ use signal_hook::{
     low_level::siginfo::Cause,
 };
 
-pub type Signals = SignalsInfo<WithOrigin>;
+pub type ForwardedSignals = SignalsInfo<WithOrigin>;
 
 pub struct Child {
     process: process::Child,
-    signals: Signals,
+    signals: ForwardedSignals,
 }
 
-pub fn catch_signals() -> io::Result<Signals> {
-    Signals::new([SIGCHLD, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2, SIGALRM, SIGWINCH])
+pub fn catch_signals() -> io::Result<ForwardedSignals> {
+    ForwardedSignals::new([SIGCHLD, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2, SIGALRM, SIGWINCH])
 }
 
 /// As shells have it: 128 and the signal's number, if one ended the command.
@@ -31,7 +31,7 @@ pub fn exit_code(status: ExitStatus) -> ExitCode {
 }
 
 impl Child {
-    pub fn spawn(command: &mut Command, signals: Signals) -> io::Result<Self> {
+    pub fn spawn(command: &mut Command, signals: ForwardedSignals) -> io::Result<Self> {
         let process = command.spawn()?;
         // Only now, so that under `nohup` the command goes on ignoring it.
         let _ = signals.add_signal(SIGHUP);

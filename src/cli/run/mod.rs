@@ -16,7 +16,7 @@ use self::{
     child::Child,
     clients::{ClientFiles, Destination},
 };
-use super::{args::ConfigFile, output::Outcome, runtime};
+use super::{args::ConfigFile, output::CommandResult, runtime};
 use crate::{
     config::{Listen, Loader, Private, Purpose},
     forward_proxy::Progress,
@@ -38,7 +38,7 @@ pub struct Args {
     command: Vec<OsString>,
 }
 
-pub fn run(Args { file, only_routes, command }: Args) -> Outcome<ExitCode> {
+pub fn run(Args { file, only_routes, command }: Args) -> CommandResult<ExitCode> {
     let private = Private::new(Secret::random()?, only_routes);
     let listen = Some(Listen::Tcp((Ipv4Addr::LOCALHOST, 0).into()));
     let loader = Loader { listen, purpose: Purpose::Run(private.clone()), ..file.loader() };

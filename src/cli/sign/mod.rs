@@ -7,7 +7,7 @@ use jiff::Timestamp;
 
 use super::{
     args::ConfigFile,
-    output::{self, Outcome},
+    output::{self, CommandResult},
 };
 use crate::{
     budget::Budget,
@@ -52,7 +52,7 @@ pub struct Args {
     target: Uri,
 }
 
-pub async fn run(args: Args) -> Outcome {
+pub async fn run(args: Args) -> CommandResult {
     let mut config = Loader { purpose: Purpose::Sign, ..args.file.loader() }.load().0?;
     config.state = Store::Memory;
     let proxy = Proxy::start(config, None).await?;

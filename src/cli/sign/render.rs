@@ -9,7 +9,7 @@ use crate::{
     redact::Secrets,
     routes::Route,
     secret::MASK,
-    signing::{Addition, Exposure, Place, Signed, Step},
+    signing::{Addition, Exposure, Place, ShownStep, Signed},
     upstream::Address,
 };
 
@@ -59,7 +59,7 @@ pub fn signing(
 }
 
 /// A line end is written out, because a missing or extra one is the commonest fault in a signed string.
-fn step(Step { name, value, exposure }: &Step, number: usize, shown: Exposure) -> String {
+fn step(ShownStep { name, value, exposure }: &ShownStep, number: usize, shown: Exposure) -> String {
     let value = match exposure {
         exposure if *exposure <= shown => shortened(value),
         Exposure::Password => format!("{MASK}  (--show-passwords shows it)"),

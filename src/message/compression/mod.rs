@@ -51,7 +51,7 @@ enum Coding {
 
 /// Takes packed bytes as they come. It takes no memory to speak of until its first step.
 pub struct Unpacker {
-    input: Input,
+    input: Packed,
     allowance: Arc<AtomicUsize>,
     codings: Vec<Coding>,
     start_only: bool,
@@ -59,7 +59,7 @@ pub struct Unpacker {
 }
 
 #[derive(Debug, PartialEq, Eq)]
-pub enum Step {
+pub enum Unpacking {
     Data(Vec<u8>),
     NeedsInput,
     /// It has spent its allowance, and has another for the next step. Other work should come in between.
@@ -69,7 +69,7 @@ pub enum Step {
 
 /// The bytes not yet unpacked, and whether they are the last.
 #[derive(Clone, Default)]
-struct Input(Arc<Mutex<(VecDeque<u8>, bool)>>);
+struct Packed(Arc<Mutex<(VecDeque<u8>, bool)>>);
 
 /// A decoder's input, which counts against the allowance.
 struct Metered(Reader, Arc<AtomicUsize>);
@@ -108,7 +108,7 @@ impl Unpacker {
     }
 
     fn of(codings: Vec<Coding>) -> Self {
-        Self { input: Input::default(), allowance: Arc::new(STEP.into()), codings, start_only: false, output: None }
+        Self { input: Packed::default(), allowance: Arc::new(STEP.into()), codings, start_only: false, output: None }
     }
 
     /// The most that its decoders keep between steps, which is mostly their windows.
@@ -137,8 +137,8 @@ impl Unpacker {
         let mut unpacked = Vec::new();
         while unpacked.len() < MAX_INSPECTED {
             match self.step() {
-                Ok(Step::Data(data)) => unpacked.extend(data),
-                outcome => return (unpacked, matches!(outcome, Ok(Step::Ended))),
+                Ok(Unpacking::Data(data)) => unpacked.extend(data),
+                outcome => return (unpacked, matches!(outcome, Ok(Unpacking::Ended))),
             }
         }
         unpacked.truncate(MAX_INSPECTED);
@@ -153,20 +153,20 @@ impl Unpacker {
         self.input.0.lock().1 = true;
     }
 
-    pub fn step(&mut self) -> io::Result<Step> {
+    pub fn step(&mut self) -> io::Result<Unpacking> {
         let mut output = self.output.take().map_or_else(|| self.decoders(), Ok)?;
         let mut data = vec![0; STEP];
         let outcome = output.read(&mut data);
         self.output = Some(output);
         match outcome {
-            Ok(0) => Ok(Step::Ended),
+            Ok(0) => Ok(Unpacking::Ended),
             Ok(length) => {
                 data.truncate(length);
-                Ok(Step::Data(data))
+                Ok(Unpacking::Data(data))
             }
             Err(error) if error.kind() != io::ErrorKind::WouldBlock => Err(error),
-            Err(_) if self.allowance.compare_exchange(0, STEP, Relaxed, Relaxed).is_ok() => Ok(Step::Paused),
-            Err(_) => Ok(Step::NeedsInput),
+            Err(_) if self.allowance.compare_exchange(0, STEP, Relaxed, Relaxed).is_ok() => Ok(Unpacking::Paused),
+            Err(_) => Ok(Unpacking::NeedsInput),
         }
     }
 
@@ -188,7 +188,7 @@ impl Unpacker {
     }
 }
 
-impl Read for Input {
+impl Read for Packed {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         match &mut *self.0.lock() {
             (bytes, false) if bytes.is_empty() => Err(io::ErrorKind::WouldBlock.into()),
@@ -304,13 +304,13 @@ mod tests {
                 let mut pieces = packed.chunks(piece);
                 loop {
                     match unpacker.step().unwrap() {
-                        Step::Data(data) => unpacked.extend(data),
-                        Step::NeedsInput => match pieces.next() {
+                        Unpacking::Data(data) => unpacked.extend(data),
+                        Unpacking::NeedsInput => match pieces.next() {
                             Some(piece) => unpacker.push(piece),
                             None => unpacker.end(),
                         },
-                        Step::Paused => {}
-                        Step::Ended => break,
+                        Unpacking::Paused => {}
+                        Unpacking::Ended => break,
                     }
                 }
                 assert!(unpacked == text, "{coding}");
@@ -334,7 +334,7 @@ mod tests {
         let mut unpacker = Unpacker::new(&headers("gzip, gzip")).unwrap();
         unpacker.push(&packed);
         unpacker.end();
-        let pauses = std::iter::repeat_with(|| unpacker.step().unwrap()).take_while(|step| *step == Step::Paused);
+        let pauses = std::iter::repeat_with(|| unpacker.step().unwrap()).take_while(|step| *step == Unpacking::Paused);
         assert!(pauses.count() >= 5);
     }
 

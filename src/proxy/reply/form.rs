@@ -9,7 +9,7 @@ const FOREIGN_CHARSETS: [&str; 8] = ["ebcdic", "ibm", "cp0", "cp2", "cp500", "cp
 const WIDE_CHARSETS: [&str; 5] = ["utf-16", "utf16", "utf-32", "ucs", "unicode"];
 
 #[derive(Clone, Copy)]
-pub enum Form {
+pub enum ContentForm {
     Text,
     /// UTF-16 or UTF-32, which a caller can ask some servers for. Any error is read so, since XML need not say
     /// that it is wide, and narrow text reads the same either way.
@@ -19,7 +19,7 @@ pub enum Form {
     Opaque(&'static str),
 }
 
-impl Form {
+impl ContentForm {
     pub fn of(head: &Parts, is_error: bool) -> Self {
         let kinds = head.headers.get_all(header::CONTENT_TYPE).iter().map(|kind| kind.as_bytes());
         let kind = String::from_utf8_lossy(&kinds.collect::<Vec<_>>().join(&b';')).to_ascii_lowercase();

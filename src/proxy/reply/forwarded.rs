@@ -8,7 +8,7 @@ use tokio::time::timeout_at;
 
 use super::{
     cookies,
-    form::Form,
+    form::ContentForm,
     head,
     links::{self, Mount},
     masked_body::{MaskedBody, Masking},
@@ -34,7 +34,7 @@ pub async fn forwarded(answer: Box<Answer>, route: &Route, mount: Option<&Mount<
     let masks_body = (is_error || route.config.redact == Redact::All) && !reply.body.is_end_stream();
     // Both are read before the head changes.
     let unpacker = masks_body.then(|| Unpacker::new(&reply.head.headers)).flatten();
-    let form = masks_body.then(|| Form::of(&reply.head, is_error));
+    let form = masks_body.then(|| ContentForm::of(&reply.head, is_error));
 
     // The vendor's CORS headers speak for the vendor's own origin, not for a proxy that holds the keys.
     let drops_cookies = route.config.cookies == Cookies::Drop;
@@ -48,7 +48,7 @@ pub async fn forwarded(answer: Box<Answer>, route: &Route, mount: Option<&Mount<
     match (form, unpacker) {
         // A redirect's body repeats its link.
         _ if link_echoed && reply.head.status.is_redirection() => with_body(reply.head, Bytes::new()),
-        (Some(Form::Opaque(cause)), _) if is_error => without_its_body(reply.head, cause, route),
+        (Some(ContentForm::Opaque(cause)), _) if is_error => without_its_body(reply.head, cause, route),
         (Some(form), Some(unpacker)) => Box::pin(unpack(reply, unpacker, form, is_error, secrets, route)).await,
         _ => {
             if is_error && masks_body {
@@ -69,7 +69,7 @@ pub fn untouched(Reply { mut head, body, .. }: Reply) -> Response<Outgoing> {
 async fn unpack(
     mut reply: Reply,
     unpacker: Unpacker,
-    form: Form,
+    form: ContentForm,
     is_error: bool,
     secrets: Secrets,
     route: &Route,

@@ -9,7 +9,7 @@ use bytes::Bytes;
 use http::HeaderMap;
 use hyper::body::{Body, Frame, SizeHint};
 
-use super::{form::Form, grpc_messages::GrpcMessages, head, unpacked_body::let_others_run};
+use super::{form::ContentForm, grpc_messages::GrpcMessages, head, unpacked_body::let_others_run};
 use crate::{
     redact::{Masker, Secrets},
     upstream::{Piece, SendError},
@@ -18,11 +18,11 @@ use crate::{
 /// After masking this much, the task lets others run.
 const MAX_AT_A_TIME: usize = 64 << 10;
 
-type Source = dyn Body<Data = Bytes, Error = SendError> + Send + Unpin;
+type Unmasked = dyn Body<Data = Bytes, Error = SendError> + Send + Unpin;
 
 /// Its trailers are always masked, and its data if there is a `masking`.
 pub struct MaskedBody {
-    source: Box<Source>,
+    source: Box<Unmasked>,
     secrets: Secrets,
     masking: Option<Box<Masking>>,
 }
@@ -39,12 +39,12 @@ pub struct Masking {
 }
 
 impl Masking {
-    pub fn of(form: Form) -> Box<Self> {
+    pub fn of(form: ContentForm) -> Box<Self> {
         Box::new(match form {
-            Form::Text => Self::default(),
-            Form::WideText => Self { masker: Masker::for_wide_text(), ..Self::default() },
-            Form::GrpcMessages => Self { messages: Some(GrpcMessages::default()), ..Self::default() },
-            Form::Opaque(reason) => Self { obstacle: Some(reason), ..Self::default() },
+            ContentForm::Text => Self::default(),
+            ContentForm::WideText => Self { masker: Masker::for_wide_text(), ..Self::default() },
+            ContentForm::GrpcMessages => Self { messages: Some(GrpcMessages::default()), ..Self::default() },
+            ContentForm::Opaque(reason) => Self { obstacle: Some(reason), ..Self::default() },
         })
     }
 
@@ -54,7 +54,7 @@ impl Masking {
         self.mask(body, secrets)
     }
 
-    fn poll_frame(&mut self, source: &mut Source, secrets: &Secrets, cx: &mut Context<'_>) -> Poll<Option<Piece>> {
+    fn poll_frame(&mut self, source: &mut Unmasked, secrets: &Secrets, cx: &mut Context<'_>) -> Poll<Option<Piece>> {
         while !self.has_ended {
             if self.masked_in_this_turn >= MAX_AT_A_TIME {
                 self.masked_in_this_turn = 0;
@@ -94,7 +94,7 @@ impl Masking {
 }
 
 impl MaskedBody {
-    pub fn new(source: Box<Source>, secrets: Secrets, masking: Option<Box<Masking>>) -> Self {
+    pub fn new(source: Box<Unmasked>, secrets: Secrets, masking: Option<Box<Masking>>) -> Self {
         Self { source, secrets, masking }
     }
 }

@@ -14,7 +14,7 @@ use tokio::time::{sleep, timeout};
 
 use crate::{
     budget::{Budget, Share},
-    message::compression::{STEP, Step, Unpacker},
+    message::compression::{STEP, Unpacker, Unpacking},
     upstream::{Piece, ReplyBody, SendError},
 };
 
@@ -35,12 +35,12 @@ pub struct UnpackedBody {
 
 struct Work {
     unpacker: Unpacker,
-    memory: Memory,
+    memory: UnpackingRoom,
     has_input: bool,
     fruitless_steps: usize,
 }
 
-enum Memory {
+enum UnpackingRoom {
     Awaited(Pin<Box<dyn Future<Output = Result<Share, SendError>> + Send>>),
     Held { _share: Share },
 }
@@ -48,7 +48,7 @@ enum Memory {
 impl UnpackedBody {
     /// It waits up to `patience` for its part of the `budget`.
     pub fn new(packed: Box<ReplyBody>, unpacker: Unpacker, budget: Arc<Budget>, patience: Duration) -> Self {
-        let memory = Memory::Awaited(Box::pin(reserve(budget, unpacker.memory(), patience)));
+        let memory = UnpackingRoom::Awaited(Box::pin(reserve(budget, unpacker.memory(), patience)));
         let work = Work { unpacker, memory, has_input: false, fruitless_steps: 0 };
         Self { packed, work: Some(work), first: None, trailers: None }
     }
@@ -77,23 +77,23 @@ impl Work {
         let unreadable = |cause| Poll::Ready(Some(Err(SendError::Unreadable(format!("unpacking failed: {cause}")))));
         loop {
             if self.has_input {
-                if let Memory::Awaited(share) = &mut self.memory {
-                    self.memory = Memory::Held { _share: ready!(share.as_mut().poll(cx))? };
+                if let UnpackingRoom::Awaited(share) = &mut self.memory {
+                    self.memory = UnpackingRoom::Held { _share: ready!(share.as_mut().poll(cx))? };
                 }
                 match self.unpacker.step() {
-                    Ok(Step::Data(data)) => {
+                    Ok(Unpacking::Data(data)) => {
                         self.fruitless_steps = 0;
                         return Poll::Ready(Some(Ok(Frame::data(data.into()))));
                     }
-                    Ok(Step::Paused) if self.fruitless_steps * STEP >= MAX_FRUITLESS => {
+                    Ok(Unpacking::Paused) if self.fruitless_steps * STEP >= MAX_FRUITLESS => {
                         return unreadable(format!("{} MiB of packed bytes gave no text", MAX_FRUITLESS >> 20));
                     }
-                    Ok(Step::Paused) => {
+                    Ok(Unpacking::Paused) => {
                         self.fruitless_steps += 1;
                         return let_others_run(cx);
                     }
-                    Ok(Step::NeedsInput) => {}
-                    Ok(Step::Ended) => return Poll::Ready(None),
+                    Ok(Unpacking::NeedsInput) => {}
+                    Ok(Unpacking::Ended) => return Poll::Ready(None),
                     Err(error) => return unreadable(error.to_string()),
                 }
             }

@@ -5,20 +5,20 @@ use std::sync::Arc;
 use http::Method;
 use minijinja::Value;
 
-use super::{masking::Masking, parts::Parts};
+use super::{masking::Taints, parts::Parts};
 use crate::{
     message::{Body, Request, headers},
     recipe::{
         limits::MAX_STEPS,
         parse::{
             expression::{Expression, Known},
-            keys::Keys,
+            keys::RecipeKeys,
             text::Dropped,
         },
         run::{
             inputs::{INPUTS, Input, SHADOWABLE},
             program::{Inputs, Program, Rewrite, Stage},
-            scope::{Names, Scope},
+            scope::{Scope, Slots},
             step::Step,
         },
     },
@@ -36,7 +36,7 @@ const NO_LOGIN: &str = "only a recipe with a `[login]` has a token, and not in t
 type Outputs = Vec<(Place, Expression)>;
 
 /// `secret_headers` are the route's own headers that hold credentials.
-pub fn compile(parts: &Parts, keys: &Keys, secret_headers: &[String]) -> Result<Program, Mistake> {
+pub fn compile(parts: &Parts, keys: &RecipeKeys, secret_headers: &[String]) -> Result<Program, Mistake> {
     if parts.steps.len() > MAX_STEPS {
         return Err(format!("there are over {MAX_STEPS}")).at("steps");
     }
@@ -54,7 +54,7 @@ pub fn compile(parts: &Parts, keys: &Keys, secret_headers: &[String]) -> Result<
     let (public, known) = declare_all(parts, keys, &inputs, &from_login)?;
 
     let rewrites = rewrites(parts, &public)?;
-    let mut names = Names::new(all_keys());
+    let mut names = Slots::new(all_keys());
     let step = |(name, source): (&String, &String)| Step::compile(name, source, &known, &mut names);
     let mut steps = in_order(parts.steps.iter().map(step).collect::<Result<_, Mistake>>()?)?;
     let per_request = inputs.iter().filter(|it| !it.is_time).map(|it| it.name).chain(from_login.iter().map(|it| it.0));
@@ -63,7 +63,7 @@ pub fn compile(parts: &Parts, keys: &Keys, secret_headers: &[String]) -> Result<
     let cleared = outputs.iter().map(|(place, _)| place.clone()).chain(dropped(parts.drop).at("drop")?).collect();
     let mut stages = stages(steps, outputs, &inputs, &mut names);
 
-    let mut masking = Masking::new(secrets(), &from_login, &inputs, secret_headers);
+    let mut masking = Taints::new(secrets(), &from_login, &inputs, secret_headers);
     rewrites.iter().for_each(|(part, expression)| masking.rewrite(part, expression));
     masking.classify(&mut stages);
 
@@ -114,7 +114,7 @@ pub fn constant<'a>(
     let known = Known { names: keys.clone().map(|(name, _)| name.as_str()).collect(), elsewhere: Vec::new() };
     let expression = Expression::compile(&[key], source, &known)?;
     expression
-        .output(&Scope::of_keys(Names::new(keys)))
+        .output(&Scope::of_keys(Slots::new(keys)))
         .map(Option::unwrap_or_default)
         .map_err(|error| error.to_string().into())
 }
@@ -123,7 +123,7 @@ pub fn constant<'a>(
 /// may get into it.
 fn declare_all<'a>(
     parts: &Parts<'a>,
-    keys: &'a Keys,
+    keys: &'a RecipeKeys,
     inputs: &[&'a Input],
     from_login: &[(&'a str, bool)],
 ) -> Result<(Known<'a>, Known<'a>), Mistake> {
@@ -209,7 +209,7 @@ fn dropped(dropped: Option<&Dropped>) -> Result<Vec<Place>, Mistake> {
 }
 
 /// Whatever is made from the request as it is sent comes second.
-fn stages(steps: Vec<Step>, outputs: Outputs, inputs: &[&'static Input], names: &mut Names) -> [Stage; 2] {
+fn stages(steps: Vec<Step>, outputs: Outputs, inputs: &[&'static Input], names: &mut Slots) -> [Stage; 2] {
     let mut late: Vec<String> = inputs.iter().filter(|it| it.is_as_sent()).map(|it| it.name.to_owned()).collect();
     let (second_steps, first_steps) = steps.into_iter().partition(|step: &Step| {
         let is_late = late.iter().any(|name| step.expression.uses(name));
@@ -236,7 +236,7 @@ fn expressions(stage: &Stage) -> impl Iterator<Item = &Expression> + Clone {
 fn used<'a>(
     inputs: impl Iterator<Item = &'static Input>,
     by: impl Iterator<Item = &'a Expression> + Clone,
-    names: &mut Names,
+    names: &mut Slots,
 ) -> Inputs {
     inputs
         .filter(|input| by.clone().any(|it| it.uses(input.name)))

@@ -12,7 +12,7 @@ use crate::{
     message::{Body, Request, query},
     recipe::{
         parse::{
-            keys::Keys,
+            keys::RecipeKeys,
             text::{Example, Expected, Text},
         },
         run::program::Program,
@@ -53,7 +53,7 @@ fn run_one(text: &Text, example: &Example) -> Result<(), Mistake> {
     if let Some(unknown) = example.expect.steps.keys().find(|name| !steps.contains(&name.as_str())) {
         return Err(Mistake::unknown_key(unknown, &steps).at("steps").at("expect"));
     }
-    let program = compile(&parts, &Keys::made_up(text, &example.keys).at("keys")?, &[])?;
+    let program = compile(&parts, &RecipeKeys::made_up(text, &example.keys).at("keys")?, &[])?;
     let (upstream, request) = request(example)?;
     let mut draft = Draft::new(request, &upstream, signing_time(example, &program).at("time")?, None);
     example.nonce.iter().for_each(|nonce| draft.fix_nonce(nonce));

@@ -47,7 +47,7 @@ struct Taint {
 const PUBLIC: Taint = Taint { exposure: Exposure::Public, is_fresh: false, disguise: Disguise::None };
 const SECRET: Taint = Taint { exposure: Exposure::Secret, is_fresh: false, disguise: Disguise::Unrecognisable };
 
-pub struct Masking<'a> {
+pub struct Taints<'a> {
     names: BTreeMap<String, Taint>,
     keys: BTreeSet<String>,
     secret_headers: &'a [String],
@@ -57,7 +57,7 @@ pub struct Masking<'a> {
     inputs: Vec<&'static str>,
 }
 
-impl<'a> Masking<'a> {
+impl<'a> Taints<'a> {
     pub fn new<'k>(
         secrets: impl Iterator<Item = &'k (String, Value)>,
         from_login: &[(&str, bool)],

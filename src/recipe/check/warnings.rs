@@ -8,7 +8,7 @@ use minijinja::machinery::ast::{BinOp, BinOpKind, Expr, Filter};
 use crate::{
     recipe::{
         filters::signatures,
-        parse::{keys::Keys, tree},
+        parse::{keys::RecipeKeys, tree},
         run::program::Program,
     },
     signing::Place,
@@ -16,7 +16,7 @@ use crate::{
 
 /// As much of a value's type as the warnings need.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Kind {
+enum ValueType {
     /// One of the route's keys, which is text even if it was written as a number.
     Key,
     Number,
@@ -31,28 +31,33 @@ enum Kind {
     Other,
 }
 
-struct Reader<'a> {
-    kinds: BTreeMap<&'a str, Kind>,
+struct Inspector<'a> {
+    kinds: BTreeMap<&'a str, ValueType>,
     own_headers: Vec<&'a str>,
     found: BTreeSet<String>,
 }
 
-pub fn find(program: &Program, keys: &Keys) -> Vec<String> {
-    let inputs = [("body", Kind::Bytes), ("sent_body", Kind::Bytes), ("headers", Kind::Headers), ("form", Kind::Form)];
-    let pairs = ["form_fields", "urlencoded_fields", "sent_fields"].map(|name| (name, Kind::Pairs));
+pub fn find(program: &Program, keys: &RecipeKeys) -> Vec<String> {
+    let inputs = [
+        ("body", ValueType::Bytes),
+        ("sent_body", ValueType::Bytes),
+        ("headers", ValueType::Headers),
+        ("form", ValueType::Form),
+    ];
+    let pairs = ["form_fields", "urlencoded_fields", "sent_fields"].map(|name| (name, ValueType::Pairs));
     let keys = keys.identifiers.iter().chain(&keys.secrets).map(|(name, _)| name);
-    let keys = keys.chain(program.from_login.iter().map(|(_, name)| name)).map(|name| (name.as_str(), Kind::Key));
+    let keys = keys.chain(program.from_login.iter().map(|(_, name)| name)).map(|name| (name.as_str(), ValueType::Key));
     let outputs = || program.stages.iter().flat_map(|stage| &stage.outputs);
     let own_headers =
         outputs().filter_map(|(place, _)| if let Place::Header(name) = place { Some(name.as_str()) } else { None });
-    let kinds = inputs.into_iter().chain(pairs).chain([("sent_headers", Kind::Headers)]).chain(keys).collect();
-    let mut reader = Reader { kinds, own_headers: own_headers.collect(), found: BTreeSet::new() };
+    let kinds = inputs.into_iter().chain(pairs).chain([("sent_headers", ValueType::Headers)]).chain(keys).collect();
+    let mut reader = Inspector { kinds, own_headers: own_headers.collect(), found: BTreeSet::new() };
 
     let steps = program.stages.iter().flat_map(|stage| &stage.steps).map(|step| (Some(&step.name), &step.expression));
     let others = outputs().map(|(_, it)| it).chain(program.rewrites.iter().map(|(_, it)| it)).map(|it| (None, it));
     let mut warnings = Vec::new();
     for (name, expression) in steps.chain(others) {
-        let kind = tree::parse(&expression.source).map_or(Kind::Other, |parsed| reader.read(&parsed));
+        let kind = tree::parse(&expression.source).map_or(ValueType::Other, |parsed| reader.read(&parsed));
         reader.kinds.extend(name.map(|name| (name.as_str(), kind)));
         warnings
             .extend(std::mem::take(&mut reader.found).into_iter().map(|text| format!("{}: {text}", expression.place)));
@@ -60,16 +65,16 @@ pub fn find(program: &Program, keys: &Keys) -> Vec<String> {
     warnings
 }
 
-impl Reader<'_> {
-    fn read(&mut self, expression: &Expr) -> Kind {
-        let kinds: Vec<Kind> = tree::children(expression).into_iter().map(|child| self.read(child)).collect();
-        let first = kinds.first().copied().unwrap_or(Kind::Other);
+impl Inspector<'_> {
+    fn read(&mut self, expression: &Expr) -> ValueType {
+        let kinds: Vec<ValueType> = tree::children(expression).into_iter().map(|child| self.read(child)).collect();
+        let first = kinds.first().copied().unwrap_or(ValueType::Other);
         match expression {
-            Expr::Const(constant) if constant.value.is_number() => Kind::Number,
-            Expr::Var(name) => match self.kinds.get(name.id).copied().unwrap_or(Kind::Other) {
-                Kind::Form => {
+            Expr::Const(constant) if constant.value.is_number() => ValueType::Number,
+            Expr::Var(name) => match self.kinds.get(name.id).copied().unwrap_or(ValueType::Other) {
+                ValueType::Form => {
                     self.warn("`form` is empty for a multipart body; use `form_fields`, or `urlencoded_fields` if that is meant");
-                    Kind::Pairs
+                    ValueType::Pairs
                 }
                 kind => kind,
             },
@@ -80,67 +85,67 @@ impl Reader<'_> {
                         "headers[{name:?}] is empty, since the recipe sets that header; use sent_headers[{name:?}]"
                     ));
                 }
-                Kind::Other
+                ValueType::Other
             }
             Expr::Filter(filter) => self.read_filter(filter, first),
             Expr::BinOp(operation) => self.read_operation(operation, &kinds),
-            Expr::IfExpr(_) if kinds.iter().skip(1).any(|kind| *kind == Kind::Bytes) => Kind::Bytes,
-            Expr::List(_) if kinds.contains(&Kind::Bytes) => Kind::Bytes,
+            Expr::IfExpr(_) if kinds.iter().skip(1).any(|kind| *kind == ValueType::Bytes) => ValueType::Bytes,
+            Expr::List(_) if kinds.contains(&ValueType::Bytes) => ValueType::Bytes,
             Expr::List(list) if !kinds.is_empty() && list.items.iter().all(|it| matches!(it, Expr::List(_))) => {
-                Kind::Pairs
+                ValueType::Pairs
             }
-            _ => Kind::Other,
+            _ => ValueType::Other,
         }
     }
 
-    fn read_operation(&mut self, operation: &BinOp, kinds: &[Kind]) -> Kind {
+    fn read_operation(&mut self, operation: &BinOp, kinds: &[ValueType]) -> ValueType {
         let has = |kind| kinds.contains(&kind);
         match operation.op {
-            BinOpKind::Concat if has(Kind::Bytes) => {
+            BinOpKind::Concat if has(ValueType::Bytes) => {
                 self.warn("`~` fails on some requests, when it gets bytes; use `join`")
             }
-            BinOpKind::Mul if has(Kind::Key) => {
+            BinOpKind::Mul if has(ValueType::Key) => {
                 self.warn("a key is text, so `*` repeats it; apply `number` to it first")
             }
             BinOpKind::Eq | BinOpKind::Ne | BinOpKind::Lt | BinOpKind::Lte | BinOpKind::Gt | BinOpKind::Gte
-                if has(Kind::Key) && has(Kind::Number) =>
+                if has(ValueType::Key) && has(ValueType::Number) =>
             {
                 self.warn("a key is text, and is not compared as a number; apply `number` to it first");
             }
-            BinOpKind::ScOr | BinOpKind::ScAnd if has(Kind::Bytes) => return Kind::Bytes,
-            BinOpKind::Add if has(Kind::Pairs) || has(Kind::HeaderPairs) => return Kind::Pairs,
+            BinOpKind::ScOr | BinOpKind::ScAnd if has(ValueType::Bytes) => return ValueType::Bytes,
+            BinOpKind::Add if has(ValueType::Pairs) || has(ValueType::HeaderPairs) => return ValueType::Pairs,
             _ => {}
         }
-        Kind::Other
+        ValueType::Other
     }
 
-    fn read_filter(&mut self, filter: &Filter, subject: Kind) -> Kind {
+    fn read_filter(&mut self, filter: &Filter, subject: ValueType) -> ValueType {
         let has_capitals = tree::arguments(filter)
             .filter_map(tree::literal)
             .any(|name| name.contains(|c: char| c.is_ascii_uppercase()));
         match (filter.name, subject) {
-            (name @ ("only" | "without"), Kind::HeaderPairs) if has_capitals => {
+            (name @ ("only" | "without"), ValueType::HeaderPairs) if has_capitals => {
                 self.warn(&format!("headers' names are in lower case here, so `{name}` matches none with a capital; use `{name}_any_case`"));
             }
-            ("get", Kind::HeaderPairs) if has_capitals => {
+            ("get", ValueType::HeaderPairs) if has_capitals => {
                 self.warn("headers' names are in lower case here, so give `get` the name so")
             }
-            ("sort", Kind::Pairs | Kind::HeaderPairs) => {
+            ("sort", ValueType::Pairs | ValueType::HeaderPairs) => {
                 self.warn("`sort` on pairs minds case, and orders by value too; use `sorted` or `sorted_by_name`");
             }
             ("json", _) => self.warn("`json` writes numbers and objects anew, so 1.50 becomes 1.5; use `json_text`"),
             _ => {}
         }
         match (filter.name, subject) {
-            ("pairs", Kind::Headers) | ("prefixed", _) => Kind::HeaderPairs,
-            ("pairs" | "json_pairs" | "map_names" | "encode", _) => Kind::Pairs,
+            ("pairs", ValueType::Headers) | ("prefixed", _) => ValueType::HeaderPairs,
+            ("pairs" | "json_pairs" | "map_names" | "encode", _) => ValueType::Pairs,
             ("only" | "without" | "only_any_case" | "without_any_case" | "where" | "present" | "map_values", _) => {
                 subject
             }
-            ("sort" | "sorted" | "sorted_by_name", _) | ("join", Kind::Bytes) => subject,
-            ("from_hex" | "from_base64" | "percent_decode" | "take" | "public_key", _) => Kind::Bytes,
-            (name, _) if signatures::is_one_way(name) => Kind::Bytes,
-            _ => Kind::Other,
+            ("sort" | "sorted" | "sorted_by_name", _) | ("join", ValueType::Bytes) => subject,
+            ("from_hex" | "from_base64" | "percent_decode" | "take" | "public_key", _) => ValueType::Bytes,
+            (name, _) if signatures::is_one_way(name) => ValueType::Bytes,
+            _ => ValueType::Other,
         }
     }
 

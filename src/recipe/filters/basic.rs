@@ -13,7 +13,7 @@ use minijinja::{
 use crate::{
     message::{path, query},
     recipe::{
-        limits::Allowance,
+        limits::SizeLeft,
         values::{
             raw::{self, Raw, invalid},
             time::Time,
@@ -109,7 +109,7 @@ pub fn text(value: &Value) -> Result<Value, Error> {
 /// Flattens lists in the list. The result is text, unless an item is bytes.
 pub fn join(list: Value, separator: Option<&str>) -> Result<Value, Error> {
     let mut items = Vec::with_capacity(8);
-    Allowance::new().spend(&list)?;
+    SizeLeft::new().spend(&list)?;
     flatten(list, &mut items)?;
     let separator = separator.unwrap_or_default();
     if separator.len().saturating_mul(items.len()) > raw::MAX_SIZE {

@@ -10,7 +10,7 @@ use serde_json::{
 
 use super::pairs::pair;
 use crate::recipe::{
-    limits::Allowance,
+    limits::SizeLeft,
     values::{
         exact_json::{self, Object},
         raw::{self, invalid},
@@ -45,7 +45,7 @@ pub fn of(value: &Value) -> Result<Json, Error> {
                 .into(),
         })
     }
-    Allowance::new().spend(value).and_then(|()| convert(value))
+    SizeLeft::new().spend(value).and_then(|()| convert(value))
 }
 
 /// The field at a JSON pointer. Whatever is not text comes as its JSON, and what is missing is empty.
@@ -76,7 +76,7 @@ pub fn json_pairs(document: &Value) -> Result<Value, Error> {
         .ok_or_else(|| invalid("`json_pairs` got something other than a JSON object"))?;
     let pairs: Value =
         fields.into_iter().map(|(name, value)| pair(name.into(), exact_json::as_text(value.get()).into())).collect();
-    Allowance::new().spend(&pairs).map(|()| pairs)
+    SizeLeft::new().spend(&pairs).map(|()| pairs)
 }
 
 /// Sets one field of an object. The others keep their bytes, so that no number is rounded.

@@ -9,7 +9,7 @@ use super::basic::Encoding;
 use crate::{
     message::query,
     recipe::{
-        limits::Allowance,
+        limits::SizeLeft,
         values::{
             headers::Headers,
             raw::{self, Raw, invalid},
@@ -24,7 +24,7 @@ pub fn pairs(value: &Value) -> Filtered {
     if let Some(headers) = value.downcast_object_ref::<Headers>() {
         return Ok(headers.prefixed(""));
     }
-    let (bytes, mut allowance) = (raw::bytes(value)?, Allowance::new());
+    let (bytes, mut allowance) = (raw::bytes(value)?, SizeLeft::new());
     let text = str::from_utf8(&bytes).map_err(|_| invalid("`pairs` got bytes that are not UTF-8"))?;
     let decoded = |text| Raw::text_or_bytes(query::decode(text).into_owned());
     let all = text.split('&').filter(|it| !it.is_empty()).map(|it| it.split_once('=').unwrap_or((it, "")));
@@ -42,7 +42,7 @@ pub fn pair(name: Value, value: Value) -> Value {
 
 fn items(list: &Value) -> Result<impl Iterator<Item = Value>, Error> {
     match list.kind() {
-        ValueKind::Seq | ValueKind::Iterable => Allowance::new().spend(list).and_then(|()| list.try_iter()),
+        ValueKind::Seq | ValueKind::Iterable => SizeLeft::new().spend(list).and_then(|()| list.try_iter()),
         _ => Err(invalid("a filter for lists got something else; apply `pairs` or `split` first")),
     }
 }
@@ -157,7 +157,7 @@ pub fn get(list: &Value, wanted: &str) -> Filtered {
 }
 
 fn applying<'a>(state: &'a mut State, filter: &'a str, arguments: &'a [Value]) -> impl FnMut(Value) -> Filtered {
-    let mut allowance = Allowance::new();
+    let mut allowance = SizeLeft::new();
     move |value| {
         state
             .apply_filter(filter, &[&[value], arguments].concat())

@@ -16,15 +16,15 @@ use crate::{
     signing::{self, PrivateKey},
 };
 
-pub struct Key(pub PrivateKey);
+pub struct KeyValue(pub PrivateKey);
 
-impl Object for Key {
+impl Object for KeyValue {
     fn repr(self: &Arc<Self>) -> ObjectRepr {
         ObjectRepr::Plain
     }
 }
 
-impl fmt::Debug for Key {
+impl fmt::Debug for KeyValue {
     fn fmt(&self, _: &mut fmt::Formatter<'_>) -> fmt::Result {
         raw::flag_use_as_text()
     }
@@ -60,12 +60,12 @@ where
 fn key(value: &Value) -> Result<&PrivateKey, Error> {
     value
         .downcast_object_ref()
-        .map(|Key(key)| key)
+        .map(|KeyValue(key)| key)
         .ok_or_else(|| invalid("this needs one of the recipe's `private_keys`"))
 }
 
 pub fn private_key(pem: &Value) -> Result<Value, Error> {
-    PrivateKey::parse(&Secret::new(raw::text(pem)?)).map(|key| Value::from_object(Key(key))).map_err(invalid)
+    PrivateKey::parse(&Secret::new(raw::text(pem)?)).map(|key| Value::from_object(KeyValue(key))).map_err(invalid)
 }
 
 pub fn public_key(value: &Value) -> Result<Value, Error> {

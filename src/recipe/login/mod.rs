@@ -7,16 +7,16 @@ use std::sync::Arc;
 
 use http::Method;
 
-use self::{reply::Reading, url::Url};
+use self::{reply::ReplyFields, url::Url};
 use super::{
     check::parts::REFRESH_TOKEN,
-    parse::{keys::Keys, text::LoginText},
+    parse::{keys::RecipeKeys, text::LoginText},
     run::program::Program,
 };
 use crate::{
     account::{
         Issued, Issuer, Login, LoginError, Pending, Setup, Vendor,
-        grant::{Keeper, Outcome, Terms},
+        grant::{Keeper, RefreshOutcome, Terms},
     },
     message::{Request, query},
     secret::{Fingerprint, Secret},
@@ -37,7 +37,7 @@ pub struct RecipeLogin {
     stand_in: Credential,
 }
 
-struct Signer {
+struct LoginSigner {
     program: Arc<Program>,
     refresh_token: Option<Credential>,
 }
@@ -46,7 +46,7 @@ impl RecipeLogin {
     pub fn new(
         text: LoginText,
         program: Program,
-        keys: &Keys,
+        keys: &RecipeKeys,
         replies: Vec<ReplyRule>,
         stand_in: Credential,
         setup: &mut Setup,
@@ -73,25 +73,32 @@ impl RecipeLogin {
 
     fn login(&self, target: &str, refresh_token: Option<Secret>) -> Login {
         let is_repeatable = self.text.repeatable.unwrap_or(true) && self.grant.is_none();
-        let signer =
-            Arc::new(Signer { program: self.program.clone(), refresh_token: refresh_token.map(Credential::Token) });
+        let signer = Arc::new(LoginSigner {
+            program: self.program.clone(),
+            refresh_token: refresh_token.map(Credential::Token),
+        });
         let request = Request { method: self.method.clone(), ..Request::own(target) };
         // The rules were checked for the recipe's calls.
         let signer = VendorRules::over(signer.clone(), self.replies.clone(), Vec::new()).unwrap_or(signer);
         Login { request, signer, client: self.url.client.clone(), is_repeatable }
     }
 
-    async fn refresh(&self, token: Secret, vendor: &dyn Vendor) -> Outcome {
+    async fn refresh(&self, token: Secret, vendor: &dyn Vendor) -> RefreshOutcome {
         match vendor.call(self.login(&self.url.target, Some(token))).await {
-            Ok(reply) => Reading::new(&self.text, &reply).outcome(),
-            Err(LoginError::Lost(cause)) => Outcome::Unclear(cause),
-            Err(error) => Outcome::NotActedOn(error),
+            Ok(reply) => ReplyFields::new(&self.text, &reply).outcome(),
+            Err(LoginError::Lost(cause)) => RefreshOutcome::Unclear(cause),
+            Err(error) => RefreshOutcome::NotActedOn(error),
         }
     }
 }
 
 /// It is stored as an OAuth 2 grant is, and named and sealed by the first token.
-fn grant(keys: &Keys, url: &Url, account: Fingerprint, setup: &Setup) -> Result<(Arc<Keeper>, Arc<Terms>), Mistake> {
+fn grant(
+    keys: &RecipeKeys,
+    url: &Url,
+    account: Fingerprint,
+    setup: &Setup,
+) -> Result<(Arc<Keeper>, Arc<Terms>), Mistake> {
     let first = keys.secrets.iter().find(|(name, _)| name == REFRESH_TOKEN).and_then(|(_, value)| value.as_str());
     let first =
         Secret::new(first.ok_or("this needs `refresh_token` among the recipe's `secrets`").at("next_refresh_token")?);
@@ -129,7 +136,7 @@ impl Issuer for RecipeLogin {
                 Some((keeper, terms)) => {
                     keeper.obtain(vendor.store(), terms, spent, |token, _| self.refresh(token, vendor)).await
                 }
-                None => Reading::new(&self.text, &vendor.call(self.login(&self.url.target, None)).await?).issued(),
+                None => ReplyFields::new(&self.text, &vendor.call(self.login(&self.url.target, None)).await?).issued(),
             }
         })
     }
@@ -147,7 +154,7 @@ impl Issuer for RecipeLogin {
     }
 }
 
-impl Scheme for Signer {
+impl Scheme for LoginSigner {
     fn sign(&self, draft: &mut Draft) -> Result<(), SignError> {
         self.program.run(draft, self.refresh_token.as_ref())
     }

@@ -8,7 +8,7 @@ use serde_json::Value;
 use crate::{
     account::{
         Issued, LoginError, LoginReply,
-        grant::{Objection, Outcome},
+        grant::{Objection, RefreshOutcome},
     },
     message::headers,
     recipe::{parse::text::LoginText, values::exact_json},
@@ -22,13 +22,13 @@ const REASONS: [&str; 6] = ["/error", "/error/message", "/error_description", "/
 /// A larger time since the epoch is in milliseconds.
 const MAX_EPOCH_SECONDS: f64 = 1e11;
 
-pub struct Reading<'a> {
+pub struct ReplyFields<'a> {
     text: &'a LoginText,
     reply: &'a LoginReply,
     content: String,
 }
 
-impl<'a> Reading<'a> {
+impl<'a> ReplyFields<'a> {
     pub fn new(text: &'a LoginText, reply: &'a LoginReply) -> Self {
         let content = String::from_utf8_lossy(&reply.content).trim_start_matches('\u{FEFF}').trim().to_owned();
         Self { text, reply, content }
@@ -50,16 +50,16 @@ impl<'a> Reading<'a> {
     }
 
     /// For a login that has spent a refresh token. Some vendors refuse with status 200.
-    pub fn outcome(&self) -> Outcome {
+    pub fn outcome(&self) -> RefreshOutcome {
         let is_success = self.reply.status.is_success();
         let refresh =
             self.text.next_refresh_token.as_ref().and_then(|pointer| self.field(pointer)).filter(|it| !it.is_empty());
         if is_success && (refresh.is_some() || self.field(&self.text.token).is_some()) {
-            Outcome::Tokens { access: self.issued(), refresh }
+            RefreshOutcome::Tokens { access: self.issued(), refresh }
         } else if is_success && self.reason().is_empty() {
-            Outcome::Unclear("the vendor's reply holds no token".into())
+            RefreshOutcome::Unclear("the vendor's reply holds no token".into())
         } else {
-            Outcome::Refused {
+            RefreshOutcome::Refused {
                 reason: format!("the refresh was refused: {}", self.refusal()),
                 objection: Objection::Grant,
             }

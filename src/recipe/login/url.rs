@@ -4,7 +4,7 @@ use crate::{
     account::Setup,
     recipe::{
         check::compile,
-        parse::{keys::Keys, text::Endpoint},
+        parse::{keys::RecipeKeys, text::OwnTarget},
     },
     secret::{MASK, Secret},
     settings::{At, Mistake},
@@ -20,14 +20,14 @@ pub struct Url {
 }
 
 impl Url {
-    pub fn new(expression: &str, keys: &Keys, setup: &mut Setup) -> Result<Self, Mistake> {
+    pub fn new(expression: &str, keys: &RecipeKeys, setup: &mut Setup) -> Result<Self, Mistake> {
         let written = compile::constant("url", expression, keys.identifiers.iter().chain(&keys.secrets))?;
         let secret_part = secret_part(expression, &written, keys).to_owned();
         for part in secret_part.split(['&', '=', '/', '?']).chain([&*secret_part]) {
             setup.conceal(&Secret::new(part));
         }
-        let (client, target) = match written.parse::<Endpoint>() {
-            Ok(Endpoint(target)) => (None, target),
+        let (client, target) = match written.parse::<OwnTarget>() {
+            Ok(OwnTarget(target)) => (None, target),
             Err(_) => {
                 let (address, target) = Address::split(&written).at("url")?;
                 (Some(setup.client("url", address)?), target)
@@ -40,7 +40,7 @@ impl Url {
 
 /// The part of the `url` that changes with the secrets, from one delimiter to another. A filter may have made it
 /// unrecognisable, so it is found by trying other secrets.
-fn secret_part<'a>(expression: &str, url: &'a str, keys: &Keys) -> &'a str {
+fn secret_part<'a>(expression: &str, url: &'a str, keys: &RecipeKeys) -> &'a str {
     let others = ["00000000", "ffffffffffff"].map(|stand_in| {
         let secrets: Vec<_> = keys.secrets.iter().map(|(name, _)| (name.clone(), stand_in.into())).collect();
         compile::constant("url", expression, keys.identifiers.iter().chain(&secrets)).unwrap_or_default()

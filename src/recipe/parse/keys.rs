@@ -13,16 +13,16 @@ use super::text::Text;
 use crate::{
     account::{ClientValue, Setup},
     recipe::{
-        filters::signatures::{self, Key},
+        filters::signatures::{self, KeyValue},
         values::raw,
     },
     secret::{Fingerprint, Secret},
     settings::{At, Mistake, Source, Table, extract},
 };
 
-type InFlight = tokio::sync::Mutex<()>;
+type NonceLock = tokio::sync::Mutex<()>;
 
-pub struct Keys {
+pub struct RecipeKeys {
     pub identifiers: Vec<(String, Value)>,
     pub secrets: Vec<(String, Value)>,
     /// Whether one of them is an RSA key, or may hold one.
@@ -30,7 +30,7 @@ pub struct Keys {
     pub fingerprint: Fingerprint,
 }
 
-impl Keys {
+impl RecipeKeys {
     pub fn read(text: &Text, given: &Table, setup: &mut Setup) -> Result<Self, Mistake> {
         let names: Vec<&str> = text.keys().collect();
         if let Some(unknown) = given.keys().find(|key| !names.contains(&key.as_str())) {
@@ -54,9 +54,9 @@ impl Keys {
                 (Some(source), _) if text.identifiers.contains(name) => setup.identifier(name, source)?.into(),
                 (Some(source), _) if text.secrets.contains(name) => setup.secret(name, source)?.expose().into(),
                 (Some(source), _) if text.documents.contains(name) => setup.document(name, source)?.expose().into(),
-                (Some(source), _) => Value::from_object(Key(setup
-                    .private_key(name, source)
-                    .inspect(|key| may_be_slow |= key.is_slow())?)),
+                (Some(source), _) => Value::from_object(KeyValue(
+                    setup.private_key(name, source).inspect(|key| may_be_slow |= key.is_slow())?,
+                )),
             };
             Ok((name.clone(), value))
         };
@@ -115,8 +115,8 @@ impl Keys {
     }
 
     /// One lock for these keys, whatever the route, and through reloads.
-    pub fn in_flight(&self) -> Arc<InFlight> {
-        static LOCKS: LazyLock<Mutex<HashMap<Fingerprint, Weak<InFlight>>>> = LazyLock::new(Mutex::default);
+    pub fn in_flight(&self) -> Arc<NonceLock> {
+        static LOCKS: LazyLock<Mutex<HashMap<Fingerprint, Weak<NonceLock>>>> = LazyLock::new(Mutex::default);
         let mut locks = LOCKS.lock();
         locks.retain(|_, lock| lock.strong_count() > 0);
         let lock = locks.get(&self.fingerprint).and_then(Weak::upgrade).unwrap_or_default();

@@ -46,7 +46,7 @@ pub struct Text {
     /// Whether GET, HEAD and OPTIONS may be repeated after an unclear failure. The default is true.
     pub safe_reads: Option<bool>,
     /// Tells the vendor's time without authentication.
-    pub time_endpoint: Option<Endpoint>,
+    pub time_endpoint: Option<OwnTarget>,
     /// What `check --online` GETs: a path, or an expression over the identifiers.
     pub harmless_call: Option<String>,
     /// The smallest error in the clock that is repaired. Below the default of 2 s, `time_endpoint` must give milliseconds.
@@ -178,8 +178,8 @@ pub struct Parameter {
 }
 
 /// A target under the upstream's base path.
-pub struct Endpoint(pub String);
-written_as_text!(Endpoint, "/v1/time");
+pub struct OwnTarget(pub String);
+written_as_text!(OwnTarget, "/v1/time");
 
 impl Text {
     pub fn check(&self) -> Result<(), Mistake> {
@@ -232,7 +232,7 @@ impl LoginText {
     }
 }
 
-impl FromStr for Endpoint {
+impl FromStr for OwnTarget {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {

@@ -15,11 +15,11 @@ use crate::{message::Body, signing::SignError};
 const MAX_HELD: usize = 1 << 20;
 const MAX_FIELDS: usize = 10_000;
 
-type Fields = Vec<(String, Vec<u8>)>;
+type TextFields = Vec<(String, Vec<u8>)>;
 
 /// What the body's reader and the parser tell each other.
 #[derive(Default)]
-struct Handover {
+struct Feed {
     piece: Option<Bytes>,
     has_ended: bool,
     /// Bytes that the parser has got since it last gave something out.
@@ -27,8 +27,8 @@ struct Handover {
 }
 
 /// This blocks if the body is in a file.
-pub fn text_fields(body: &Body, boundary: String) -> Result<Fields, SignError> {
-    let handover = Mutex::new(Handover::default());
+pub fn text_fields(body: &Body, boundary: String) -> Result<TextFields, SignError> {
+    let handover = Mutex::new(Feed::default());
     // The parser is written for a stream. It gets one that has a single piece ready each time that it is polled.
     let mut parsing = pin!(parse(&handover, boundary));
     let mut outcome = None;
@@ -54,7 +54,7 @@ pub fn text_fields(body: &Body, boundary: String) -> Result<Fields, SignError> {
     outcome.unwrap_or_else(|| Err(malformed()))
 }
 
-async fn parse(handover: &Mutex<Handover>, boundary: String) -> Result<Fields, SignError> {
+async fn parse(handover: &Mutex<Feed>, boundary: String) -> Result<TextFields, SignError> {
     let pieces = stream::poll_fn(|_| {
         let mut next = handover.lock();
         match next.piece.take() {
@@ -62,7 +62,7 @@ async fn parse(handover: &Mutex<Handover>, boundary: String) -> Result<Fields, S
             piece => Poll::Ready(piece.map(Ok::<_, std::convert::Infallible>)),
         }
     });
-    let (mut parts, mut fields, mut size) = (multer::Multipart::new(pieces, boundary), Fields::new(), 0);
+    let (mut parts, mut fields, mut size) = (multer::Multipart::new(pieces, boundary), TextFields::new(), 0);
     while let Some(mut part) = parts.next_field().await.map_err(|_| malformed())? {
         let name = part.name().filter(|_| part.file_name().is_none()).map(str::to_owned);
         let mut value = Vec::new();

@@ -13,14 +13,14 @@ use minijinja::Value;
 use super::{
     fields,
     inputs::Input,
-    scope::{Names, Operand, Scope},
+    scope::{Operand, Scope, Slots},
     step::Step,
 };
 use crate::{
     message::{Body, path, query},
     recipe::{
         filters::json,
-        limits::Allowance,
+        limits::SizeLeft,
         parse::expression::Expression,
         values::{exact_json, raw},
     },
@@ -32,7 +32,7 @@ use crate::{
 pub type Inputs = Vec<(Operand, &'static Input)>;
 
 pub struct Program {
-    pub names: Arc<Names>,
+    pub names: Arc<Slots>,
     /// The names that a login gives values to, each with its slot. The first is the token's.
     pub from_login: Vec<(Operand, String)>,
     /// What is taken out of the caller's request: whatever the recipe sets or drops.
@@ -76,7 +76,7 @@ impl Program {
         session: Option<&Credential>,
         watch: &mut dyn FnMut(&Step, &Value),
     ) -> Result<(), SignError> {
-        let (mut scope, mut allowance) = (Scope::new(&self.names), Allowance::new());
+        let (mut scope, mut allowance) = (Scope::new(&self.names), SizeLeft::new());
         for (index, (operand, name)) in self.from_login.iter().enumerate() {
             let value = session.and_then(|session| if index == 0 { session.token() } else { session.kept(name) });
             let value = value.ok_or_else(|| SignError::Invalid(format!("there is no `{name}` to sign with")))?;

@@ -12,12 +12,12 @@ pub enum Operand {
     Slot(usize),
 }
 
-pub struct Names {
+pub struct Slots {
     operands: HashMap<String, Operand>,
     slots: usize,
 }
 
-impl Names {
+impl Slots {
     pub fn new<'a>(keys: impl Iterator<Item = &'a (String, Value)>) -> Self {
         Self {
             operands: keys.map(|(name, value)| (name.to_owned(), Operand::Fixed(value.clone()))).collect(),
@@ -38,16 +38,16 @@ impl Names {
 /// The values of one request.
 #[derive(Clone)]
 pub struct Scope {
-    names: Arc<Names>,
+    names: Arc<Slots>,
     slots: Vec<Value>,
 }
 
 impl Scope {
-    pub fn new(names: &Arc<Names>) -> Arc<Self> {
+    pub fn new(names: &Arc<Slots>) -> Arc<Self> {
         Arc::new(Self { names: names.clone(), slots: vec![Value::UNDEFINED; names.slots] })
     }
 
-    pub fn of_keys(names: Names) -> Arc<Self> {
+    pub fn of_keys(names: Slots) -> Arc<Self> {
         Arc::new(Self { names: names.into(), slots: Vec::new() })
     }
 

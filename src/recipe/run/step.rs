@@ -5,10 +5,10 @@ use std::sync::Arc;
 use minijinja::{Value, value::ValueKind};
 use parking_lot::Mutex;
 
-use super::scope::{Names, Operand, Scope};
+use super::scope::{Operand, Scope, Slots};
 use crate::{
     recipe::{
-        filters::signatures::Key,
+        filters::signatures::KeyValue,
         parse::expression::{Expression, Known},
         values::{raw::Raw, time::Time},
     },
@@ -34,7 +34,7 @@ struct Memo {
 }
 
 impl Step {
-    pub fn compile(name: &str, source: &str, known: &Known, names: &mut Names) -> Result<Self, Mistake> {
+    pub fn compile(name: &str, source: &str, known: &Known, names: &mut Slots) -> Result<Self, Mistake> {
         let expression = Expression::compile(&["steps", name], source, known)?;
         let operands = expression.names().map(|name| names.operand(name)).collect();
         let title = format!("{name} = {}", source.split_whitespace().collect::<Vec<_>>().join(" "));
@@ -81,7 +81,7 @@ fn is_same(one: &Value, other: &Value) -> bool {
     }
     let bytes = one.downcast_object_ref::<Raw>().zip(other.downcast_object_ref());
     let times = one.downcast_object_ref::<Time>().zip(other.downcast_object_ref::<Time>());
-    let keys = one.downcast_object_ref::<Key>().zip(other.downcast_object_ref());
+    let keys = one.downcast_object_ref::<KeyValue>().zip(other.downcast_object_ref());
     keys.is_some_and(|(one, other)| std::ptr::eq(one, other))
         || bytes.is_some_and(|(one, other)| std::ptr::eq(one, other))
         || times.is_some_and(|(one, other)| one.0 == other.0)

@@ -26,7 +26,7 @@ const TIMEOUT: Duration = Duration::from_secs(20);
 const REREAD_AFTER: Duration = Duration::from_mins(15);
 
 #[derive(Clone)]
-struct Chain {
+struct ProviderChain {
     region: Region,
     role: Option<String>,
     profile: String,
@@ -37,10 +37,10 @@ pub fn issuer(region: &str, role: Option<String>, profile: String) -> Result<Arc
     if role.as_ref().is_some_and(|role| !role.starts_with("arn:")) {
         return Err(Mistake::new("write an ARN, such as \"arn:aws:iam::123456789012:role/reader\"").at("role_arn"));
     }
-    Ok(Arc::new(Chain { region: Region::new(region.to_owned()), role, profile }))
+    Ok(Arc::new(ProviderChain { region: Region::new(region.to_owned()), role, profile }))
 }
 
-impl Chain {
+impl ProviderChain {
     /// On a thread and a runtime of its own, because the providers read files and look names up with blocking calls.
     async fn find_apart(self) -> Option<Result<Credentials, CredentialsError>> {
         let (result, found) = oneshot::channel();
@@ -68,7 +68,7 @@ impl Chain {
     }
 }
 
-impl Issuer for Chain {
+impl Issuer for ProviderChain {
     fn account(&self) -> Fingerprint {
         Fingerprint::of(self.region.as_ref()).and(self.role.as_deref().unwrap_or_default())
     }

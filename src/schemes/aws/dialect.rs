@@ -33,7 +33,7 @@ const BADLY_SIGNED: [&str; 5] =
 /// The fields of an error in JSON or CBOR.
 #[derive(Default, Deserialize)]
 #[serde(default)]
-struct Fields {
+struct ErrorFields {
     #[serde(rename = "__type")]
     kind: Option<String>,
     code: Option<Value>,
@@ -53,10 +53,10 @@ pub fn judge(reply: &ReplyView, is_s3: bool) -> Verdict {
         return Verdict::Final;
     }
     let content = String::from_utf8_lossy(reply.content);
-    let fields: Option<Fields> =
+    let fields: Option<ErrorFields> =
         serde_json::from_str(&content).ok().or_else(|| ciborium::from_reader(reply.content).ok());
     let is_xml = content.trim_start().starts_with('<');
-    let Fields { kind, code, upper_code, message, upper_message } = fields.unwrap_or_default();
+    let ErrorFields { kind, code, upper_code, message, upper_message } = fields.unwrap_or_default();
     let code = headers::text(reply.headers, "x-amzn-errortype")
         .or(kind.as_deref())
         .or_else(|| code.iter().chain(&upper_code).find_map(Value::as_str))

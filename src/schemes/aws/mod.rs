@@ -18,7 +18,7 @@ use serde::Deserialize;
 
 use self::scope::Scoping;
 pub use self::{guards::is_run_by_a_customer, scope::is_s3};
-use super::auth::{Auth, Authenticator, Built, Finding, UsualKey};
+use super::auth::{Auth, Authenticator, Built, CredentialSearch, UsualKey};
 use crate::{
     account::Setup,
     message::{Request, headers, query},
@@ -49,7 +49,7 @@ pub struct Settings {
     secret_access_key: Option<Source>,
     session_token: Option<Source>,
     /// Find keys as the AWS SDKs do, in place of the three above.
-    credentials: Option<Finding>,
+    credentials: Option<CredentialSearch>,
     /// A role to assume with the keys that the chain finds.
     role_arn: Option<Source>,
     /// Leave the body out of the signature.
@@ -73,7 +73,7 @@ impl Auth for Settings {
         let has_keys = self.access_key_id.is_some() || self.secret_access_key.is_some() || self.session_token.is_some();
         let (mut keys, mut issuer) = (None, None);
         match (&self.credentials, has_keys) {
-            (Some(Finding::Chain), false) => {
+            (Some(CredentialSearch::Chain), false) => {
                 let role = self.role_arn.as_ref().map(|role| setup.identifier("role_arn", role)).transpose()?;
                 let region = self.region.as_deref().or_else(|| setup.variable(&["AWS_REGION", "AWS_DEFAULT_REGION"]));
                 let profile = setup.variable(&["AWS_PROFILE", "AWS_DEFAULT_PROFILE"]).unwrap_or("default").to_owned();

@@ -11,17 +11,17 @@ use crate::{
 /// Every other signing name is in lower case, whichever way the settings write it.
 const NAMES_WITH_CAPITALS: [&str; 2] = ["IoTSecuredTunneling", "IngestionService"];
 
-pub struct Scope {
+pub struct SigningScope {
     pub signer: Signer,
     pub service: String,
 }
 
 pub enum Scoping {
-    Fixed(Arc<Scope>),
+    Fixed(Arc<SigningScope>),
     FromCaller { region: Option<String>, service: Option<String> },
 }
 
-impl Scope {
+impl SigningScope {
     fn new(region: &str, service: String) -> Arc<Self> {
         Arc::new(Self { signer: Signer::new("AWS4", format!("{region}/{service}/aws4_request")), service })
     }
@@ -41,7 +41,7 @@ impl Scoping {
             None => Err(Mistake::missing_key(key)),
         };
         Ok(match (read("service", service)?, read("region", region)?) {
-            (Some(service), Some(region)) => Self::Fixed(Scope::new(&region, service)),
+            (Some(service), Some(region)) => Self::Fixed(SigningScope::new(&region, service)),
             (service, region) => Self::FromCaller { region, service },
         })
     }
@@ -54,7 +54,7 @@ impl Scoping {
         }
     }
 
-    pub fn scope(&self, request: &Request) -> Result<Arc<Scope>, SignError> {
+    pub fn scope(&self, request: &Request) -> Result<Arc<SigningScope>, SignError> {
         let region = match self {
             Self::Fixed(scope) => return Ok(scope.clone()),
             Self::FromCaller { region: Some(region), .. } => region,
@@ -64,7 +64,7 @@ impl Scoping {
                       with Signature Version 4 and any keys, or set `service` and `region`";
         let (region, service) =
             name(region).zip(name(self.service(request))).ok_or_else(|| SignError::Invalid(remedy.into()))?;
-        Ok(Scope::new(&region.to_ascii_lowercase(), service.to_owned()))
+        Ok(SigningScope::new(&region.to_ascii_lowercase(), service.to_owned()))
     }
 }
 

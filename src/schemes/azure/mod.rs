@@ -9,9 +9,9 @@ use std::sync::Arc;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use self::stand_in::StandIn;
+use self::stand_in::AzureStandIn;
 use super::{
-    auth::{Auth, Authenticator, Built, Finding, UsualKey},
+    auth::{Auth, Authenticator, Built, CredentialSearch, UsualKey},
     tokens::{Chain, judge_bearer, sign_as_bearer},
 };
 use crate::{
@@ -25,7 +25,7 @@ use crate::{
 #[serde(deny_unknown_fields)]
 pub struct Settings {
     /// Find an identity as Azure's client libraries do.
-    credentials: Finding,
+    credentials: CredentialSearch,
     /// The service that the token is for, such as "https://storage.azure.com/.default".
     scope: String,
 }
@@ -36,10 +36,10 @@ struct Azure {
 
 impl Auth for Settings {
     const USUAL_KEYS: &[UsualKey] =
-        &[("credentials", Some(Finding::CHAIN)), ("scope", Some("https://storage.azure.com/.default"))];
+        &[("credentials", Some(CredentialSearch::CHAIN)), ("scope", Some("https://storage.azure.com/.default"))];
 
     fn build(self, setup: &mut Setup) -> Built {
-        let Self { credentials: Finding::Chain, scope } = self;
+        let Self { credentials: CredentialSearch::Chain, scope } = self;
         let resource = scope.trim().trim_end_matches("/.default");
         if resource.is_empty() || resource.contains(char::is_whitespace) {
             return Err("give one scope, such as \"https://storage.azure.com/.default\"").at("scope");
@@ -70,6 +70,6 @@ impl Scheme for Azure {
     }
 
     fn platform(&self) -> Option<&dyn Platform> {
-        Some(&StandIn)
+        Some(&AzureStandIn)
     }
 }

@@ -3,7 +3,9 @@
 use crate::{
     account::{Issued, LoginError, Pending, Setup, Vendor},
     message::query,
-    schemes::tokens::{Assertion, Endpoint, Exchange, JWT_ASSERTION, PlainRequest, Step, TokenClient, Wanted, form},
+    schemes::tokens::{
+        Assertion, Endpoint, JWT_ASSERTION, PlainRequest, TokenClient, TokenExchange, TokenStep, Wanted, form,
+    },
     secret::Secret,
     settings::{Mistake, Source},
 };
@@ -12,7 +14,7 @@ const AUTHORITY: &str = "login.microsoftonline.com";
 const IMDS: &str = "http://169.254.169.254";
 const TRIED: &str = "neither AZURE_CLIENT_SECRET nor AZURE_FEDERATED_TOKEN_FILE is set";
 
-type Found = Result<Box<dyn Step>, Mistake>;
+type Found = Result<Box<dyn TokenStep>, Mistake>;
 
 struct ManagedIdentity {
     endpoint: Endpoint,
@@ -68,7 +70,7 @@ fn with_federated_token(file: &str, resource: &str, setup: &mut Setup) -> Found 
     Ok(Box::new(exchange))
 }
 
-fn at_entra(resource: &str, setup: &mut Setup) -> Result<Exchange, Mistake> {
+fn at_entra(resource: &str, setup: &mut Setup) -> Result<TokenExchange, Mistake> {
     let required = |name| setup.variable(&[name]).ok_or_else(|| format!("{name} is not set"));
     let (tenant, client_id) = (required("AZURE_TENANT_ID")?, required("AZURE_CLIENT_ID")?);
     let authority = setup.variable(&["AZURE_AUTHORITY_HOST"]).unwrap_or(AUTHORITY).trim_end_matches('/');
@@ -80,7 +82,11 @@ fn at_entra(resource: &str, setup: &mut Setup) -> Result<Exchange, Mistake> {
         ("scope", &format!("{resource}/.default")),
     ]);
     let client = TokenClient { form, ..TokenClient::default() };
-    Ok(Exchange { endpoint: Endpoint::new("AZURE_AUTHORITY_HOST", &url, setup)?, client, wanted: Wanted::AccessToken })
+    Ok(TokenExchange {
+        endpoint: Endpoint::new("AZURE_AUTHORITY_HOST", &url, setup)?,
+        client,
+        wanted: Wanted::AccessToken,
+    })
 }
 
 fn of_app_service(url: &str, resource: &str, setup: &mut Setup) -> Found {
@@ -108,7 +114,7 @@ fn secret(variable: &str, setup: &mut Setup) -> Result<Secret, Mistake> {
     setup.secret("credentials", &Source::Env(variable.to_owned()))
 }
 
-impl Step for ManagedIdentity {
+impl TokenStep for ManagedIdentity {
     fn run<'a>(&'a self, vendor: &'a dyn Vendor) -> Pending<'a, Issued> {
         Box::pin(async {
             let reply = self.request.send_to_metadata(&self.endpoint, TRIED, vendor).await?;

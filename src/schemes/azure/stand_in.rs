@@ -27,9 +27,9 @@ const REMOVED: [&str; 10] = [
     "MSI_SECRET",
 ];
 
-pub struct StandIn;
+pub struct AzureStandIn;
 
-impl Platform for StandIn {
+impl Platform for AzureStandIn {
     fn variables(&self, proxy: &str, _: &Path) -> Vec<(&'static str, Option<String>)> {
         let set = [
             ("IDENTITY_ENDPOINT", format!("http://{proxy}{PATH}")),

@@ -7,11 +7,11 @@ use serde_json::Value;
 
 use super::{
     external_account::ExternalAccount,
-    purpose::{Purpose, or_default},
+    purpose::{TokenUse, or_default},
 };
 use crate::{
     account::Setup,
-    schemes::tokens::{Endpoint, Exchange, Proof, SignedAssertion, Step, TokenClient, Wanted, form},
+    schemes::tokens::{Endpoint, Proof, SignedAssertion, TokenClient, TokenExchange, TokenStep, Wanted, form},
     secret::Secret,
     settings::{Mistake, Source, Table, extract},
     signing::PrivateKey,
@@ -46,18 +46,23 @@ struct User {
     token_uri: Option<String>,
 }
 
-pub fn read(path: &Path, purpose: &Purpose, facts: &mut Facts, setup: &mut Setup) -> Result<Box<dyn Step>, Mistake> {
+pub fn read(
+    path: &Path,
+    purpose: &TokenUse,
+    facts: &mut Facts,
+    setup: &mut Setup,
+) -> Result<Box<dyn TokenStep>, Mistake> {
     let text = setup.document("credentials", &Source::File(path.to_owned()))?;
     let mut file: Table = serde_json::from_str(text.expose()).map_err(|_| "the file is not a JSON object")?;
     file.retain(|_, value| !value.is_null());
     *facts = fields(&file)?;
     match (file.get("type").and_then(Value::as_str).unwrap_or_default(), purpose) {
         ("service_account", _) => fields::<ServiceAccount>(&file)?.step(purpose, setup),
-        ("authorized_user", Purpose::Scopes(scopes)) => fields::<User>(&file)?.step(scopes, setup),
-        ("external_account", Purpose::Scopes(scopes)) => {
+        ("authorized_user", TokenUse::Scopes(scopes)) => fields::<User>(&file)?.step(scopes, setup),
+        ("external_account", TokenUse::Scopes(scopes)) => {
             fields::<ExternalAccount>(&file)?.step(or_default(scopes), setup)
         }
-        (kind @ ("authorized_user" | "external_account"), Purpose::Audience(_)) => {
+        (kind @ ("authorized_user" | "external_account"), TokenUse::Audience(_)) => {
             Err(format!("the type {kind} gives no ID token; `audience` needs a service account or a metadata server")
                 .into())
         }
@@ -74,10 +79,10 @@ fn fields<T: DeserializeOwned>(file: &Table) -> Result<T, Mistake> {
 }
 
 impl ServiceAccount {
-    fn step(self, purpose: &Purpose, setup: &mut Setup) -> Result<Box<dyn Step>, Mistake> {
+    fn step(self, purpose: &TokenUse, setup: &mut Setup) -> Result<Box<dyn TokenStep>, Mistake> {
         let (claim, value, wanted) = match purpose {
-            Purpose::Scopes(scopes) => ("scope", or_default(scopes).join(" "), Wanted::AccessToken),
-            Purpose::Audience(audience) => ("target_audience", audience.clone(), Wanted::IdToken),
+            TokenUse::Scopes(scopes) => ("scope", or_default(scopes).join(" "), Wanted::AccessToken),
+            TokenUse::Audience(audience) => ("target_audience", audience.clone(), Wanted::IdToken),
         };
         let assertion = SignedAssertion {
             parameter: "assertion",
@@ -92,13 +97,13 @@ impl ServiceAccount {
         let form = form([("grant_type", "urn:ietf:params:oauth:grant-type:jwt-bearer")]);
         let client = TokenClient { form, proof: Proof::Signed(assertion).into(), ..TokenClient::default() };
         let endpoint = Endpoint::new("token_uri", self.token_uri.as_deref().unwrap_or(TOKEN_URI), setup)?;
-        Ok(Box::new(Exchange { endpoint, client, wanted }))
+        Ok(Box::new(TokenExchange { endpoint, client, wanted }))
     }
 }
 
 impl User {
     /// Google never replaces a refresh token, so there is no grant to store. With no scope, the token has those of the login.
-    fn step(self, scopes: &[String], setup: &mut Setup) -> Result<Box<dyn Step>, Mistake> {
+    fn step(self, scopes: &[String], setup: &mut Setup) -> Result<Box<dyn TokenStep>, Mistake> {
         let mut form = form([
             ("grant_type", "refresh_token"),
             ("client_id", &self.client_id),
@@ -107,7 +112,7 @@ impl User {
         ]);
         form.extend((!scopes.is_empty()).then(|| ("scope".into(), Secret::new(scopes.join(" ")))));
         let endpoint = Endpoint::new("token_uri", self.token_uri.as_deref().unwrap_or(TOKEN_URI), setup)?;
-        Ok(Box::new(Exchange {
+        Ok(Box::new(TokenExchange {
             endpoint,
             client: TokenClient { form, ..TokenClient::default() },
             wanted: Wanted::AccessToken,

@@ -10,7 +10,7 @@ use crate::{
     account::{Issued, Pending, Setup, Vendor},
     message::headers,
     schemes::tokens::{
-        Assertion, Endpoint, Exchange, PlainRequest, Proof, Step, TOKEN_EXCHANGE, TokenClient, Wanted, form,
+        Assertion, Endpoint, PlainRequest, Proof, TOKEN_EXCHANGE, TokenClient, TokenExchange, TokenStep, Wanted, form,
     },
     secret::Secret,
     settings::Mistake,
@@ -65,13 +65,13 @@ struct TokenAtUrl {
 }
 
 struct Impersonation {
-    caller: Box<dyn Step>,
+    caller: Box<dyn TokenStep>,
     endpoint: Endpoint,
     wanted: Value,
 }
 
 impl ExternalAccount {
-    pub fn step(self, scopes: Vec<String>, setup: &mut Setup) -> Result<Box<dyn Step>, Mistake> {
+    pub fn step(self, scopes: Vec<String>, setup: &mut Setup) -> Result<Box<dyn TokenStep>, Mistake> {
         let scope = if self.service_account_impersonation_url.is_some() { IAM_SCOPE.into() } else { scopes.join(" ") };
         let mut client = TokenClient {
             form: form([
@@ -90,7 +90,7 @@ impl ExternalAccount {
             client.form.insert("options".into(), Secret::new(json!({ "userProject": project }).to_string()));
         }
         let endpoint = Endpoint::new("token_url", self.token_url.as_deref().unwrap_or(TOKEN_URL), setup)?;
-        let exchange = Box::new(Exchange { endpoint, client, wanted: Wanted::AccessToken });
+        let exchange = Box::new(TokenExchange { endpoint, client, wanted: Wanted::AccessToken });
         let Some(url) = self.service_account_impersonation_url else { return Ok(exchange) };
         let lifetime = self.service_account_impersonation.token_lifetime_seconds.unwrap_or(3600);
         Ok(Box::new(Impersonation {
@@ -102,7 +102,7 @@ impl ExternalAccount {
 }
 
 impl CredentialSource {
-    fn step(self, setup: &mut Setup) -> Result<Box<dyn Step>, Mistake> {
+    fn step(self, setup: &mut Setup) -> Result<Box<dyn TokenStep>, Mistake> {
         // An AWS source has a `url` too, which gives keys and no token.
         for (key, name) in [
             ("environment_id", "AWS (environment_id)"),
@@ -140,7 +140,7 @@ impl CredentialSource {
     }
 }
 
-impl Step for TokenAtUrl {
+impl TokenStep for TokenAtUrl {
     fn run<'a>(&'a self, vendor: &'a dyn Vendor) -> Pending<'a, Issued> {
         Box::pin(async {
             let reply =
@@ -154,7 +154,7 @@ impl Step for TokenAtUrl {
     }
 }
 
-impl Step for Impersonation {
+impl TokenStep for Impersonation {
     fn run<'a>(&'a self, vendor: &'a dyn Vendor) -> Pending<'a, Issued> {
         Box::pin(async {
             let bearer = format!("Bearer {}", self.caller.token(vendor).await?.expose());

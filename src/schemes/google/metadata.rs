@@ -1,10 +1,10 @@
 //! The token of the machine's own service account.
 
-use super::purpose::{Purpose, or_default};
+use super::purpose::{TokenUse, or_default};
 use crate::{
     account::{Issued, LoginError, Pending, Setup, Vendor},
     message::query,
-    schemes::tokens::{Endpoint, PlainRequest, Step, Wanted},
+    schemes::tokens::{Endpoint, PlainRequest, TokenStep, Wanted},
     settings::Mistake,
 };
 
@@ -21,14 +21,14 @@ pub struct Metadata {
 }
 
 impl Metadata {
-    pub fn new(purpose: &Purpose, setup: &Setup) -> Result<Self, Mistake> {
+    pub fn new(purpose: &TokenUse, setup: &Setup) -> Result<Self, Mistake> {
         let host = setup.variable(&["GCE_METADATA_HOST", "GCE_METADATA_ROOT", "GCE_METADATA_IP"]).unwrap_or(USUAL_HOST);
         let (target, wanted) = match purpose {
-            Purpose::Scopes(scopes) => (
+            TokenUse::Scopes(scopes) => (
                 format!("token?scopes={}", query::encode(or_default(scopes).join(",").as_bytes())),
                 Wanted::AccessToken,
             ),
-            Purpose::Audience(audience) => {
+            TokenUse::Audience(audience) => {
                 (format!("identity?audience={}&format=full", query::encode(audience.as_bytes())), Wanted::IdToken)
             }
         };
@@ -37,7 +37,7 @@ impl Metadata {
     }
 }
 
-impl Step for Metadata {
+impl TokenStep for Metadata {
     fn run<'a>(&'a self, vendor: &'a dyn Vendor) -> Pending<'a, Issued> {
         Box::pin(async {
             let reply =

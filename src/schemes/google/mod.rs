@@ -13,10 +13,10 @@ use http::HeaderName;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use self::{credentials_file::Facts, metadata::Metadata, purpose::Purpose, stand_in::StandIn};
+use self::{credentials_file::Facts, metadata::Metadata, purpose::TokenUse, stand_in::GoogleStandIn};
 use super::{
-    auth::{Auth, Authenticator, Built, Finding, UsualKey},
-    tokens::{Chain, Step, judge_bearer, sign_as_bearer},
+    auth::{Auth, Authenticator, Built, CredentialSearch, UsualKey},
+    tokens::{Chain, TokenStep, judge_bearer, sign_as_bearer},
 };
 use crate::{
     account::Setup,
@@ -33,7 +33,7 @@ const QUOTA_PROJECT: HeaderName = HeaderName::from_static("x-goog-user-project")
 #[serde(deny_unknown_fields)]
 pub struct Settings {
     /// Find credentials as Google's client libraries do.
-    credentials: Finding,
+    credentials: CredentialSearch,
     /// One string with spaces, or a list. The default is cloud-platform.
     #[serde(default)]
     scope: List<String>,
@@ -44,23 +44,23 @@ pub struct Settings {
 struct Google {
     quota_project: Option<String>,
     hosts: Vec<HostPattern>,
-    stand_in: StandIn,
+    stand_in: GoogleStandIn,
 }
 
 impl Auth for Settings {
-    const USUAL_KEYS: &[UsualKey] = &[("credentials", Some(Finding::CHAIN))];
+    const USUAL_KEYS: &[UsualKey] = &[("credentials", Some(CredentialSearch::CHAIN))];
     const HAS_DEFAULT_UPSTREAM: bool = true;
     const HOSTS: &[&str] = &["*.googleapis.com"];
 
     fn build(self, setup: &mut Setup) -> Built {
-        let Self { credentials: Finding::Chain, scope, audience } = self;
+        let Self { credentials: CredentialSearch::Chain, scope, audience } = self;
         let scopes: Vec<String> = scope.0.iter().flat_map(|item| item.split_whitespace()).map(str::to_owned).collect();
         let purpose = match audience {
             Some(_) if !scopes.is_empty() => {
                 return Err("an ID token has no scope; give this or `scope`").at("audience");
             }
-            Some(audience) => Purpose::Audience(audience),
-            None => Purpose::Scopes(scopes),
+            Some(audience) => TokenUse::Audience(audience),
+            None => TokenUse::Scopes(scopes),
         };
         let mut facts = Facts::default();
         let (source, last) = match find_file(setup) {
@@ -70,7 +70,7 @@ impl Auth for Settings {
             ),
             None => (
                 "Google's metadata server".into(),
-                Metadata::new(&purpose, setup).map(|it| Box::new(it) as Box<dyn Step>),
+                Metadata::new(&purpose, setup).map(|it| Box::new(it) as Box<dyn TokenStep>),
             ),
         };
         let issuer = Chain::found(last, source, &format!("{purpose:?}"), setup);
@@ -78,7 +78,7 @@ impl Auth for Settings {
         let quota_project = variable(&["GOOGLE_CLOUD_QUOTA_PROJECT"]).or(facts.quota_project);
         let project = variable(&["GOOGLE_CLOUD_PROJECT", "GCLOUD_PROJECT"]).or(facts.project).or(quota_project.clone());
         let hosts = Self::HOSTS.iter().flat_map(|host| host.parse()).collect();
-        let google = Google { quota_project, hosts, stand_in: StandIn { project, email: facts.email } };
+        let google = Google { quota_project, hosts, stand_in: GoogleStandIn { project, email: facts.email } };
         Ok(Authenticator::new(google).with_issuer(Arc::new(issuer)))
     }
 }

@@ -2,7 +2,7 @@ const CLOUD_PLATFORM: &str = "https://www.googleapis.com/auth/cloud-platform";
 
 /// What a route's token is for.
 #[derive(Debug)]
-pub enum Purpose {
+pub enum TokenUse {
     /// An access token. The list is empty if the route names no scope.
     Scopes(Vec<String>),
     /// An ID token.

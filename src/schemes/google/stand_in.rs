@@ -28,12 +28,12 @@ const REMOVED: [&str; 8] = [
     "NO_GCE_CHECK",
 ];
 
-pub struct StandIn {
+pub struct GoogleStandIn {
     pub project: Option<String>,
     pub email: Option<String>,
 }
 
-impl Platform for StandIn {
+impl Platform for GoogleStandIn {
     fn variables(&self, proxy: &str, empty_folder: &Path) -> Vec<(&'static str, Option<String>)> {
         let hosts =
             ["GCE_METADATA_HOST", "GCE_METADATA_IP", "GCE_METADATA_ROOT"].map(|name| (name, Some(proxy.to_owned())));

@@ -54,12 +54,12 @@ impl<'de> Visitor<'de> for StatusOnly<'_> {
 
     fn visit_map<A: MapAccess<'de>>(self, mut envelope: A) -> Result<(), A::Error> {
         #[derive(Deserialize)]
-        struct Status {
+        struct EnvelopeStatus {
             text: String,
         }
         while let Some(key) = envelope.next_key::<String>()? {
             if key == "status" {
-                *self.0 = Some(envelope.next_value::<Status>()?.text);
+                *self.0 = Some(envelope.next_value::<EnvelopeStatus>()?.text);
                 break;
             }
             envelope.next_value::<IgnoredAny>()?;

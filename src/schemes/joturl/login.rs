@@ -14,14 +14,14 @@ use crate::{
 };
 
 #[derive(Clone)]
-pub struct Keys {
+pub struct LoginKeys {
     pub username: String,
     pub public_key: Secret,
     pub key: HmacKey,
     pub account: Fingerprint,
 }
 
-impl Keys {
+impl LoginKeys {
     fn login(&self) -> Login {
         Login {
             request: Request::own("/users/login"),
@@ -32,7 +32,7 @@ impl Keys {
     }
 }
 
-impl Issuer for Keys {
+impl Issuer for LoginKeys {
     fn account(&self) -> Fingerprint {
         self.account
     }
@@ -66,7 +66,7 @@ impl Issuer for Keys {
 }
 
 /// The login is a signed request like any other, and so gets the same pacing, backoff and clock repair.
-impl Scheme for Keys {
+impl Scheme for LoginKeys {
     fn sign(&self, draft: &mut Draft) -> Result<(), SignError> {
         let password = hash(draft, &self.key, "message = public_key:minute", self.public_key.expose());
         draft.set_parameter("username", self.username.clone(), Exposure::Public);

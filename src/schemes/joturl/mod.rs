@@ -13,7 +13,7 @@ use serde::Deserialize;
 
 use self::{
     api::{PROFILE, hash, verdict_of},
-    login::Keys,
+    login::LoginKeys,
 };
 use super::auth::{Auth, Authenticator, Built, UsualKey};
 use crate::{
@@ -47,7 +47,7 @@ enum SendIn {
 }
 
 enum JotUrl {
-    Session(Arc<Keys>, SendIn),
+    Session(Arc<LoginKeys>, SendIn),
     Token(Secret),
 }
 
@@ -68,7 +68,7 @@ impl Auth for Settings {
                 let public_key = setup.required("public_key", self.public_key.as_ref())?;
                 let private_key = setup.required("private_key", self.private_key.as_ref())?;
                 let account = Fingerprint::of(&username).and(public_key.expose()).and(private_key.expose());
-                let login = Arc::new(Keys { username, public_key, key: hmac_key(private_key.expose()), account });
+                let login = Arc::new(LoginKeys { username, public_key, key: hmac_key(private_key.expose()), account });
                 Authenticator::new(JotUrl::Session(login.clone(), self.send_in.unwrap_or(SendIn::Query)))
                     .with_issuer(login)
             }

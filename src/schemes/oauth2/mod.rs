@@ -15,7 +15,7 @@ pub use self::settings::Settings;
 use self::{client::OAuthClient, discovery::Role, refresh::Refreshing, settings::Flow};
 use super::{
     auth::{Auth, Authenticator, Built, UsualKey},
-    tokens::{Chain, Sending, Step, TOKEN_EXCHANGE, form, judge_bearer, sign_as_bearer},
+    tokens::{Chain, Sending, TOKEN_EXCHANGE, TokenStep, form, judge_bearer, sign_as_bearer},
 };
 use crate::{
     account::{Issued, Issuer, Pending, Setup, Vendor},
@@ -77,7 +77,7 @@ impl Scheme for OAuth2 {
     }
 }
 
-impl Step for Unattended {
+impl TokenStep for Unattended {
     fn run<'a>(&'a self, vendor: &'a dyn Vendor) -> Pending<'a, Issued> {
         let grant = form([("grant_type", self.grant_type)]);
         Box::pin(async { self.client.send(Role::Token, grant, Sending::Repeatable, vendor).await?.access_token() })

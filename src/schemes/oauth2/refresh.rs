@@ -12,7 +12,7 @@ use super::{
 use crate::{
     account::{
         Authorization, ConsentPage, Issued, Issuer, LoggedIn, LoginError, Pending, Setup, Vendor,
-        grant::{Keeper, Objection, Outcome, Terms},
+        grant::{Keeper, Objection, RefreshOutcome, Terms},
     },
     schemes::tokens::{Sending, TokenReply, form},
     secret::{Fingerprint, Secret},
@@ -86,30 +86,30 @@ impl Refreshing {
         Ok(logged_in)
     }
 
-    async fn refresh(&self, token: Secret, with_scope: bool, vendor: &dyn Vendor) -> Outcome {
+    async fn refresh(&self, token: Secret, with_scope: bool, vendor: &dyn Vendor) -> RefreshOutcome {
         let grant = form([("grant_type", "refresh_token"), ("refresh_token", token.expose())]);
         match self.client.send(Role::Refresh, grant, Sending::Once { with_scope }, vendor).await {
             Ok(reply) => outcome_of(&reply),
-            Err(LoginError::Lost(cause)) => Outcome::Unclear(cause),
-            Err(error) => Outcome::NotActedOn(error),
+            Err(LoginError::Lost(cause)) => RefreshOutcome::Unclear(cause),
+            Err(error) => RefreshOutcome::NotActedOn(error),
         }
     }
 }
 
 /// Some issuers refuse with status 200.
-fn outcome_of(reply: &TokenReply) -> Outcome {
+fn outcome_of(reply: &TokenReply) -> RefreshOutcome {
     let (is_success, refresh) = (reply.status().is_success(), reply.text("refresh_token"));
     let objection = match reply.error().as_deref() {
         _ if is_success && (refresh.is_some() || reply.text("access_token").is_some()) => {
-            return Outcome::Tokens { access: reply.access_token(), refresh: refresh.map(str::to_owned) };
+            return RefreshOutcome::Tokens { access: reply.access_token(), refresh: refresh.map(str::to_owned) };
         }
-        None if is_success => return Outcome::Unclear("the issuer's reply holds no token".into()),
+        None if is_success => return RefreshOutcome::Unclear("the issuer's reply holds no token".into()),
         Some(error) if BAD_GRANT.contains(&error) => Objection::Grant,
         Some("invalid_request") => Objection::Request,
         _ => Objection::Other,
     };
     let advice = if objection == Objection::Grant { "" } else { "; check the keys in the route's `auth`" };
-    Outcome::Refused { reason: format!("the refresh was refused: {}{advice}", reply.refusal()), objection }
+    RefreshOutcome::Refused { reason: format!("the refresh was refused: {}{advice}", reply.refusal()), objection }
 }
 
 fn takes_a_login(client: &OAuthClient) -> bool {

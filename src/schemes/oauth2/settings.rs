@@ -4,7 +4,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use crate::{
-    schemes::tokens::Format,
+    schemes::tokens::BodyFormat,
     settings::{At, List, Mistake, Source},
 };
 
@@ -50,7 +50,7 @@ pub struct Settings {
     pub assertion_audience: Option<String>,
     /// How the token request is written.
     #[serde(default)]
-    pub token_format: Format,
+    pub token_format: BodyFormat,
     /// The first refresh token. Those that replace it are stored.
     pub refresh_token: Option<Source>,
     /// After an unclear outcome, `true` never sends the refresh token again, and `false` lets any replica do so at once.

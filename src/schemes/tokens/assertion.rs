@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use tokio::io::AsyncReadExt;
 
-use super::step::Step;
+use super::step::TokenStep;
 use crate::{
     account::{Issued, LoginError, Pending, Setup, Vendor},
     secret::Secret,
@@ -55,7 +55,7 @@ impl Assertion {
     }
 }
 
-impl Step for Assertion {
+impl TokenStep for Assertion {
     fn run<'a>(&'a self, _: &'a dyn Vendor) -> Pending<'a, Issued> {
         Box::pin(async move {
             let (path, field) = match self {

@@ -7,8 +7,8 @@ use http::Method;
 use super::{
     endpoint::Endpoint,
     reply::TokenReply,
-    step::Step,
-    token_request::{Form, Format, Proof, TokenRequest},
+    step::TokenStep,
+    token_request::{BodyFormat, Form, Proof, TokenRequest},
 };
 use crate::{
     account::{Issued, Login, LoginError, Pending, Vendor},
@@ -19,10 +19,10 @@ use crate::{
 #[derive(Default)]
 pub struct TokenClient {
     pub form: Form,
-    pub format: Format,
+    pub format: BodyFormat,
     pub proof: Arc<Proof>,
     /// Parameters whose values are the tokens of earlier steps.
-    pub inputs: Vec<(&'static str, Box<dyn Step>)>,
+    pub inputs: Vec<(&'static str, Box<dyn TokenStep>)>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -34,7 +34,7 @@ pub enum Sending {
 }
 
 /// The step that asks one endpoint, in a way that may be repeated.
-pub struct Exchange {
+pub struct TokenExchange {
     pub endpoint: Endpoint,
     pub client: TokenClient,
     pub wanted: Wanted,
@@ -76,7 +76,7 @@ impl TokenClient {
     }
 }
 
-impl Step for Exchange {
+impl TokenStep for TokenExchange {
     fn run<'a>(&'a self, vendor: &'a dyn Vendor) -> Pending<'a, Issued> {
         Box::pin(async {
             let reply = self.client.send(&self.endpoint, Form::new(), Sending::Repeatable, vendor).await?;

@@ -18,11 +18,11 @@ mod token_request;
 pub use assertion::Assertion;
 pub use bearer::{judge_bearer, sign_as_bearer};
 pub use endpoint::Endpoint;
-pub use exchange::{Exchange, Sending, TokenClient, Wanted};
+pub use exchange::{Sending, TokenClient, TokenExchange, Wanted};
 pub use plain_request::PlainRequest;
 pub use reply::TokenReply;
-pub use step::{Chain, Step};
-pub use token_request::{Form, Format, Proof, SignedAssertion, form};
+pub use step::{Chain, TokenStep};
+pub use token_request::{BodyFormat, Form, Proof, SignedAssertion, form};
 
 pub const TOKEN_EXCHANGE: &str = "urn:ietf:params:oauth:grant-type:token-exchange";
 pub const JWT_ASSERTION: &str = "urn:ietf:params:oauth:client-assertion-type:jwt-bearer";

@@ -5,11 +5,11 @@ use crate::{
     signing::Credential,
 };
 
-pub trait Step: Send + Sync {
+pub trait TokenStep: Send + Sync {
     fn run<'a>(&'a self, vendor: &'a dyn Vendor) -> Pending<'a, Issued>;
 }
 
-impl dyn Step {
+impl dyn TokenStep {
     /// For the step that spends this one's token.
     pub async fn token(&self, vendor: &dyn Vendor) -> Result<Secret, LoginError> {
         let Issued { credential, .. } = self.run(vendor).await?;
@@ -19,7 +19,7 @@ impl dyn Step {
 
 /// An issuer that runs a last step, and so all those before it.
 pub struct Chain {
-    last: Box<dyn Step>,
+    last: Box<dyn TokenStep>,
     account: Fingerprint,
     source: Option<String>,
 }
@@ -28,13 +28,13 @@ pub struct Chain {
 struct Broken(String);
 
 impl Chain {
-    pub fn new(last: impl Step + 'static, account: Fingerprint) -> Self {
+    pub fn new(last: impl TokenStep + 'static, account: Fingerprint) -> Self {
         Self { last: Box::new(last), account, source: None }
     }
 
     /// For what a cloud's credential chain has found in the environment. `source` says where, and `purpose` what the
     /// token is for. A fault is the environment's and not the configuration's, so it stops only this route's requests.
-    pub fn found(last: Result<Box<dyn Step>, Mistake>, source: String, purpose: &str, setup: &mut Setup) -> Self {
+    pub fn found(last: Result<Box<dyn TokenStep>, Mistake>, source: String, purpose: &str, setup: &mut Setup) -> Self {
         let last = last.unwrap_or_else(|mistake| {
             let reason = format!("{source} cannot be used: {}", mistake.message);
             setup.warn(reason.clone());
@@ -67,7 +67,7 @@ impl Issuer for Chain {
     }
 }
 
-impl Step for Broken {
+impl TokenStep for Broken {
     fn run<'a>(&'a self, _: &'a dyn Vendor) -> Pending<'a, Issued> {
         Box::pin(async { Err(LoginError::NeedsLogin(self.0.clone())) })
     }

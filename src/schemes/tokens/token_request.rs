@@ -26,7 +26,7 @@ pub fn form<const N: usize>(pairs: [(&str, &str); N]) -> Form {
 
 #[derive(Clone, Copy, Default, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
-pub enum Format {
+pub enum BodyFormat {
     #[default]
     Form,
     Json,
@@ -54,7 +54,7 @@ pub struct SignedAssertion {
 pub(super) struct TokenRequest {
     pub url: String,
     pub form: Form,
-    pub format: Format,
+    pub format: BodyFormat,
     pub proof: Arc<Proof>,
     pub is_repeatable: bool,
 }
@@ -97,8 +97,8 @@ impl Scheme for TokenRequest {
             }
         }
         let (kind, body) = match self.format {
-            Format::Json => ("application/json", json!(form).to_string()),
-            Format::Form => {
+            BodyFormat::Json => ("application/json", json!(form).to_string()),
+            BodyFormat::Form => {
                 let mut body = String::new();
                 form.iter().for_each(|(name, value)| query::append(&mut body, name, value.as_bytes()));
                 ("application/x-www-form-urlencoded", body)

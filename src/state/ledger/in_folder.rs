@@ -23,7 +23,7 @@ use tokio::{
 
 use super::{
     admission::Admission,
-    limits_file::{self, Limits},
+    limits_file::{self, StoredLimits},
 };
 use crate::secret::Fingerprint;
 
@@ -50,11 +50,11 @@ pub struct FolderLedger {
     bucket: String,
     /// Held for a visit, so that the requests behind it can use what it brings.
     turn: tokio::sync::Mutex<()>,
-    pending: Mutex<Pending>,
+    pending: Mutex<Unwritten>,
 }
 
 #[derive(Default)]
-struct Pending {
+struct Unwritten {
     prepaid: Option<Prepaid>,
     corrections: Vec<Correction>,
     is_flush_scheduled: bool,
@@ -77,7 +77,7 @@ struct Correction {
     arrival: Option<i64>,
 }
 
-pub struct Entry {
+pub struct FolderEntry {
     ledger: Arc<FolderLedger>,
     /// What a drop does. `None` leaves the request counted as it is.
     correction: Option<Correction>,
@@ -105,7 +105,7 @@ impl FolderLedger {
         Arc::new(Self { path, bucket, turn: Default::default(), pending: Mutex::default() })
     }
 
-    pub async fn take(self: &Arc<Self>, limits: Vec<(usize, Duration)>, margin: Duration) -> Admission<Entry> {
+    pub async fn take(self: &Arc<Self>, limits: Vec<(usize, Duration)>, margin: Duration) -> Admission<FolderEntry> {
         let Some(smallest) = limits.iter().map(|(count, _)| *count).min() else { return Admission::Go(None) };
         if let Some(entry) = self.use_prepaid(&limits) {
             return Admission::Go(Some(entry));
@@ -124,16 +124,16 @@ impl FolderLedger {
         visit.await.unwrap_or(Admission::Go(None)).map(|(taken, estimate)| {
             self.pending.lock().prepaid =
                 Some(Prepaid { limits: limits.clone(), estimate, taken, left: taken - 1, until });
-            Entry { ledger: self.clone(), correction: Some(Correction { limits, estimate, arrival: None }) }
+            FolderEntry { ledger: self.clone(), correction: Some(Correction { limits, estimate, arrival: None }) }
         })
     }
 
-    fn use_prepaid(self: &Arc<Self>, limits: &[(usize, Duration)]) -> Option<Entry> {
+    fn use_prepaid(self: &Arc<Self>, limits: &[(usize, Duration)]) -> Option<FolderEntry> {
         let mut pending = self.pending.lock();
         let prepaid = pending.prepaid.as_mut().filter(|it| *it.limits == *limits && Instant::now() < it.until)?;
         prepaid.left = prepaid.left.checked_sub(1)?;
         let correction = Correction { limits: prepaid.limits.clone(), estimate: prepaid.estimate, arrival: None };
-        Some(Entry { ledger: self.clone(), correction: Some(correction) })
+        Some(FolderEntry { ledger: self.clone(), correction: Some(correction) })
     }
 
     pub async fn pause_left(&self) -> Option<Duration> {
@@ -166,7 +166,7 @@ impl FolderLedger {
     }
 
     pub async fn take_over(&self, old: &Self) -> Option<()> {
-        let old = old.visit(false, |file, _| file.clone()).await.filter(|old| *old != Limits::default())?;
+        let old = old.visit(false, |file, _| file.clone()).await.filter(|old| *old != StoredLimits::default())?;
         self.visit(true, move |file, now| file.absorb(&old, now)).await
     }
 
@@ -174,7 +174,7 @@ impl FolderLedger {
     async fn visit<T: Send + 'static>(
         &self,
         makes: bool,
-        work: impl FnOnce(&mut Limits, i64) -> T + Send + 'static,
+        work: impl FnOnce(&mut StoredLimits, i64) -> T + Send + 'static,
     ) -> Option<T> {
         let corrections = self.pending.lock().take_corrections();
         if self.pending.lock().alone_until.is_some_and(|until| Instant::now() < until) {
@@ -225,7 +225,7 @@ impl FolderLedger {
     }
 }
 
-impl Pending {
+impl Unwritten {
     /// How many requests the next [`FRESH_FOR`] may bring, by what the last one did.
     fn demand(&self) -> u32 {
         match &self.prepaid {
@@ -242,7 +242,7 @@ impl Pending {
     }
 }
 
-impl Entry {
+impl FolderEntry {
     pub fn keep(mut self) {
         self.correction = None;
     }
@@ -253,7 +253,7 @@ impl Entry {
     }
 }
 
-impl Drop for Entry {
+impl Drop for FolderEntry {
     fn drop(&mut self) {
         self.ledger.correct_soon(self.correction.take());
     }

@@ -26,7 +26,7 @@ pub struct RedisLedger {
     pause_key: String,
 }
 
-pub struct Entry {
+pub struct RedisEntry {
     link: Arc<Link>,
     keys: Vec<String>,
     id: u64,
@@ -37,10 +37,10 @@ impl RedisLedger {
         Self { link, account, pause_key: Link::key(account, "pause") }
     }
 
-    pub async fn take(&self, limits: Vec<(usize, Duration)>, margin: Duration) -> Admission<Entry> {
+    pub async fn take(&self, limits: Vec<(usize, Duration)>, margin: Duration) -> Admission<RedisEntry> {
         let (id, keys) = (fastrand::u64(..), limits.iter().map(|(_, period)| self.window_key(*period)).collect());
         // Made first, so that a caller who hangs up during the call is not left counted.
-        let mut entry = Entry { link: self.link.clone(), keys, id };
+        let mut entry = RedisEntry { link: self.link.clone(), keys, id };
         let mut call = TAKE.key(&self.pause_key);
         call.key(&entry.keys).arg(id).arg(millis(margin));
         for &(count, period) in &limits {
@@ -99,7 +99,7 @@ impl RedisLedger {
     }
 }
 
-impl Entry {
+impl RedisEntry {
     pub fn keep(mut self) {
         self.keys.clear();
     }
@@ -121,7 +121,7 @@ impl Entry {
     }
 }
 
-impl Drop for Entry {
+impl Drop for RedisEntry {
     fn drop(&mut self) {
         self.settle(None);
     }

@@ -39,7 +39,7 @@ const MAX_SWEPT: usize = 1000;
 
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Limits {
+pub struct StoredLimits {
     version: u32,
     /// For each period, how many requests arrived at each time, at the latest.
     windows: BTreeMap<u64, BTreeMap<i64, u32>>,
@@ -57,7 +57,7 @@ pub fn path(folder: &Path, account: Fingerprint) -> PathBuf {
     folder.join(format!("{PREFIX}{account}.json"))
 }
 
-impl Limits {
+impl StoredLimits {
     /// Counts up to `wanted` requests, as arriving at `arrival`, and gives their number. It leaves most of the room to others.
     pub fn take(&mut self, limits: &[(usize, Duration)], wanted: u32, arrival: i64, now: i64) -> Admission<u32> {
         if let Some(left) = self.pause_left("", now) {
@@ -163,10 +163,10 @@ fn millis(duration: Duration) -> u64 {
 
 /// Runs `change` on the file's content, with the time, and writes what it changed. A missing file is made only if `makes`
 /// says so. This blocks.
-pub fn update<T>(path: &Path, makes: bool, change: impl FnOnce(&mut Limits, i64) -> T) -> io::Result<T> {
+pub fn update<T>(path: &Path, makes: bool, change: impl FnOnce(&mut StoredLimits, i64) -> T) -> io::Result<T> {
     let now = || Timestamp::now().as_millisecond();
     if !makes && !path.exists() {
-        return Ok(change(&mut Limits::default(), now()));
+        return Ok(change(&mut StoredLimits::default(), now()));
     }
     let file = lock(path)?;
     let ((mut limits, size), now) = (read(&file)?, now());
@@ -206,10 +206,10 @@ fn lock(path: &Path) -> io::Result<File> {
 }
 
 /// Also gives the file's size. One that is damaged starts afresh.
-fn read(file: &File) -> io::Result<(Limits, usize)> {
+fn read(file: &File) -> io::Result<(StoredLimits, usize)> {
     let mut content = Vec::with_capacity(8 << 10);
     file.take(MAX_SIZE).read_to_end(&mut content)?;
-    let limits: Limits = serde_json::from_slice(&content).unwrap_or_default();
+    let limits: StoredLimits = serde_json::from_slice(&content).unwrap_or_default();
     if limits.version > VERSION {
         Err(io::Error::other("it is from a newer release"))
     } else {
@@ -247,7 +247,7 @@ mod tests {
     #[test]
     fn version_1_opens() {
         let text = r#"{"version":1,"windows":{"60000":{"1000":2,"5000":1}},"pauses":{"b":{"since":0,"until":9000}}}  "#;
-        let mut limits: Limits = serde_json::from_str(text).unwrap();
+        let mut limits: StoredLimits = serde_json::from_str(text).unwrap();
         assert_eq!(serde_json::to_string(&limits).unwrap(), text.trim());
         assert_eq!(limits.pause_left("b", 6000), Some(3 * SECOND));
         assert_eq!(limits.take(&[(3, 60 * SECOND)], 1, 6000, 6000), Admission::Full(55 * SECOND));
@@ -255,7 +255,7 @@ mod tests {
 
     #[test]
     fn a_clock_that_is_set_back_makes_nothing_last_longer() {
-        let (mut limits, hour) = (Limits::default(), 3_600_000);
+        let (mut limits, hour) = (StoredLimits::default(), 3_600_000);
         limits.take(&[(1, SECOND)], 1, hour, hour);
         limits.pause("", 5 * SECOND, hour);
         limits.tidy(0);
@@ -269,7 +269,7 @@ mod tests {
 
         #[test]
         fn a_limit_holds_in_every_window_and_the_file_stays_small(count in 1..900_usize, seed: u64) {
-            let (mut limits, mut random, mut now) = (Limits::default(), fastrand::Rng::with_seed(seed), 0);
+            let (mut limits, mut random, mut now) = (StoredLimits::default(), fastrand::Rng::with_seed(seed), 0);
             let (period, mut arrivals) = (10 * SECOND, Vec::new());
             for _ in 0..3000 {
                 now += random.i64(0..20);

@@ -9,7 +9,10 @@ use std::{sync::Arc, time::Duration};
 
 pub use self::admission::Admission;
 pub use self::in_folder::FRESH_FOR;
-use self::{in_folder::FolderLedger, in_redis::RedisLedger};
+use self::{
+    in_folder::{FolderEntry, FolderLedger},
+    in_redis::{RedisEntry, RedisLedger},
+};
 use super::store::Store;
 use crate::secret::Fingerprint;
 
@@ -20,8 +23,8 @@ pub enum Ledger {
 
 /// One counted request. Dropping it takes it out of the count.
 pub enum Entry {
-    Folder(in_folder::Entry),
-    Redis(in_redis::Entry),
+    Folder(FolderEntry),
+    Redis(RedisEntry),
 }
 
 impl Store {

@@ -67,8 +67,13 @@ pub fn listen(serve: impl Fn(Client) + Send + Sync + 'static) -> String {
     address
 }
 
-pub fn free_port() -> u16 {
-    TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
+/// A port for a server that cannot choose its own. It stays bound until the tests end, so no one else is given it, while a
+/// server that sets SO_REUSEADDR, as Redis does, can still listen there.
+pub fn reserved_port() -> u16 {
+    let socket = socket2::Socket::new(socket2::Domain::IPV4, socket2::Type::STREAM, None).unwrap();
+    socket.set_reuse_address(true).unwrap();
+    socket.bind(&std::net::SocketAddr::from(([127, 0, 0, 1], 0)).into()).unwrap();
+    Box::leak(Box::new(socket)).local_addr().unwrap().as_socket().unwrap().port()
 }
 
 /// A URL that refuses connections for as long as the socket, which is bound and not listening, is kept.

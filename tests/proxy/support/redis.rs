@@ -1,6 +1,6 @@
 use std::process::{Command, Stdio};
 
-use super::{Process, eventually, free_port};
+use super::{Process, eventually, reserved_port};
 
 pub struct Redis {
     pub process: Process,
@@ -10,7 +10,7 @@ pub struct Redis {
 
 impl Redis {
     pub fn start() -> Self {
-        Self::on(free_port(), &[])
+        Self::on(reserved_port(), &[])
     }
 
     pub fn on(port: u16, more: &[&str]) -> Self {
@@ -52,13 +52,13 @@ pub struct Watched {
 impl Watched {
     pub fn start() -> Self {
         let master = Redis::start();
-        let replica = Redis::on(free_port(), &["--replicaof", "127.0.0.1", &master.port.to_string()]);
+        let replica = Redis::on(reserved_port(), &["--replicaof", "127.0.0.1", &master.port.to_string()]);
         eventually("the replica follows", || {
             replica.ask::<String>(&["INFO", "replication"]).contains("master_link_status:up")
         });
         let lines =
             format!("sentinel monitor main 127.0.0.1 {} 1\nsentinel down-after-milliseconds main 1000\n", master.port);
-        let sentinel = Redis::on(free_port(), &["--sentinel", &lines]);
+        let sentinel = Redis::on(reserved_port(), &["--sentinel", &lines]);
         eventually("the sentinel knows the replica", || {
             format!("{:?}", sentinel.ask::<redis::Value>(&["SENTINEL", "replicas", "main"])).contains("\"ok\"")
         });
@@ -73,10 +73,10 @@ impl Watched {
 /// Three masters, and last a replica of the first.
 pub fn cluster() -> Vec<Redis> {
     let start = |_| {
-        let bus = free_port().to_string();
+        let bus = reserved_port().to_string();
         (
             Redis::on(
-                free_port(),
+                reserved_port(),
                 &["--cluster-enabled", "yes", "--cluster-port", &bus, "--cluster-node-timeout", "1000"],
             ),
             bus,
