@@ -20,7 +20,7 @@ spec:
           image: your-registry/app:1
       initContainers:
         - name: countersign
-          image: your-registry/countersign:0.1.0
+          image: your-registry/countersign:0.2.0
           restartPolicy: Always
           env:
             - { name: COUNTERSIGN_LISTEN, value: "127.0.0.1:8080" }

@@ -25,7 +25,7 @@ spec:
             - { name: ca, mountPath: /ca, readOnly: true }
       initContainers:
         - name: countersign
-          image: your-registry/countersign:0.1.0
+          image: your-registry/countersign:0.2.0
           # This makes it a sidecar, which starts before the app and stops after it.
           restartPolicy: Always
           env:

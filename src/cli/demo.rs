@@ -16,12 +16,15 @@ pub struct Args {
     /// Where to listen, as IP:PORT or unix:PATH [default: 127.0.0.1:8080]
     #[arg(short, long, value_name = "ADDRESS")]
     listen: Option<Listen>,
+    /// Serve the sandbox's vendors on this port, to try a configuration of your own [default: any free one]
+    #[arg(long, value_name = "PORT")]
+    sandbox_port: Option<u16>,
 }
 
-pub async fn run(Args { listen }: Args) -> CommandResult {
+pub async fn run(Args { listen, sandbox_port }: Args) -> CommandResult {
     // No file and no variable is read, so no real key is used and nothing is stored.
-    let settings =
-        parse_toml(&format!("allow_anonymous = true\nstate.share_limits = false\n{}", sandbox::start().await?))?;
+    let routes = sandbox::start(sandbox_port.unwrap_or(0)).await?;
+    let settings = parse_toml(&format!("allow_anonymous = true\nstate.share_limits = false\n{routes}"))?;
     let loader = Loader { built_in: Some(settings), listen, ..Loader::default() };
     let (config, watched) = loader.load();
     let signals = Signals::catch()?;

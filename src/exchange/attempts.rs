@@ -27,7 +27,7 @@ use crate::{
     signing::{Credential, Scheme, Verdict},
     telemetry::Effort,
     throttle::{Denied, Turn},
-    upstream::{Connection, SendError},
+    upstream::{Address, Client, Connection, SendError},
 };
 
 /// The least time for reading the start of a reply that is kept during a wait.
@@ -45,6 +45,8 @@ pub struct Exchange<'a> {
     /// Each cause is repaired once, so that a vendor which always refuses is not asked again and again.
     repaired: Repairs,
     lease: Option<Arc<Lease>>,
+    /// Where the last attempt went, if a login has named another base URL.
+    moved: Option<Arc<(Client, Request)>>,
 }
 
 #[derive(Clone, Copy)]
@@ -67,6 +69,7 @@ impl<'a> Exchange<'a> {
             connect_ignores_deadline: true,
             repaired: Repairs::default(),
             lease: None,
+            moved: None,
         }
     }
 
@@ -109,12 +112,8 @@ impl<'a> Exchange<'a> {
         loop {
             self.lease = self.credential().await.map_err(Failure::Login)?;
             let base_url = self.base_url().map(str::to_owned);
-            let moved = base_url
-                .as_ref()
-                .map(|url| base_url::follow(&call, url))
-                .transpose()
-                .map_err(Failure::Login)?
-                .flatten();
+            self.moved = base_url.as_deref().map_or(Ok(None), |url| self.follow(url)).map_err(Failure::Login)?;
+            let moved = self.moved.clone();
             let call = moved.as_deref().map_or(call, |(client, request)| Call { client, request, ..call });
             let mut permits = call.reserve(self.turn, &mut self.effort.waited).await?;
             let connection = match call.client.idle() {
@@ -172,6 +171,19 @@ impl<'a> Exchange<'a> {
         self.lease.as_ref()?.credential.kept(Credential::BASE_URL)
     }
 
+    fn follow(&self, base_url: &str) -> Result<Option<Arc<(Client, Request)>>, LoginError> {
+        base_url::follow(&self.call, base_url).inspect_err(|_| {
+            // The next login may name a better one.
+            if let Some((Credentials { account, .. }, lease)) = self.credentials.zip(self.lease.as_ref()) {
+                account.reject(lease, self.call.request);
+            }
+        })
+    }
+
+    pub fn moved_to(&self) -> Option<&Address> {
+        self.moved.as_deref().map(|(client, _)| &client.address)
+    }
+
     async fn connect(&mut self, call: &Call<'_>) -> Result<Connection, SendError> {
         let deadline = (!mem::take(&mut self.connect_ignores_deadline)).then_some(self.turn.deadline);
         call.connect(deadline).await.inspect_err(|_| self.effort.attempts += 1)
@@ -222,6 +234,7 @@ impl<'a> Exchange<'a> {
 
     fn history(&self, spent: Repairs) -> History {
         let (Call { route, request, signer, client, .. }, attempts) = (self.call, self.effort.attempts);
+        let client = self.moved.as_deref().map_or(client, |(client, _)| client);
         let retry = &route.config.retry;
         History {
             attempts,
@@ -229,7 +242,7 @@ impl<'a> Exchange<'a> {
             time_left: self.turn.deadline.checked_duration_since(Instant::now()).filter(|_| !self.is_login),
             backoff: retry.delay(attempts),
             is_safe_to_repeat: is_safe_to_repeat(request, &**signer),
-            is_hopeless: self.call.must_give_way()
+            is_hopeless: Call { client, ..self.call }.must_give_way()
                 || client.outage().is_some_and(|it| it.since.elapsed() >= retry.max_wait.0),
             spent,
         }

@@ -1,5 +1,7 @@
 //! Some logins say at which host their session is good. A request follows, but only to a host that its route lists.
 
+use std::sync::Arc;
+
 use super::call::Call;
 use crate::{
     account::LoginError,
@@ -8,7 +10,7 @@ use crate::{
 };
 
 /// `None` if the caller itself named a further host, or the URL is the upstream's.
-pub fn follow(call: &Call, base_url: &str) -> Result<Option<Box<(Client, Request)>>, LoginError> {
+pub fn follow(call: &Call, base_url: &str) -> Result<Option<Arc<(Client, Request)>>, LoginError> {
     let (route, refuse) = (&call.route.config, LoginError::NeedsLogin);
     let upstream = &route.client.address;
     let named: Address =
@@ -22,11 +24,11 @@ pub fn follow(call: &Call, base_url: &str) -> Result<Option<Box<(Client, Request
         base.hostname() == upstream.hostname() || route.hosts.iter().any(|host| host.matches(base.hostname()));
     if !is_listed || (base.is_https(), base.port()) != (upstream.is_https(), upstream.port()) {
         return Err(refuse(format!(
-            "the login names {}; to follow it, add its host to the route's `hosts`, and give `upstream` the same port",
+            "the login names {}; to follow it, add its host to the route's `hosts`, and give `upstream` the same protocol and port",
             base.origin()
         )));
     }
     let path = base.path_to(call.request.path.strip_prefix(upstream.base()).unwrap_or(&call.request.path));
     let client = call.client.to_base(base).map_err(|cause| refuse(cause.into()))?;
-    Ok(Some(Box::new((client, Request { path, ..call.request.clone() }))))
+    Ok(Some(Arc::new((client, Request { path, ..call.request.clone() }))))
 }

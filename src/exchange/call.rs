@@ -58,6 +58,8 @@ pub struct Answer {
     pub signed: ClockReading,
     /// What signing put into the request, which the caller must not get back.
     pub additions: Vec<Addition>,
+    /// The base URL that a login named, if that is not the upstream.
+    pub moved_to: Option<Box<Address>>,
 }
 
 /// Why there is no answer.
@@ -146,7 +148,7 @@ impl<'a> Call<'a> {
         let verdict = self.signer.judge(&view);
         let (asked, feedback) = self.read_hints(&view, verdict);
         self.quota.learn(self.request, &reply, feedback, &self.route.config.retry).await;
-        Ok(Box::new(Answer { reply, verdict, asked, signed, additions }))
+        Ok(Box::new(Answer { reply, verdict, asked, signed, additions, moved_to: None }))
     }
 
     async fn sign(

@@ -34,8 +34,12 @@ pub async fn forward(
         None => None,
     };
     let credentials = route.account.as_ref().map(|account| Credentials { account, vendor: LoginClient::for_route });
-    let outcome =
-        Exchange::new(Call { client, ..Call::new(route, request) }, turn, effort).using(credentials).run().await;
+    let mut exchange = Exchange::new(Call { client, ..Call::new(route, request) }, turn, effort).using(credentials);
+    let mut outcome = exchange.run().await;
+    let moved_to = exchange.moved_to().cloned().map(Box::new);
+    if let Ok(answer) = &mut outcome {
+        answer.moved_to = moved_to.clone();
+    }
     match counted {
         Some((permit, _)) if effort.attempts == 0 => permit.refund(),
         Some((permit, at)) => permit.answered(at),
@@ -45,7 +49,7 @@ pub async fn forward(
         route.config.commands.iter().for_each(|command| command.note_refusal());
     }
     outcome.map_err(|failure| {
-        let mut problem = Problem::of(failure, &client.address);
+        let mut problem = Problem::of(failure, moved_to.as_deref().unwrap_or(&client.address));
         problem.detail = route.secrets(&[]).replace_in_text(&problem.detail, REDACTED);
         problem
     })

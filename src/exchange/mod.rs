@@ -11,7 +11,7 @@ mod login;
 pub mod probe;
 mod problem;
 #[cfg(test)]
-mod simulation;
+mod tests;
 
 pub use call::Answer;
 pub use forward::forward;

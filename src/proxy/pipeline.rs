@@ -94,8 +94,9 @@ impl Proxy {
         let masked =
             (switched.is_some() && route.config.redact == Redact::All).then(|| route.secrets(&answer.additions));
         let host = head.uri.authority().map(|it| it.as_str().as_bytes()).or(host.as_ref().map(|it| it.as_bytes()));
+        let moved_to = answer.moved_to.take();
         let mount = Mount {
-            upstream: &matched.client.address,
+            upstream: moved_to.as_deref().unwrap_or(&matched.client.address),
             prefix: &route.config.prefix,
             requested: &request.path,
             host,

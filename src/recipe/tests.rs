@@ -331,10 +331,10 @@ fn a_step_sees_the_request_with_all_that_does_not_come_from_that_step() {
     let recipe = inline(
         r#"parameters = [{ name = "sig", value = 'seen | base64' }, { name = "t", value = 'unix_seconds' }]
         headers = { X-Own = '"own"', X-Late = 'seen' }
-        steps.seen = '[sent_target, sent_headers["x-own"], sent_headers["x-late"], headers["x-own"]] | join("|")'"#,
+        steps.seen = '[sent_target, sent_headers["x-own"], sent_headers | prefixed("x-late"), headers["x-own"]] | join("|")'"#,
     );
     let signed = sign(&recipe.unwrap(), request("GET /p?sig=old&a=1", "x-own: old\nx-late: old", ""));
-    assert_eq!(signed.header("x-late"), "/p?a=1&t=1767323045|own||");
+    assert_eq!(signed.header("x-late"), "/p?a=1&t=1767323045|own|");
     assert!(signed.request.target().starts_with("/p?a=1&t=1767323045&sig="));
 }
 

@@ -73,7 +73,7 @@ mod tests {
 
         #[test]
         fn a_stream_is_masked_alike_wherever_it_is_cut(
-            text in r"(key/|key%2F|key\\/|key&#47;|1234|%|\\|&|6b 65 79 2f 31 32 33 34|key/1234){0,9}",
+            text in r"(key/|key%2F|key\\/|key&#47;|1234|%|\\|&|6b 65 79 2f 31 32 33 34|key/1234|%6Bey/|key/123\\u0034|6B65 792f3132 3334|x|\.{9}){0,9}",
             piece in 1..9_usize,
         ) {
             let (secrets, mut masker) = (secrets(&["key/1234", "key/12341234"]), Masker::default());

@@ -61,6 +61,15 @@ pub fn readings(text: &[u8], is_all: bool) -> Result<[Option<Reading>; 3], CutSh
     Ok([text.first().map(|byte| Reading::byte(*byte, 1)), settled(once)?, settled(twice)?])
 }
 
+/// Whether the escape that starts `text` may stand for a character whose first byte `is_wanted`.
+pub fn may_stand_for(text: &[u8], is_wanted: impl Fn(u8) -> bool) -> bool {
+    let Ok([_, once, twice]) = readings(text, false) else { return true };
+    [once, twice].into_iter().flatten().any(|reading| match reading.meaning {
+        Decoded::Byte(byte) => is_wanted(byte),
+        Decoded::Character(character) => character.encode_utf8(&mut [0; 4]).bytes().next().is_some_and(&is_wanted),
+    })
+}
+
 /// The escape's digits follow `lead` bytes.
 fn percent(text: &[u8], lead: u8) -> Escape {
     Ok(hex_at(text, lead, 2)?.map(|byte| Reading::byte(byte as u8, lead + 2)))

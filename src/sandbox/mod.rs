@@ -12,8 +12,9 @@ use axum::Router;
 use tokio::net::TcpListener;
 
 /// Starts all four on one loopback port. Gives routes to them, in TOML.
-pub async fn start() -> io::Result<String> {
-    let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
+pub async fn start(port: u16) -> io::Result<String> {
+    let in_use = |error: io::Error| io::Error::other(format!("the sandbox cannot listen on port {port}: {error}"));
+    let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, port)).await.map_err(in_use)?;
     let url = format!("http://{}", listener.local_addr()?);
     let vendors = Router::new()
         .merge(usabilla::router())

@@ -1,4 +1,4 @@
-//! Permits, queues and pauses, on paused time. `exchange/simulation.rs` tries the whole against a vendor.
+//! Permits, queues and pauses, on paused time. `exchange/tests.rs` tries the whole against a vendor.
 
 use std::{mem, sync::Arc, time::Duration};
 

@@ -208,3 +208,22 @@ fn a_second_login_reaches_a_running_proxy_and_never_costs_a_working_refresh_toke
     assert!(log_in(json!({ "access_token": "another", "refresh_token": "theirs" })));
     eventually("the proxy acts for the other person", || sent() == "Bearer another");
 }
+
+#[test]
+fn a_login_with_no_refresh_token_spares_a_grant_that_lacks_only_the_right_keys() {
+    let issuer = issuer(OIDC, lasting());
+    let home = home(&issuer, &format!("authorize_url = '{0}/page', token_url = '{0}/token'", issuer.url));
+    let log_in = |tokens: Value| {
+        issuer.script([reply(404, "", ""), reply(404, "", ""), reply(200, "", tokens.to_string())]);
+        paste(&home, "").1
+    };
+    let plain = std::fs::read_to_string(home.path("countersign.toml")).unwrap();
+    home.write("countersign.toml", &format!("state.key = 'a key of the greatest length and secrecy'\n{plain}"));
+    assert!(log_in(json!({ "access_token": "brief", "refresh_token": "lasting", "expires_in": 1 })));
+    pause(1000);
+    issuer.script([reply(401, "", r#"{"error":"invalid_client"}"#)]);
+    assert!(home.serve().get("/v/x").text().contains("invalid_client"));
+    assert!(!log_in(json!({ "access_token": "alone" })));
+    home.write("countersign.toml", &plain);
+    assert!(!log_in(json!({ "access_token": "alone" })));
+}

@@ -156,3 +156,105 @@ fn the_recipes_in_config_and_in_the_manual_pass_their_own_examples() {
         assert!(home.run(&["check"]).1.contains("examples.0.expect.target: this differs at byte 2"));
     }
 }
+
+fn with_outputs(outputs: &str) -> String {
+    format!(
+        "{{ scheme = 'recipe', s = 'the-real-secret', pin = '493817', recipe = {{ secrets = ['s', 'pin'], {outputs} }} }}"
+    )
+}
+
+#[test]
+fn dropped_fields_are_neither_signed_nor_sent_whatever_the_body_and_wherever_it_is_kept() {
+    let part = |name: &str| format!("--b=1\r\nContent-Disposition: form-data; {name}\r\n\r\n1\r\n");
+    let kept = [part("Name=a"), part("name=\"f; name=x\"; filename*=UTF-8''f"), "--b=1--\r\n".into()].concat();
+    let (multipart, form) = ("multipart/form-data; boundary=b=1 ; charset=utf-8", "application/x-www-form-urlencoded");
+    let auth = with_outputs("drop.fields = ['x'], headers.X = 'sent_fields | as_query'");
+    for limits in ["", "[limits]\nbuffered = '0B'"] {
+        let (vendor, proxy) = pair(&auth, limits);
+        for (kind, body, sent) in [
+            (form, "x=1&a=1&%78=2", "a=1"),
+            ("", "a=1&x=1", "a=1"),
+            (form, r#"{"x":1,"a":1}"#, r#"{"a":1}"#),
+            ("application/json", "\u{FEFF}{\"x\":1,\"a\":1}", r#"{"a":1}"#),
+            (multipart, &(part("name=\"x\"") + &kept), &kept),
+        ] {
+            let header = if kind.is_empty() { String::new() } else { format!("Content-Type: {kind}") };
+            assert_eq!(proxy.send("POST /v/x", &header, body.as_bytes()).status(), 200, "{body}");
+            assert_eq!((&*vendor.last().text(), vendor.last().header("x")), (sent, Some("a=1")));
+        }
+        let large = part("name=x") + &part("name=f; filename=f").replace("\n1", &"\n1".repeat(1 << 20)) + &kept;
+        assert_eq!(proxy.send("POST /v/x", &format!("Content-Type: {multipart}"), large.as_bytes()).status(), 413);
+    }
+}
+
+#[test]
+fn a_secret_inside_a_field_or_a_failure_is_masked() {
+    let fields =
+        r#"fields = [{ name = 'auth', value = '{"hash": s | hex}' }, { name = 'pin', value = 'pin | number' }]"#;
+    let (vendor, proxy) = pair(&with_outputs(&fields.replace("s | hex", "s | base64")), "");
+    vendor.script([reply(400, "", "dGhlLXJlYWwtc2VjcmV0")]);
+    assert_eq!(proxy.send("POST /v/x", "", b"{}").text(), "*".repeat(20));
+    let signed = proxy.home.run(&["sign", "-d", "{}", "/v/x"]).1;
+    assert!(signed.contains("\"pin\":********"), "{signed}");
+    let home = Home::with(&route("v", &vendor.url, &with_outputs(r#"headers.X = '("bad " ~ s) | fail'"#), ""));
+    assert!(home.run(&["check"]).1.contains("bad redacted"));
+}
+
+#[test]
+fn check_finds_what_would_sign_the_wrong_text_and_names_the_cause() {
+    let example = |expect| {
+        format!(
+            "examples = [{{ keys = {{ s = 'a', pin = 'b' }}, request = 'POST https://a.test/v2/x', body = '{{}}', {expect} }}]"
+        )
+    };
+    for (outputs, wanted) in [
+        ("fields = [{ name = 't', value = 'pin' }], headers.X = 'body | sha256 | hex'".into(), "use `sent_body`"),
+        (r#"headers = { Digest = 'sent_body | hex', X = 'sent_headers["Digest"]' }"#.into(), "is not there yet"),
+        (r#"headers.X = '"a/" | percent_encode(keep="/") | number'"#.into(), "`number` got text"),
+        (r#"headers.X = '[["a", "/ "]] | map_values("percent_encode", keep="/") | join | fail'"#.into(), "a/%20"),
+        (r#"headers.X = 'query["a" ~ "b"]'"#.into(), "no names to look up"),
+        ("headers.X = 'pin + pin'".into(), "apply `number`"),
+        ("headers.X = 'unix_seconds + pin'".into(), "apply `number`"),
+        (format!("headers.X = 'body | text', {}", example("expect.headers.X = '7b7d'")), "differs at byte 1"),
+        (
+            format!(
+                "upstream = 'https://a.test/v2', headers.X = 'relative_path', {}",
+                example("expect.headers.X = '/y'")
+            ),
+            "got       /x",
+        ),
+        (
+            format!(
+                r#"headers.X = 'token', login = {{ url = '"/in"', token = '', body = 's' }}, {}"#,
+                example("login = true, expect.body = 'a'")
+            ),
+            "the login is POST /in",
+        ),
+    ] {
+        let outputs: String = outputs;
+        let said = Home::with(&route("v", "https://a.test", &with_outputs(&outputs), "")).run(&["check"]).1;
+        assert!(said.contains(wanted), "{outputs}: {said}");
+    }
+}
+
+#[test]
+fn a_refresh_that_is_not_repeatable_is_sent_once() {
+    let vendor = Mock::new(|_| reply(500, "", ""));
+    let auth = with_login("next_refresh_token = '/next', repeatable = false", "headers.X = 'token'");
+    assert_eq!(Proxy::start(&route("v", &vendor.url, &auth, "")).get("/v/x").status(), 502);
+    assert_eq!(vendor.count("/login"), 1);
+}
+
+#[test]
+fn a_base_url_that_cannot_be_used_is_asked_for_again_and_links_under_one_lead_back() {
+    let vendor = Named::start();
+    let auth = with_login("base_url = '/url'", "headers.X = 'token'");
+    let proxy = vendor.home(&vendor.route("v", "https://api.vendor.test", &auth, "hosts = ['eu.vendor.test']")).serve();
+    vendor.mock.script([
+        reply(200, "", r#"{"token":"t","url":""}"#),
+        reply(200, "", r#"{"token":"u","url":"https://eu.vendor.test/own"}"#),
+        reply(302, "Location: https://eu.vendor.test/own/next", ""),
+    ]);
+    assert_eq!(proxy.get("/v/x").status(), 502);
+    assert_eq!(proxy.get("/v/x").header("location"), Some("/v/next"));
+}

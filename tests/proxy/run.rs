@@ -125,9 +125,12 @@ fn usual_variables_get_placeholders_and_no_copy_of_a_secret_gets_through() {
          routes.b = { upstream = 'https://b.test', auth = { scheme = 'basic', username.env = 'USER_KEY', password = 'api_token' } }",
     );
     home.write("key", "hf_secret_from_file\n");
+    std::fs::create_dir(home.path("openai-secret")).unwrap();
+    let tools = format!("/tmp:{}", home.path("openai-secret").display());
     let given = [
         ("PAY", "sk_test_secret"),
-        ("TOOLS", "/tmp:/opt/openai-secret/bin"),
+        ("TOOLS", &tools),
+        ("MOUNT", "/tmp:/data -e KEY=openai-secret"),
         ("NODE_OPTIONS", "--title=databricks-secret"),
         ("OPENAI_API_KEY", "own-other-key"),
         ("SID", "AC0123456789"),
@@ -149,7 +152,8 @@ fn usual_variables_get_placeholders_and_no_copy_of_a_secret_gets_through() {
         ("DATABRICKS_HOST", "https://db.test"),
         ("USER_KEY", "…"),
         ("AFTER", "/tmp:…"),
-        ("TOOLS", "/tmp:/opt/openai-secret/bin"),
+        ("TOOLS", &tools),
+        ("MOUNT", "/tmp:/data -e KEY=…"),
         ("INSIDE", "https://u:…@a.test"),
     ] {
         assert_eq!(env[name].replace("countersignplaceholder00", "…"), wanted, "{name}");

@@ -157,15 +157,16 @@ impl Keeper {
         // The time outranks whatever a replica remembers of a grant that the store has lost.
         let generation = store.now().as_millisecond().unsigned_abs().max(last + 1);
         let (issued, refresh_token) = redeem.await?;
-        let is_alive = |stored: StoredGrant| {
-            let grant = Grant::open(&stored, self.id, terms.seal.as_ref());
-            grant
-                .is_ok_and(|grant| !grant.refresh_token.is_empty() && grant.dead.is_none() && grant.refusals.is_empty())
+        // One that cannot be opened may only lack its key, and most refusals say nothing against the token.
+        let may_be_alive = |stored: StoredGrant| {
+            let grant = Grant::open(&stored, self.id, terms.seal.as_ref()).ok();
+            grant.is_none_or(|grant| !grant.refresh_token.is_empty() && grant.dead.is_none())
         };
-        if refresh_token.is_empty() && stored.map_or(terms.first_token.is_some(), is_alive) {
-            return Err(LoginError::Refused(
-                "the issuer gave no refresh token, so the route keeps the one that it has".into(),
-            ));
+        if refresh_token.is_empty() && stored.map_or(terms.first_token.is_some(), may_be_alive) {
+            return Err(LoginError::Refused(format!(
+                "the issuer gave no refresh token, so the route keeps the one that it has; to give that up, delete the stored grant {}",
+                self.id
+            )));
         }
         let mut grant = Grant::new(&refresh_token);
         grant.login = Some(generation);

@@ -213,7 +213,7 @@ impl Terms {
 
     fn forbids_sending_again(&self, cause: &str) -> LoginError {
         LoginError::NeedsLogin(self.with_remedy(&format!(
-            "{cause}, so the refresh token may be spent, and `rotates = true` forbids sending it again"
+            "{cause}, so the refresh token may be spent, and `rotates = true` or `repeatable = false` forbids sending it again"
         )))
     }
 }

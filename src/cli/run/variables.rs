@@ -68,7 +68,7 @@ fn names_folders(value: &OsStr, secrets: &Secrets) -> bool {
     let items: Vec<PathBuf> = std::env::split_paths(value).collect();
     let mut holding = items.iter().filter(|item| secrets.occur_in(item.as_os_str().as_bytes())).peekable();
     holding.peek().is_some()
-        && holding.all(|item| item.is_absolute())
+        && holding.all(|item| item.is_absolute() && item.exists())
         && value.as_bytes().starts_with(b"/")
         && items.iter().any(|item| item.is_dir())
 }

@@ -113,8 +113,10 @@ fn title_case(name: &HeaderName) -> String {
 fn mask_fields(body: &str, masked: &[Addition]) -> String {
     let values = masked.iter().filter(|it| matches!(it.place, Place::Field(_)) && !it.value.is_empty());
     values.fold(body.to_owned(), |body, Addition { value, .. }| {
-        let as_json = serde_json::Value::from(String::from_utf8_lossy(value));
-        body.replace(&format!(":{as_json}"), &format!(":\"{MASK}\""))
+        let text = String::from_utf8_lossy(value);
+        body.replace(&format!(":{}", serde_json::Value::from(&*text)), &format!(":\"{MASK}\""))
+            .replace(&format!(":{text},"), &format!(":{MASK},"))
+            .replace(&format!(":{text}}}"), &format!(":{MASK}}}"))
             .replace(&format!("={}", query::encode(value)), &format!("={MASK}"))
     })
 }

@@ -62,6 +62,7 @@ pub fn compile(parts: &Parts, keys: &RecipeKeys, secret_headers: &[String]) -> R
     let outputs = outputs(parts, &known)?;
     let cleared = outputs.iter().map(|(place, _)| place.clone()).chain(dropped(parts.drop).at("drop")?).collect();
     let mut stages = stages(steps, outputs, &inputs, &mut names);
+    refuse_headers_that_come_too_late(&stages[1])?;
 
     let mut masking = Taints::new(secrets(), &from_login, &inputs, secret_headers);
     rewrites.iter().for_each(|(part, expression)| masking.rewrite(part, expression));
@@ -227,6 +228,22 @@ fn stages(steps: Vec<Step>, outputs: Outputs, inputs: &[&'static Input], names: 
     let [first, second] = &mut stages;
     (second.inputs, first.inputs) = all.into_iter().partition(|(_, input)| input.is_as_sent());
     stages
+}
+
+/// The request as it is sent is read once, before any output of the second stage.
+fn refuse_headers_that_come_too_late(second: &Stage) -> Result<(), Mistake> {
+    let comes_late =
+        |wanted: &str| second.outputs.iter().any(|(place, _)| matches!(place, Place::Header(name) if name == wanted));
+    for expression in expressions(second) {
+        if let Some((_, name)) =
+            expression.look_ups.iter().find(|(table, name)| table == "sent_headers" && comes_late(name))
+        {
+            let remedy =
+                "is itself made from a `sent_` name, so it is not there yet; make it in a step, and use that twice";
+            return Err(format!("{}: sent_headers[{name:?}] {remedy}", expression.place).into());
+        }
+    }
+    Ok(())
 }
 
 fn expressions(stage: &Stage) -> impl Iterator<Item = &Expression> + Clone {

@@ -7,7 +7,10 @@ use http::{HeaderName, HeaderValue};
 use jiff::Timestamp;
 use serde_json::Value;
 
-use super::{compile::compile, parts::Parts};
+use super::{
+    compile::{compile, constant},
+    parts::Parts,
+};
 use crate::{
     message::{Body, Request, query},
     recipe::{
@@ -53,8 +56,19 @@ fn run_one(text: &Text, example: &Example) -> Result<(), Mistake> {
     if let Some(unknown) = example.expect.steps.keys().find(|name| !steps.contains(&name.as_str())) {
         return Err(Mistake::unknown_key(unknown, &steps).at("steps").at("expect"));
     }
-    let program = compile(&parts, &RecipeKeys::made_up(text, &example.keys).at("keys")?, &[])?;
-    let (upstream, request) = request(example)?;
+    let keys = RecipeKeys::made_up(text, &example.keys).at("keys")?;
+    let program = compile(&parts, &keys, &[])?;
+    let (origin, request) = request(example)?;
+    if let Some(login) = text.login.as_ref().filter(|_| example.login) {
+        let url = constant("url", &login.url, keys.identifiers.iter().chain(&keys.secrets))?;
+        let method = login.method.as_deref().unwrap_or("POST").to_ascii_uppercase();
+        if request.method != *method || !example.request.trim().ends_with(&url) {
+            return Err(format!("the login is {method} {url}")).at("request");
+        }
+    }
+    // `base_path` and `relative_path` follow from the recipe's `upstream`.
+    let own = text.upstream.as_deref().and_then(|url| url.parse::<Address>().ok());
+    let upstream = own.filter(|own| request.path.starts_with(own.base())).map_or(origin.clone(), |own| own.at(&origin));
     let mut draft = Draft::new(request, &upstream, signing_time(example, &program).at("time")?, None);
     example.nonce.iter().for_each(|nonce| draft.fix_nonce(nonce));
 
@@ -63,7 +77,9 @@ fn run_one(text: &Text, example: &Example) -> Result<(), Mistake> {
         program.run_watched(&mut draft, session(example, &program).at("keys")?.as_ref(), &mut |step, value| {
             if let (Ok(()), Some(wanted)) = (&first_difference, example.expect.steps.get(&step.name)) {
                 let got = raw::bytes(value).unwrap_or_else(|_| raw::display(value).into_bytes().into());
-                first_difference = compare(wanted, Some(&got)).at(&step.name).at("steps");
+                let is_in_hex = value.as_str().is_none() && !got.is_empty() && hex(&got).eq_ignore_ascii_case(wanted);
+                first_difference =
+                    if is_in_hex { Ok(()) } else { compare(wanted, Some(&got)) }.at(&step.name).at("steps");
             }
         });
     first_difference.at("expect")?;
@@ -130,7 +146,7 @@ fn compare_outputs(
 /// Bytes that are not text are compared in hex.
 fn compare(wanted: &str, got: Option<&[u8]>) -> Result<(), String> {
     let got = got.ok_or("the recipe sends none")?;
-    if got == wanted.as_bytes() || (!got.is_empty() && hex(got).eq_ignore_ascii_case(wanted)) {
+    if got == wanted.as_bytes() || (str::from_utf8(got).is_err() && hex(got).eq_ignore_ascii_case(wanted)) {
         return Ok(());
     }
     let got = str::from_utf8(got).map_or_else(|_| hex(got).into(), Cow::Borrowed);

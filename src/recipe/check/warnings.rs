@@ -50,7 +50,13 @@ pub fn find(program: &Program, keys: &RecipeKeys) -> Vec<String> {
     let outputs = || program.stages.iter().flat_map(|stage| &stage.outputs);
     let own_headers =
         outputs().filter_map(|(place, _)| if let Place::Header(name) = place { Some(name.as_str()) } else { None });
-    let kinds = inputs.into_iter().chain(pairs).chain([("sent_headers", ValueType::Headers)]).chain(keys).collect();
+    let kinds = inputs
+        .into_iter()
+        .chain(pairs)
+        .chain([("sent_headers", ValueType::Headers)])
+        .chain(["unix_seconds", "unix_millis", "body_length"].map(|name| (name, ValueType::Number)))
+        .chain(keys)
+        .collect();
     let mut reader = Inspector { kinds, own_headers: own_headers.collect(), found: BTreeSet::new() };
 
     let steps = program.stages.iter().flat_map(|stage| &stage.steps).map(|step| (Some(&step.name), &step.expression));
@@ -62,7 +68,25 @@ pub fn find(program: &Program, keys: &RecipeKeys) -> Vec<String> {
         warnings
             .extend(std::mem::take(&mut reader.found).into_iter().map(|text| format!("{}: {text}", expression.place)));
     }
+    warnings.extend(signs_the_callers_body(program));
     warnings
+}
+
+/// A header or parameter that is made from the body as it came, although the recipe adds fields to it.
+fn signs_the_callers_body(program: &Program) -> Option<String> {
+    let mut outputs = program.stages.iter().flat_map(|stage| &stage.outputs);
+    outputs.clone().find(|(place, _)| matches!(place, Place::Field(_)))?;
+    let of_the_body = program.stages[0].inputs.iter().filter(|(_, input)| input.reads_the_body());
+    let mut stale: Vec<&str> = of_the_body.map(|(_, input)| input.name).collect();
+    for step in program.stages.iter().flat_map(|stage| &stage.steps) {
+        stale.extend(stale.iter().any(|name| step.expression.uses(name)).then_some(step.name.as_str()));
+    }
+    let (_, output) =
+        outputs.find(|(place, it)| !matches!(place, Place::Field(_)) && stale.iter().any(|name| it.uses(name)))?;
+    Some(format!(
+        "{}: this sees the body without the recipe's `fields`; use `sent_body` or `sent_fields`",
+        output.place
+    ))
 }
 
 impl Inspector<'_> {
@@ -106,6 +130,9 @@ impl Inspector<'_> {
             }
             BinOpKind::Mul if has(ValueType::Key) => {
                 self.warn("a key is text, so `*` repeats it; apply `number` to it first")
+            }
+            BinOpKind::Add if kinds == [ValueType::Key; 2] => {
+                self.warn("keys are text, so `+` joins them; apply `number` to each, or join them with `~`")
             }
             BinOpKind::Eq | BinOpKind::Ne | BinOpKind::Lt | BinOpKind::Lte | BinOpKind::Gt | BinOpKind::Gte
                 if has(ValueType::Key) && has(ValueType::Number) =>

@@ -11,7 +11,7 @@ use md5::Md5;
 use minijinja::{
     Environment, Error, State, UndefinedBehavior, Value, filters as builtin,
     functions::Function,
-    value::{FunctionArgs, FunctionResult, Rest},
+    value::{FunctionArgs, FunctionResult, Rest, ValueOrKwargs},
 };
 use sha1::Sha1;
 use sha2::{Sha256, Sha384, Sha512};
@@ -109,8 +109,8 @@ impl Filters {
     {
         let name = usage.split('(').next().unwrap_or(usage);
         let plain = Value::from_function(filter.clone());
-        self.explaining.add_filter(name, move |state: &mut State, arguments: Rest<Value>| {
-            plain.call(state, &arguments).map_err(|error| match raw::reason(&error) {
+        self.explaining.add_filter(name, move |state: &mut State, arguments: Rest<ValueOrKwargs>| {
+            plain.call(state, &arguments.into_values()).map_err(|error| match raw::reason(&error) {
                 reason
                     if name == "fail"
                         || reason.contains(&format!("`{name}`"))

@@ -2,7 +2,7 @@
 
 use minijinja::{
     Error, State, Value,
-    value::{Kwargs, Rest, ValueKind},
+    value::{Kwargs, Rest, ValueKind, ValueOrKwargs},
 };
 
 use super::basic::Encoding;
@@ -111,23 +111,19 @@ pub fn keep_where(list: &Value, part: &str, test: &str, other: &Value) -> Filter
     Ok(kept.into())
 }
 
-pub fn as_query(list: &Value, options: Kwargs) -> Result<String, Error> {
+pub fn as_query(list: &Value, options: Kwargs) -> Filtered {
     let (encoding, encodes) = (Encoding::of(&options)?, options.get::<Option<bool>>("encode")?.unwrap_or(true));
     options.assert_all_used()?;
-    let mut text = String::new();
-    for (index, (name, value)) in split(list)?.iter().enumerate() {
-        for (before, part) in [(if index == 0 { "" } else { "&" }, name), ("=", value)] {
-            text.push_str(before);
-            match (raw::bytes(part)?, encodes) {
-                (bytes, true) => encoding.append(&bytes, &mut text),
-                (bytes, false) => text.push_str(
-                    str::from_utf8(&bytes)
-                        .map_err(|_| invalid("`as_query` got bytes that are not UTF-8; let it encode them"))?,
-                ),
-            }
+    let written = |part: &Value| {
+        let (bytes, mut text) = (raw::bytes(part)?, String::new());
+        if !encodes {
+            return Ok::<_, Error>(bytes.into_owned());
         }
-    }
-    Ok(text)
+        encoding.append(&bytes, &mut text);
+        Ok(text.into_bytes())
+    };
+    let pair = |(name, value): &(Value, Value)| Ok([written(name)?, written(value)?].join(&b'='));
+    Ok(Raw::text_or_bytes(split(list)?.iter().map(pair).collect::<Result<Vec<_>, Error>>()?.join(&b'&')))
 }
 
 /// Pairs with one name stay in their order.
@@ -156,26 +152,31 @@ pub fn get(list: &Value, wanted: &str) -> Filtered {
     Ok(split(list)?.into_iter().find(|(name, _)| name.as_str() == Some(wanted)).map_or("".into(), |(_, value)| value))
 }
 
-fn applying<'a>(state: &'a mut State, filter: &'a str, arguments: &'a [Value]) -> impl FnMut(Value) -> Filtered {
+fn applying<'a>(
+    state: &'a mut State,
+    filter: &'a str,
+    arguments: Rest<ValueOrKwargs>,
+) -> impl FnMut(Value) -> Filtered {
+    let arguments = arguments.into_values();
     let mut allowance = SizeLeft::new();
     move |value| {
         state
-            .apply_filter(filter, &[&[value], arguments].concat())
+            .apply_filter(filter, &[&[value], &arguments[..]].concat())
             .and_then(|result| allowance.spend(&result).map(|()| result))
     }
 }
 
-pub fn map(state: &mut State, list: &Value, filter: &str, arguments: Rest<Value>) -> Filtered {
-    items(list)?.map(applying(state, filter, &arguments)).collect()
+pub fn map(state: &mut State, list: &Value, filter: &str, arguments: Rest<ValueOrKwargs>) -> Filtered {
+    items(list)?.map(applying(state, filter, arguments)).collect()
 }
 
-pub fn map_names(state: &mut State, list: &Value, filter: &str, arguments: Rest<Value>) -> Filtered {
-    let mut apply = applying(state, filter, &arguments);
+pub fn map_names(state: &mut State, list: &Value, filter: &str, arguments: Rest<ValueOrKwargs>) -> Filtered {
+    let mut apply = applying(state, filter, arguments);
     split(list)?.into_iter().map(|(name, value)| Ok(pair(apply(name)?, value))).collect()
 }
 
-pub fn map_values(state: &mut State, list: &Value, filter: &str, arguments: Rest<Value>) -> Filtered {
-    let mut apply = applying(state, filter, &arguments);
+pub fn map_values(state: &mut State, list: &Value, filter: &str, arguments: Rest<ValueOrKwargs>) -> Filtered {
+    let mut apply = applying(state, filter, arguments);
     split(list)?.into_iter().map(|(name, value)| Ok(pair(name, apply(value)?))).collect()
 }
 

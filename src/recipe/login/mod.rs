@@ -65,9 +65,10 @@ impl RecipeLogin {
             .iter()
             .chain(&text.secrets)
             .flat_map(|(name, pointer)| [name, pointer])
-            .chain(&text.base_url);
+            .chain(&text.base_url)
+            .chain(text.secrets.keys());
         let account = sources.chain(kept).fold(keys.fingerprint.and(&url.written).and(&text.token), Fingerprint::and);
-        let grant = text.next_refresh_token.as_ref().map(|_| grant(keys, &url, account, setup)).transpose()?;
+        let grant = text.next_refresh_token.as_ref().map(|_| grant(&text, keys, &url, account, setup)).transpose()?;
         Ok(Self { text, method, url, program: program.into(), replies, account, grant, stand_in })
     }
 
@@ -94,6 +95,7 @@ impl RecipeLogin {
 
 /// It is stored as an OAuth 2 grant is, and named and sealed by the first token.
 fn grant(
+    text: &LoginText,
     keys: &RecipeKeys,
     url: &Url,
     account: Fingerprint,
@@ -112,7 +114,7 @@ fn grant(
     let terms = Arc::new(Terms {
         seal: Some(Seal::new(&first)?),
         first_token: Some(first),
-        rotates: None,
+        rotates: (text.repeatable == Some(false)).then_some(true),
         client: account,
         audience: account,
         scope: String::new(),

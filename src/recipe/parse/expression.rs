@@ -44,8 +44,8 @@ pub struct Expression {
     pub hashes: bool,
     /// Whether it may sign with a private key.
     pub signs: bool,
-    /// The names that it looks a text up in, as in `name["text"]`.
-    tables: BTreeSet<String>,
+    /// Each `name["text"]`. The text is empty where it is worked out.
+    pub look_ups: BTreeSet<(String, String)>,
     pub exposure: Exposure,
 }
 
@@ -65,7 +65,7 @@ impl Expression {
             values: BTreeSet::new(),
             hashes: false,
             signs: false,
-            tables: BTreeSet::new(),
+            look_ups: BTreeSet::new(),
             exposure: Exposure::Public,
         };
         let mut waiting = vec![(&parsed, false)];
@@ -101,8 +101,11 @@ impl Expression {
                 self.hashes |= signatures::is_one_way(filter.name);
                 self.signs |= matches!(filter.name, "sign" | "jwt");
             }
-            Expr::GetItem(item) if tree::literal(&item.subscript_expr).is_some() => match &item.expr {
-                Expr::Var(name) => self.tables.extend([name.id.to_owned()]),
+            Expr::GetItem(item) if is_text(&item.subscript_expr) => match &item.expr {
+                Expr::Var(name) => {
+                    let text = tree::literal(&item.subscript_expr).unwrap_or_default();
+                    self.look_ups.insert((name.id.to_owned(), text.to_owned()));
+                }
                 Expr::Filter(filter)
                     if matches!(filter.name, "pairs" | "lower" | "upper" | "text" | "percent_decode") =>
                 {
@@ -111,7 +114,11 @@ impl Expression {
                 _ => {}
             },
             Expr::Call(call) => {
-                let name = if let Expr::Var(name) = &call.expr { name.id } else { "this" };
+                let name = match &call.expr {
+                    Expr::Var(name) => name.id,
+                    Expr::GetAttr(method) => method.name,
+                    _ => "this",
+                };
                 return Err(format!("`{name}` is not a function; apply a filter with `value | filter`"));
             }
             Expr::GetAttr(_) => return Err("there are no attributes; use `value | filter` or headers[\"name\"]".into()),
@@ -133,8 +140,10 @@ impl Expression {
 
     pub fn value(&self, scope: &Arc<Scope>) -> Result<Value, SignError> {
         // minijinja would give nothing, and the output would be left out without a word.
-        if let Some(name) =
-            self.tables.iter().find(|name| scope.get_value_by_str(name).is_some_and(|it| it.kind() != ValueKind::Map))
+        if let Some((name, _)) = self
+            .look_ups
+            .iter()
+            .find(|(name, _)| scope.get_value_by_str(name).is_some_and(|it| it.kind() != ValueKind::Map))
         {
             return Err(self.failure(&format!("`{name}` {NO_NAMES}")));
         }
@@ -190,6 +199,10 @@ impl Known<'_> {
             None => Err(format!("unknown name `{name}`; {}. Text goes in quotes", suggest(name, &self.names))),
         }
     }
+}
+
+fn is_text(expression: &Expr) -> bool {
+    tree::literal(expression).is_some() || matches!(expression, Expr::BinOp(it) if matches!(it.op, BinOpKind::Concat))
 }
 
 /// Such as 2020-10-12 or 2020/10/12. A year and a month count only as a whole expression, since they may be a true sum.

@@ -1,8 +1,10 @@
 //! The fields of a body that is JSON or a form. Those that a recipe does not touch keep their bytes.
 
+use bytes::Bytes;
 use http::{HeaderValue, header};
 use serde_json::Value;
 
+use super::multipart;
 use crate::{
     message::{Body, Request, headers, query},
     recipe::values::exact_json::{self, Object},
@@ -10,6 +12,16 @@ use crate::{
 };
 
 const FORM: &str = "application/x-www-form-urlencoded";
+const MAX_EDITED: u64 = 1 << 20;
+
+pub enum BodyKind {
+    /// With the whole body.
+    Json(Bytes),
+    Form(Bytes),
+    /// With the boundary.
+    Multipart(String),
+    Other,
+}
 
 fn media_type(request: &Request) -> String {
     let kind = headers::text(&request.headers, header::CONTENT_TYPE).and_then(|kind| kind.split(';').next());
@@ -20,47 +32,90 @@ pub fn is_form(request: &Request) -> bool {
     media_type(request) == FORM
 }
 
-/// A body of any other kind has no such field, and one that is not in memory is not looked into.
-pub fn remove(request: &mut Request, name: &str) {
-    let _ = edit(request, name, None);
+/// This blocks if the body is in a file.
+pub fn kind_of(request: &Request) -> Result<BodyKind, SignError> {
+    if let Some(boundary) = multipart::boundary(&request.headers)? {
+        return Ok(BodyKind::Multipart(boundary));
+    }
+    let kind = media_type(request);
+    let may_be_a_form = kind == FORM || kind.is_empty();
+    let Some(bytes) = whole(&request.body)? else {
+        let too_large = SignError::TooLarge("a recipe finds the fields of a body of up to 1 MiB".into());
+        return if may_be_a_form || kind.contains("json") { Err(too_large) } else { Ok(BodyKind::Other) };
+    };
+    // curl calls any body a form, unless it is told otherwise.
+    Ok(if kind.contains("json") || (!bytes.is_empty() && Object::parse(&bytes).is_some()) {
+        BodyKind::Json(bytes)
+    } else if may_be_a_form {
+        BodyKind::Form(bytes)
+    } else {
+        BodyKind::Other
+    })
+}
+
+/// A small body is in a file too while the memory for bodies is used up.
+fn whole(body: &Body) -> Result<Option<Bytes>, SignError> {
+    match body {
+        _ if body.len() > MAX_EDITED => Ok(None),
+        Body::Memory(bytes) => Ok(Some(bytes.clone())),
+        _ => {
+            let mut bytes = Vec::new();
+            body.feed(MAX_EDITED, &mut |piece| bytes.extend_from_slice(piece))?;
+            Ok(Some(bytes.into()))
+        }
+    }
+}
+
+/// A body of any other kind has no such field. This blocks if the body is in a file.
+pub fn remove(request: &mut Request, name: &str) -> Result<(), SignError> {
+    let edited = match kind_of(request)? {
+        BodyKind::Json(bytes) => in_json(&bytes, name, None).ok().flatten(),
+        BodyKind::Form(bytes) => Some(without_pair(&bytes, name)),
+        BodyKind::Multipart(boundary) => match whole(&request.body)? {
+            Some(bytes) => Some(multipart::without_field(&bytes, &boundary, name)),
+            None if multipart::text_fields(&request.body, boundary)?.iter().any(|(own, _)| own == name) => {
+                let remedy = "can be taken out of a body of up to 1 MiB; send a larger one without it";
+                return Err(SignError::TooLarge(format!("the field `{name}` {remedy}")));
+            }
+            None => None,
+        },
+        BodyKind::Other => None,
+    };
+    edited.into_iter().for_each(|bytes| request.body = Body::Memory(bytes.into()));
+    Ok(())
 }
 
 /// In JSON, a name that starts with `/` is a pointer into the objects inside.
 pub fn set(request: &mut Request, name: &str, value: &Value) -> Result<(), SignError> {
-    if !request.headers.contains_key(header::CONTENT_TYPE) {
-        let is_json = matches!(&request.body, Body::Memory(bytes) if bytes.trim_ascii_start().starts_with(b"{"));
-        request
-            .headers
-            .insert(header::CONTENT_TYPE, HeaderValue::from_static(if is_json { "application/json" } else { FORM }));
-    }
-    edit(request, name, Some(value))
+    let invalid = |what: &str| SignError::Invalid(format!("fields.{name}: the body is {what}"));
+    let (edited, kind) = match kind_of(request)? {
+        BodyKind::Json(bytes) => (in_json(&bytes, name, Some(value)).map_err(invalid)?, "application/json"),
+        BodyKind::Form(bytes) => {
+            let (others, mut pair) = (without_pair(&bytes, name), String::new());
+            query::append(&mut pair, name, exact_json::as_text(&value.to_string()).as_bytes());
+            (Some([&others[..], if others.is_empty() { b"" } else { b"&" }, pair.as_bytes()].concat()), FORM)
+        }
+        BodyKind::Multipart(_) | BodyKind::Other => {
+            return Err(invalid("neither JSON nor a URL-encoded form; for other bodies, send this among `parameters`"));
+        }
+    };
+    request.headers.entry(header::CONTENT_TYPE).or_insert(HeaderValue::from_static(kind));
+    edited.into_iter().for_each(|bytes| request.body = Body::Memory(bytes.into()));
+    Ok(())
 }
 
-fn edit(request: &mut Request, name: &str, value: Option<&Value>) -> Result<(), SignError> {
-    let invalid = |what: &str| SignError::Invalid(format!("fields.{name}: the body is {what}"));
-    let Body::Memory(bytes) = &request.body else {
-        return Err(SignError::TooLarge(format!("fields.{name}: a field can be set in a body of up to 1 MiB")));
+/// `None` if nothing has changed.
+fn in_json(bytes: &[u8], name: &str, value: Option<&Value>) -> Result<Option<Vec<u8>>, &'static str> {
+    let path: Vec<String> = if name.starts_with('/') { exact_json::steps(name).collect() } else { vec![name.into()] };
+    let mut object = Object::parse(bytes).ok_or("not a JSON object")?;
+    let has_changed = object.set(&path, value).ok_or("JSON with no object in this place")?;
+    Ok(has_changed.then(|| object.to_string().into()))
+}
+
+fn without_pair(form: &[u8], name: &str) -> Vec<u8> {
+    let is_kept = |pair: &&[u8]| {
+        let own = pair.split(|byte| *byte == b'=').next().unwrap_or_default();
+        *query::decode(&String::from_utf8_lossy(own)) != *name.as_bytes()
     };
-    // curl calls any body a form, unless it is told otherwise.
-    let edited = if media_type(request).contains("json") || bytes.trim_ascii_start().starts_with(b"{") {
-        let path: Vec<String> =
-            if name.starts_with('/') { exact_json::steps(name).collect() } else { vec![name.into()] };
-        let mut object = Object::parse(bytes).ok_or_else(|| invalid("not a JSON object"))?;
-        object
-            .set(&path, value)
-            .ok_or_else(|| invalid("JSON with no object in this place"))?
-            .then(|| object.to_string())
-    } else if is_form(request) {
-        let mut form = Some(str::from_utf8(bytes).map_err(|_| invalid("not UTF-8"))?.to_owned());
-        query::remove(&mut form, |own, _| own == name.as_bytes());
-        let mut form = form.unwrap_or_default();
-        value
-            .iter()
-            .for_each(|value| query::append(&mut form, name, exact_json::as_text(&value.to_string()).as_bytes()));
-        Some(form)
-    } else {
-        return Err(invalid("neither JSON nor a URL-encoded form; for other bodies, send this among `parameters`"));
-    };
-    edited.into_iter().for_each(|text| request.body = Body::Memory(text.into()));
-    Ok(())
+    form.split(|byte| *byte == b'&').filter(is_kept).collect::<Vec<_>>().join(&b'&')
 }

@@ -4,11 +4,14 @@ use http::header;
 use jiff::Timestamp;
 use minijinja::Value;
 
-use super::{fields, multipart};
+use super::{
+    fields::{self, BodyKind},
+    multipart,
+};
 use crate::{
-    message::{headers, query},
+    message::query,
     recipe::{
-        filters::pairs,
+        filters::{json, pairs},
         values::{
             headers::Headers,
             raw::{self, Raw},
@@ -49,7 +52,7 @@ pub static SHADOWABLE: [Input; 12] = [
     input("sent_target", target),
     input("sent_headers", headers),
     input("sent_body", |draft| Ok(Raw::of_body(draft.request.body.clone()))),
-    input("sent_fields", form_fields),
+    input("sent_fields", sent_fields),
     input("form_fields", form_fields),
     input("urlencoded_fields", form),
     input("base_path", |draft| Ok(draft.upstream.base().into())),
@@ -107,9 +110,18 @@ fn headers(draft: &mut Draft) -> Result<Value, SignError> {
     Ok(Value::from_object(Headers(sent.headers)))
 }
 
+/// Of the body as `fields` reads it.
+fn sent_fields(draft: &mut Draft) -> Result<Value, SignError> {
+    let found = match fields::kind_of(&draft.request)? {
+        BodyKind::Json(bytes) => json::json_pairs(&Raw::of_bytes(bytes)),
+        BodyKind::Form(bytes) => pairs::pairs(&Raw::of_bytes(bytes)),
+        BodyKind::Multipart(_) | BodyKind::Other => return form_fields(draft),
+    };
+    found.map_err(|error| raw::explain("sent_fields", &error))
+}
+
 fn form_fields(draft: &mut Draft) -> Result<Value, SignError> {
-    let kind = headers::text(&draft.request.headers, header::CONTENT_TYPE).unwrap_or_default();
-    let Ok(boundary) = multer::parse_boundary(kind) else { return form(draft) };
+    let Some(boundary) = multipart::boundary(&draft.request.headers)? else { return form(draft) };
     let fields = multipart::text_fields(&draft.request.body, boundary)?;
     Ok(fields.into_iter().map(|(name, value)| pairs::pair(name.into(), Raw::text_or_bytes(value))).collect())
 }

@@ -9,6 +9,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use http::{HeaderName, header};
 use minijinja::Value;
+use serde_json::Value as Json;
 
 use super::{
     fields,
@@ -17,7 +18,7 @@ use super::{
     step::Step,
 };
 use crate::{
-    message::{Body, path, query},
+    message::{Body, Request, path, query},
     recipe::{
         filters::json,
         limits::SizeLeft,
@@ -25,7 +26,7 @@ use crate::{
         values::{exact_json, raw},
     },
     redact::Secrets,
-    secret::MASK,
+    secret::{MASK, REDACTED},
     signing::{Credential, Draft, Exposure, Place, SignError},
 };
 
@@ -66,7 +67,11 @@ pub enum Rewrite {
 
 impl Program {
     pub fn run(&self, draft: &mut Draft, session: Option<&Credential>) -> Result<(), SignError> {
-        self.run_watched(draft, session, &mut |_, _| ())
+        self.run_watched(draft, session, &mut |_, _| ()).map_err(|error| match error {
+            // The text that a recipe gives to `fail` may hold a key.
+            SignError::Invalid(text) => SignError::Invalid(self.secrets.replace_in_text(&text, REDACTED)),
+            other => other,
+        })
     }
 
     /// `watch` gets each step's value, unmasked.
@@ -83,7 +88,7 @@ impl Program {
             Arc::make_mut(&mut scope).set(operand, value.into());
         }
         // First, so that the steps never sign something that is then replaced.
-        self.clear(draft);
+        self.clear(&mut draft.request)?;
         read(&self.rewrite_inputs, draft, &mut scope)?;
         self.rewrites.iter().try_for_each(|(part, expression)| rewrite(part, expression, &scope, draft))?;
         for Stage { inputs, steps, outputs } in &self.stages {
@@ -102,15 +107,24 @@ impl Program {
         Ok(())
     }
 
-    fn clear(&self, draft: &mut Draft) {
+    fn clear(&self, request: &mut Request) -> Result<(), SignError> {
+        // Fields go first, while the caller's Content-Type is still there.
         for place in &self.cleared {
             match place {
-                Place::Header(name) => drop(draft.request.headers.remove(name)),
-                Place::Parameter(name) => query::remove(&mut draft.request.query, |other, _| other == name.as_bytes()),
-                Place::Field(name) => fields::remove(&mut draft.request, name),
-                Place::Path | Place::Body => {}
+                Place::Field(name) if self.signs_body => fields::remove(request, name)?,
+                // The body is not signed, so it may stream or be of any size, and this thread may not wait for a file.
+                Place::Field(name) if matches!(request.body, Body::Memory(_)) => drop(fields::remove(request, name)),
+                _ => {}
             }
         }
+        for place in &self.cleared {
+            match place {
+                Place::Header(name) => drop(request.headers.remove(name)),
+                Place::Parameter(name) => query::remove(&mut request.query, |other, _| other == name.as_bytes()),
+                Place::Field(_) | Place::Path | Place::Body => {}
+            }
+        }
+        Ok(())
     }
 
     fn show(&self, step: &Step, value: &Value, draft: &mut Draft) {
@@ -167,12 +181,19 @@ fn output(place: &Place, expression: &Expression, scope: &Arc<Scope>, draft: &mu
             if let Some(value) = Some(expression.value(scope)?).filter(|value| !value.is_undefined()) {
                 let value = json::of(&value).map_err(|error| expression.explain(&error))?;
                 fields::set(&mut draft.request, name, &value)?;
-                draft.note_field(name, exact_json::as_text(&value.to_string()), exposure);
+                note_field(name, &value, exposure, draft);
             }
         }
         Place::Body => body(expression, scope)?.into_iter().for_each(|it| draft.set_body(it, exposure)),
     }
     Ok(())
+}
+
+/// A vendor may echo the whole value, or any that is inside it.
+fn note_field(name: &str, value: &Json, exposure: Exposure, draft: &mut Draft) {
+    draft.note_field(name, exact_json::as_text(&value.to_string()), exposure);
+    let inside = value.as_array().into_iter().flatten().chain(value.as_object().into_iter().flat_map(|it| it.values()));
+    inside.for_each(|value| note_field(name, value, exposure, draft));
 }
 
 fn as_path(text: String, expression: &Expression) -> Result<String, SignError> {

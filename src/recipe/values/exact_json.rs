@@ -15,6 +15,7 @@ pub struct Object(pub Vec<(String, Box<RawValue>)>);
 impl Object {
     /// An empty text is an empty object.
     pub fn parse(bytes: &[u8]) -> Option<Self> {
+        let bytes = bytes.strip_prefix("\u{FEFF}".as_bytes()).unwrap_or(bytes);
         if bytes.is_empty() { Some(Self::default()) } else { serde_json::from_slice(bytes).ok() }
     }
 
@@ -30,14 +31,16 @@ impl Object {
             );
             return Some(was_there || value.is_some());
         }
-        let place = self.0.iter().rposition(|(own, _)| own == name);
-        let mut inner =
-            Self::parse(place.and_then(|place| self.0.get(place)).map_or("", |(_, inner)| inner.get()).as_bytes())?;
-        let has_changed = inner.set(rest, value)?;
-        match (RawValue::from_string(inner.to_string()).ok()?, place.and_then(|place| self.0.get_mut(place))) {
-            _ if !has_changed => {}
-            (written, Some((_, old))) => *old = written,
-            (written, None) => self.0.push((name.clone(), written)),
+        if value.is_some() && self.0.iter().all(|(own, _)| own != name) {
+            self.0.push((name.clone(), RawValue::from_string("{}".into()).ok()?));
+        }
+        // Servers differ in which of two equal names they read, so each is changed.
+        let mut has_changed = false;
+        for (_, written) in self.0.iter_mut().filter(|(own, _)| own == name) {
+            let mut inner = Self::parse(written.get().as_bytes())?;
+            if inner.set(rest, value)? {
+                (*written, has_changed) = (RawValue::from_string(inner.to_string()).ok()?, true);
+            }
         }
         Some(has_changed)
     }

@@ -214,6 +214,9 @@ pub fn explain(place: &str, error: &Error) -> SignError {
     match (error.source().and_then(|source| source.downcast_ref::<TooLarge>()), error.kind()) {
         (Some(cause), _) => SignError::TooLarge(format!("{place}: {cause}")),
         (_, ErrorKind::OutOfFuel) => SignError::TooLarge(format!("{place}: {}", TooLarge::Value)),
+        _ if reason(error).contains("unsupported types") && reason(error).contains("string") => {
+            SignError::Invalid(format!("{place}: {}; apply `number` to text, or join it with `~`", reason(error)))
+        }
         _ => SignError::Invalid(format!("{place}: {}", reason(error))),
     }
 }
