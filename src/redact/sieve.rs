@@ -56,7 +56,8 @@ impl Sieve {
         let (blocks, tail) = text.as_chunks::<WIDTH>();
         let mut state = PLACES;
         for (index, block) in blocks.iter().enumerate() {
-            let next = block.iter().fold(state & PLACES, |state, byte| state << 1 | self.entry(*byte));
+            // The state joins last, so that the look-ups need not wait for the block before.
+            let next = block.iter().fold(0, |all, byte| all << 1 | self.entry(*byte)) | (state & PLACES) << WIDTH;
             if next & LAST_PLACES_OF_A_BLOCK != LAST_PLACES_OF_A_BLOCK || has_an_escape(block) {
                 let start = index * WIDTH;
                 if let Some(doubt) = self.look_closely(state, text, start..start + WIDTH) {

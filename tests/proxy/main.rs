@@ -15,6 +15,7 @@ mod fleet;
 mod forward_proxy;
 mod forwarding;
 mod grpc;
+mod guide;
 mod http1;
 mod http2;
 mod identity;
