@@ -82,15 +82,12 @@ pub fn on_threads<T, F: Future<Output = CommandResult<T>>>(
     })
 }
 
-/// A request passes between several tasks. With few sockets taken up at a time, it gets through them all while its data is
-/// still in the processor's cache. At 1,000 connections that saves a fifth of the CPU.
-const EVENTS_AT_A_TIME: usize = 16;
-
+/// Taking up fewer sockets at a time would save CPU under many connections. But a vendor's close would then wait unseen behind
+/// callers' requests, and those would be sent on dead connections.
 fn runtime() -> io::Result<Runtime> {
     Builder::new_current_thread()
         .max_blocking_threads(MAX_BLOCKING_THREADS)
         .thread_keep_alive(KEEP_IDLE_THREADS)
-        .max_io_events_per_tick(EVENTS_AT_A_TIME)
         .enable_all()
         .build()
 }

@@ -78,7 +78,7 @@ pub fn schema(generator: &mut SchemaGenerator) -> Schema {
     })
 }
 
-/// The tests load every preset, so none comes out empty.
+/// A preset that cannot be parsed would give an empty recipe. The tests load them all, so none does.
 pub fn preset_text(preset: &str) -> Text {
     parse_toml(preset).ok().and_then(|table| extract(&table).ok()).unwrap_or_default()
 }

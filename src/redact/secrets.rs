@@ -147,6 +147,7 @@ mod tests {
             ("ab/cd+ef==", "61 62 2f 63 64 2b 65 66 3d 3d"),
             ("a+/cd+ef==", "a /cd ef=="),
             ("/pass word", "%2Fpass+word"),
+            ("a pass word", "a%2Bpass%2Bword"),
             (r#"a"b\c&é😀"#, r#"a\"b\\c\u0026\u00e9\ud83d\ude00"#),
             (r#"a"b\c&é😀"#, r"a&quot;b\c&amp;%C3%A9😀"),
             ("100%25sure", "100%25sure"),

@@ -37,6 +37,8 @@ impl Reading {
         match self.meaning {
             // A server that decodes a key as a form reads its `+` as a space.
             Decoded::Byte(b' ') if wanted.first() == Some(&b'+') => Some(1),
+            // A space that a form wrote as `+`, and that was then escaped.
+            Decoded::Byte(b'+') if wanted.first() == Some(&b' ') => Some(1),
             Decoded::Byte(byte) => (wanted.first() == Some(&byte)).then_some(1),
             Decoded::Character(character) => {
                 wanted.starts_with(character.encode_utf8(&mut [0; 4]).as_bytes()).then_some(character.len_utf8())

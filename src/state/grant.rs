@@ -47,7 +47,7 @@ pub trait GrantStore: Clone + Send + Sync + 'static {
 
     fn read(&self, id: Fingerprint) -> impl Future<Output = Result<Option<StoredGrant>, String>> + Send;
 
-    /// False if this generation or a later one is there already, which takes a lock that was lost.
+    /// False if the store has this generation or a later one, which happens only if this process lost the lock.
     fn write(
         &self,
         id: Fingerprint,

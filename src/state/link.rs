@@ -11,8 +11,8 @@
 //!
 //! A Redis that comes back may be empty, or a replica that missed the last writes. So each process remembers what it has
 //! sent, and adds that first; a request has an id, which makes adding it twice harmless. The counts are whole only once
-//! every replica has done so, which is why the limits stay divided while they regroup. The probe comes before all this,
-//! since a Redis that answers PING may still refuse writes or scripts.
+//! every replica has done so, which is why the limits stay divided while they regroup; a process's first connection
+//! skips that. The probe comes before all this, since a Redis that answers PING may still refuse writes or scripts.
 
 use std::{
     mem,
@@ -88,7 +88,7 @@ impl LinkHealth {
         }
         (self.connection, self.sharing_since) = (None, None);
         let names_a_command = matches!(error.code(), Some("REFUSED" | "NOPERM")) && !text.contains("READONLY");
-        // A command that was just taken away fails inside a script, unnamed. The probe then names it.
+        // When an ACL forbids a command, a script's error does not say which. The next probe does, and warns.
         if text.contains("user executing the script") && !names_a_command {
             return;
         }

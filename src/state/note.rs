@@ -119,7 +119,7 @@ mod tests {
         for (path, end) in [(&ahead, i64::MAX), (&over, 0)] {
             fs::write(path, format!(r#"{{"version":1,"text":"t","length_ms":60000,"ends_at_ms":{end}}}"#)).unwrap();
         }
-        assert_eq!(Store::Folder(at.into()).note(account, "ahead").await.unwrap().text, "t");
+        assert_eq!(Store::Folder(at).note(account, "ahead").await.unwrap().text, "t");
         let rewritten: NoteFile = serde_json::from_slice(&fs::read(ahead).unwrap()).unwrap();
         assert!(rewritten.millis_left().unwrap() <= 60_000 && !over.exists());
     }

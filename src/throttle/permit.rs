@@ -10,8 +10,8 @@
 //!
 //! `confirm` looks again at all that may have changed during the handshake: a pause, the pace, and what other processes
 //! have sent. A permit that is dropped once it is sent stays counted, since its request may have arrived. Because a drop
-//! settles every stage, a caller may hang up at any `await` and no place is lost. While nothing limits a quota, its permits
-//! are `Free`, and take no lock.
+//! settles every stage, a caller may hang up at any `await` and no place is lost. While nothing limits a quota and there is no
+//! Redis, its permits are `Free`, and take no lock.
 
 use std::{mem, sync::Arc, time::Duration};
 

@@ -7,7 +7,7 @@
 //! is woken by a change: a permit that was settled, a pause, a reload. Only the first in a lane may go. The forecast for
 //! those behind it serves to refuse at once a request whose turn would come after its deadline.
 //!
-//! This type does no I/O and never waits. It lives under its throttle's lock, and is given the time.
+//! This type does no I/O and never waits. It lives under its throttle's lock.
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 

@@ -5,11 +5,11 @@
 //!
 //! A caller takes a free HTTP/2 stream or an idle HTTP/1 connection if there is one. Otherwise it dials, unless the
 //! handshakes under way are expected to serve all who wait: one each for HTTP/1, and as many as the vendor allows streams for
-//! HTTP/2. So a burst opens one HTTP/2 connection, and not one for each request. Whoever dials does so in its own task, and
-//! if it hangs up, another waiter takes over.
+//! HTTP/2. So a burst opens one HTTP/2 connection for each serving thread, and not one for each request. The caller that
+//! dials runs the handshake itself, and if it hangs up, another waiter takes over.
 //!
-//! Dropping a [`Connection`] returns it, but only if its exchange was read to the end. Any other is closed, so that no
-//! caller can get the rest of another's reply.
+//! Dropping a [`Connection`] returns it. An HTTP/1 connection whose reply was not read to the end is closed, so that no
+//! caller can get the rest of another's reply. In HTTP/2 only the stream ends.
 
 use std::{
     mem,

@@ -258,3 +258,33 @@ fn a_base_url_that_cannot_be_used_is_asked_for_again_and_links_under_one_lead_ba
     assert_eq!(proxy.get("/v/x").status(), 502);
     assert_eq!(proxy.get("/v/x").header("location"), Some("/v/next"));
 }
+
+#[test]
+fn only_what_is_a_form_or_becomes_one_has_its_fields_edited() {
+    let form = "Content-Type: application/x-www-form-urlencoded";
+    let (vendor, proxy) = pair(&with_outputs("drop.fields = ['x'], headers.X = 'pin'"), "");
+    for file in ["a line\n&x=1&\n".to_owned(), "a line\n&x=1&\n".repeat(100_000), "a=1&".repeat(300_000)] {
+        assert_eq!(
+            (proxy.send("POST /v/x", form, file.as_bytes()).status(), vendor.last().text() == file),
+            (200, true)
+        );
+    }
+    assert_eq!(proxy.send("POST /v/x", form, ("a=1&".repeat(300_000) + "x=1").as_bytes()).status(), 413);
+
+    let outputs = r#"rewrite.content_type = '"application/x-www-form-urlencoded"', fields = [{ name = 'x', value = 'sent_fields | join' }]"#;
+    let (vendor, proxy) = pair(&with_outputs(outputs), "");
+    proxy.send("POST /v/x", "Content-Type: text/plain\nContent-MD5: old", b"a=1&x=old");
+    assert_eq!((&*vendor.last().text(), vendor.last().header("content-md5")), ("a=1&x=a1", None));
+    for other in [&b"{\"a\":1,}"[..], b"[1]", b"\x89PNG\r\n\x1a"] {
+        assert_eq!(proxy.send("POST /v/x", form, other).status(), 400);
+    }
+}
+
+#[test]
+fn an_identifier_beside_a_secret_in_a_field_stays_readable() {
+    let recipe = r#"{ identifiers = ['id'], secrets = ['s'], fields = [{ name = 'auth', value = '[id, s]' }] }"#;
+    let (vendor, proxy) =
+        pair(&format!("{{ scheme = 'recipe', id = 'an-account', s = 'a-secret', recipe = {recipe} }}"), "");
+    vendor.script([reply(400, "", "an-account a-secret")]);
+    assert_eq!(proxy.send("POST /v/x", "", b"{}").text(), "an-account ********");
+}

@@ -164,7 +164,8 @@ impl Keeper {
         };
         if refresh_token.is_empty() && stored.map_or(terms.first_token.is_some(), may_be_alive) {
             return Err(LoginError::Refused(format!(
-                "the issuer gave no refresh token, so the route keeps the one that it has; to give that up, delete the stored grant {}",
+                "the issuer gave no refresh token, so this login would replace what may be a working one; to do that anyway, \
+                 take any `refresh_token` out of the route, stop every proxy that uses it, and delete the stored grant {}",
                 self.id
             )));
         }

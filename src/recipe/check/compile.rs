@@ -43,7 +43,7 @@ pub fn compile(parts: &Parts, keys: &RecipeKeys, secret_headers: &[String]) -> R
     let secrets = || keys.secrets.iter().filter(|(name, _)| Some(name.as_str()) != parts.replaced_key);
     let all_keys = || keys.identifiers.iter().chain(secrets());
     let own_names: Vec<&str> = all_keys().map(|(name, _)| name).chain(parts.steps.keys()).map(String::as_str).collect();
-    // A recipe's own `token` hides that of its login, as it hides the newer inputs.
+    // A key or a step named `token` hides the login's token, as one may hide an input in `SHADOWABLE`.
     let from_login: Vec<_> = parts
         .from_login
         .iter()
@@ -76,12 +76,14 @@ pub fn compile(parts: &Parts, keys: &RecipeKeys, secret_headers: &[String]) -> R
         signs_time: all_inputs().any(|input| input.is_time),
         signs_body: all_inputs().any(|input| input.reads_the_body())
             || !parts.fields.is_empty()
+            || parts.drop.is_some_and(|dropped| !dropped.fields.is_empty())
             || rewrites.iter().any(|(part, _)| matches!(part, Rewrite::Body)),
         signs_slowly: keys.may_be_slow && stages.iter().flat_map(expressions).any(|expression| expression.signs),
         in_flight: all_inputs().any(|input| input.name == "rising_nonce").then(|| keys.in_flight()),
         from_login: from_login.iter().map(|(name, _)| (names.operand(name), (*name).to_owned())).collect(),
         names: Arc::new(names),
         secrets: shown_secrets,
+        identifiers: keys.identifiers.iter().map(|(_, value)| value.to_string()).collect(),
         cleared,
         rewrite_inputs,
         rewrites,

@@ -165,7 +165,7 @@ pub struct Rewrites {
 pub struct Dropped {
     pub headers: Vec<String>,
     pub parameters: Vec<String>,
-    /// Of a body that is JSON or a form.
+    /// Of a body that is JSON, a URL-encoded form or a multipart form.
     pub fields: Vec<String>,
 }
 

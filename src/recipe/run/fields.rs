@@ -20,6 +20,8 @@ pub enum BodyKind {
     Form(Bytes),
     /// With the boundary.
     Multipart(String),
+    /// It may be JSON or a form, and is over 1 MiB.
+    TooLarge,
     Other,
 }
 
@@ -39,18 +41,38 @@ pub fn kind_of(request: &Request) -> Result<BodyKind, SignError> {
     }
     let kind = media_type(request);
     let may_be_a_form = kind == FORM || kind.is_empty();
-    let Some(bytes) = whole(&request.body)? else {
-        let too_large = SignError::TooLarge("a recipe finds the fields of a body of up to 1 MiB".into());
-        return if may_be_a_form || kind.contains("json") { Err(too_large) } else { Ok(BodyKind::Other) };
-    };
-    // curl calls any body a form, unless it is told otherwise.
-    Ok(if kind.contains("json") || (!bytes.is_empty() && Object::parse(&bytes).is_some()) {
-        BodyKind::Json(bytes)
-    } else if may_be_a_form {
-        BodyKind::Form(bytes)
-    } else {
-        BodyKind::Other
+    Ok(match whole(&request.body)? {
+        None if may_be_a_form || kind.contains("json") => BodyKind::TooLarge,
+        // curl and urllib call any body a form, unless they are told otherwise.
+        Some(bytes) if kind.contains("json") || (!bytes.is_empty() && Object::parse(&bytes).is_some()) => {
+            BodyKind::Json(bytes)
+        }
+        Some(bytes) if may_be_a_form && looks_like_a_form(&bytes) => BodyKind::Form(bytes),
+        _ => BodyKind::Other,
     })
+}
+
+/// A file that is uploaded as it is must be neither cut nor added to.
+fn looks_like_a_form(bytes: &[u8]) -> bool {
+    !matches!(bytes.first(), Some(b'{' | b'[' | b'<')) && !bytes.trim_ascii_end().iter().any(u8::is_ascii_control)
+}
+
+/// For a body that is too large to parse.
+fn may_hold(request: &Request, name: &str) -> Result<bool, SignError> {
+    let (name, is_json) = (name.rsplit('/').next().unwrap_or(name), media_type(request).contains("json"));
+    let wanted = if is_json { format!("\"{name}\"") } else { format!("&{name}=") };
+    let (mut window, mut is_found, mut is_a_file) = (b"&".to_vec(), false, false);
+    request.body.feed(u64::MAX, &mut |piece| {
+        window.extend_from_slice(piece);
+        is_found |= memchr::memmem::find(&window, wanted.as_bytes()).is_some();
+        is_a_file |= !is_json && piece.iter().any(u8::is_ascii_control);
+        window.drain(..window.len().saturating_sub(wanted.len()));
+    })?;
+    Ok(is_found && !is_a_file)
+}
+
+fn too_large(name: &str) -> SignError {
+    SignError::TooLarge(format!("the field `{name}` can be set or taken out only in a body of up to 1 MiB"))
 }
 
 /// A small body is in a file too while the memory for bodies is used up.
@@ -74,12 +96,12 @@ pub fn remove(request: &mut Request, name: &str) -> Result<(), SignError> {
         BodyKind::Multipart(boundary) => match whole(&request.body)? {
             Some(bytes) => Some(multipart::without_field(&bytes, &boundary, name)),
             None if multipart::text_fields(&request.body, boundary)?.iter().any(|(own, _)| own == name) => {
-                let remedy = "can be taken out of a body of up to 1 MiB; send a larger one without it";
-                return Err(SignError::TooLarge(format!("the field `{name}` {remedy}")));
+                return Err(too_large(name));
             }
             None => None,
         },
-        BodyKind::Other => None,
+        BodyKind::TooLarge if may_hold(request, name)? => return Err(too_large(name)),
+        BodyKind::TooLarge | BodyKind::Other => None,
     };
     edited.into_iter().for_each(|bytes| request.body = Body::Memory(bytes.into()));
     Ok(())
@@ -95,6 +117,7 @@ pub fn set(request: &mut Request, name: &str, value: &Value) -> Result<(), SignE
             query::append(&mut pair, name, exact_json::as_text(&value.to_string()).as_bytes());
             (Some([&others[..], if others.is_empty() { b"" } else { b"&" }, pair.as_bytes()].concat()), FORM)
         }
+        BodyKind::TooLarge => return Err(too_large(name)),
         BodyKind::Multipart(_) | BodyKind::Other => {
             return Err(invalid("neither JSON nor a URL-encoded form; for other bodies, send this among `parameters`"));
         }

@@ -102,7 +102,7 @@ fn target(draft: &mut Draft) -> Result<Value, SignError> {
     Ok(draft.request.target().into())
 }
 
-/// With the two that are added last.
+/// The request's headers, and Host and Content-Length, which are otherwise added only when it is sent.
 fn headers(draft: &mut Draft) -> Result<Value, SignError> {
     let mut sent = draft.request.clone();
     sent.set_content_length();
@@ -110,12 +110,14 @@ fn headers(draft: &mut Draft) -> Result<Value, SignError> {
     Ok(Value::from_object(Headers(sent.headers)))
 }
 
-/// Of the body as `fields` reads it.
+/// The body's fields as pairs, whether it is JSON, a URL-encoded form or multipart.
 fn sent_fields(draft: &mut Draft) -> Result<Value, SignError> {
     let found = match fields::kind_of(&draft.request)? {
         BodyKind::Json(bytes) => json::json_pairs(&Raw::of_bytes(bytes)),
         BodyKind::Form(bytes) => pairs::pairs(&Raw::of_bytes(bytes)),
-        BodyKind::Multipart(_) | BodyKind::Other => return form_fields(draft),
+        BodyKind::Multipart(_) => return form_fields(draft),
+        BodyKind::TooLarge => return Err(SignError::TooLarge("sent_fields: the body is over 1 MiB".into())),
+        BodyKind::Other => return Ok(Vec::<Value>::new().into()),
     };
     found.map_err(|error| raw::explain("sent_fields", &error))
 }

@@ -4,7 +4,7 @@
 //! take out what the recipe sets → rewrite → steps and outputs → the steps and outputs that look at the request as sent
 //! ```
 
-use std::sync::Arc;
+use std::{collections::VecDeque, sync::Arc};
 
 use bytes::Bytes;
 use http::{HeaderName, header};
@@ -30,6 +30,11 @@ use crate::{
     signing::{Credential, Draft, Exposure, Place, SignError},
 };
 
+const CHECKSUMS: [&str; 3] = ["content-md5", "digest", "content-digest"];
+
+/// Of one field whose value is a list or an object, which may hold any amount of the caller's data.
+const MAX_MASKED_PARTS: usize = 32;
+
 pub type Inputs = Vec<(Operand, &'static Input)>;
 
 pub struct Program {
@@ -44,6 +49,8 @@ pub struct Program {
     pub stages: [Stage; 2],
     /// The route's keys, to mask inside the steps that `sign` shows.
     pub secrets: Secrets,
+    /// The values of the keys that are no secrets.
+    pub identifiers: Vec<String>,
     pub signs_time: bool,
     pub signs_body: bool,
     pub signs_slowly: bool,
@@ -88,9 +95,14 @@ impl Program {
             Arc::make_mut(&mut scope).set(operand, value.into());
         }
         // First, so that the steps never sign something that is then replaced.
+        let given_type = draft.request.headers.get(header::CONTENT_TYPE).cloned();
         self.clear(&mut draft.request)?;
         read(&self.rewrite_inputs, draft, &mut scope)?;
         self.rewrites.iter().try_for_each(|(part, expression)| rewrite(part, expression, &scope, draft))?;
+        // Under another type, the same bytes may be a form.
+        if draft.request.headers.get(header::CONTENT_TYPE) != given_type.as_ref() {
+            self.clear_fields(&mut draft.request)?;
+        }
         for Stage { inputs, steps, outputs } in &self.stages {
             read(inputs, draft, &mut scope)?;
             for step in steps {
@@ -102,29 +114,32 @@ impl Program {
                 }
                 Arc::make_mut(&mut scope).set(&step.result, value);
             }
-            outputs.iter().try_for_each(|(place, expression)| output(place, expression, &scope, draft))?;
+            outputs
+                .iter()
+                .try_for_each(|(place, expression)| output(place, expression, &scope, &self.identifiers, draft))?;
         }
         Ok(())
     }
 
     fn clear(&self, request: &mut Request) -> Result<(), SignError> {
         // Fields go first, while the caller's Content-Type is still there.
-        for place in &self.cleared {
-            match place {
-                Place::Field(name) if self.signs_body => fields::remove(request, name)?,
-                // The body is not signed, so it may stream or be of any size, and this thread may not wait for a file.
-                Place::Field(name) if matches!(request.body, Body::Memory(_)) => drop(fields::remove(request, name)),
-                _ => {}
-            }
-        }
+        self.clear_fields(request)?;
         for place in &self.cleared {
             match place {
                 Place::Header(name) => drop(request.headers.remove(name)),
                 Place::Parameter(name) => query::remove(&mut request.query, |other, _| other == name.as_bytes()),
-                Place::Field(_) | Place::Path | Place::Body => {}
+                // The caller's checksums are of a body that is not the one sent.
+                Place::Field(_) => CHECKSUMS.into_iter().for_each(|name| drop(request.headers.remove(name))),
+                Place::Path | Place::Body => {}
             }
         }
         Ok(())
+    }
+
+    fn clear_fields(&self, request: &mut Request) -> Result<(), SignError> {
+        let mut names =
+            self.cleared.iter().filter_map(|it| if let Place::Field(name) = it { Some(name) } else { None });
+        names.try_for_each(|name| fields::remove(request, name))
     }
 
     fn show(&self, step: &Step, value: &Value, draft: &mut Draft) {
@@ -163,7 +178,13 @@ fn rewrite(part: &Rewrite, expression: &Expression, scope: &Arc<Scope>, draft: &
 }
 
 /// An `if` with no `else` may leave it out.
-fn output(place: &Place, expression: &Expression, scope: &Arc<Scope>, draft: &mut Draft) -> Result<(), SignError> {
+fn output(
+    place: &Place,
+    expression: &Expression,
+    scope: &Arc<Scope>,
+    identifiers: &[String],
+    draft: &mut Draft,
+) -> Result<(), SignError> {
     let exposure = expression.exposure;
     match place {
         Place::Header(name) => {
@@ -181,7 +202,8 @@ fn output(place: &Place, expression: &Expression, scope: &Arc<Scope>, draft: &mu
             if let Some(value) = Some(expression.value(scope)?).filter(|value| !value.is_undefined()) {
                 let value = json::of(&value).map_err(|error| expression.explain(&error))?;
                 fields::set(&mut draft.request, name, &value)?;
-                note_field(name, &value, exposure, draft);
+                let parts = parts_of(&value).filter(|part| !identifiers.contains(part));
+                parts.for_each(|part| draft.note_field(name, part, exposure));
             }
         }
         Place::Body => body(expression, scope)?.into_iter().for_each(|it| draft.set_body(it, exposure)),
@@ -189,11 +211,16 @@ fn output(place: &Place, expression: &Expression, scope: &Arc<Scope>, draft: &mu
     Ok(())
 }
 
-/// A vendor may echo the whole value, or any that is inside it.
-fn note_field(name: &str, value: &Json, exposure: Exposure, draft: &mut Draft) {
-    draft.note_field(name, exact_json::as_text(&value.to_string()), exposure);
-    let inside = value.as_array().into_iter().flatten().chain(value.as_object().into_iter().flat_map(|it| it.values()));
-    inside.for_each(|value| note_field(name, value, exposure, draft));
+/// A vendor may echo the whole value, or any that is inside it. The outermost come first.
+fn parts_of(value: &Json) -> impl Iterator<Item = String> {
+    let mut waiting = VecDeque::from([value]);
+    let next = move || {
+        let value = waiting.pop_front()?;
+        waiting.extend(value.as_array().into_iter().flatten());
+        waiting.extend(value.as_object().into_iter().flat_map(|fields| fields.values()));
+        Some(exact_json::as_text(&value.to_string()))
+    };
+    std::iter::from_fn(next).take(MAX_MASKED_PARTS)
 }
 
 fn as_path(text: String, expression: &Expression) -> Result<String, SignError> {

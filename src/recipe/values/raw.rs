@@ -40,7 +40,7 @@ pub fn too_much() -> Error {
     invalid("too large").with_source(TooLarge::Value)
 }
 
-/// Pieces in a row, each a body and how much of it counts.
+/// A byte string made of pieces. Each is a body, and the number of its leading bytes to use.
 #[derive(Default)]
 pub struct Raw {
     pieces: Vec<(Body, u64)>,

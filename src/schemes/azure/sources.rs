@@ -118,7 +118,7 @@ impl TokenStep for ManagedIdentity {
     fn run<'a>(&'a self, vendor: &'a dyn Vendor) -> Pending<'a, Issued> {
         Box::pin(async {
             let reply = self.request.send_to_metadata(&self.endpoint, TRIED, vendor).await?;
-            // Azure's server says this while it starts, and another cloud's always.
+            // Azure's metadata server says this while it starts. Another cloud's, at the same address, always does.
             if reply.status() == 404 {
                 return Err(LoginError::Unavailable(format!(
                     "{TRIED}, and {} gives no token",

@@ -19,7 +19,7 @@ const OWN_PARAMETERS: [&str; 4] = ["redirect_uri", "state", "code_challenge", "c
 
 pub struct Consent {
     pub redirect_uri: Option<String>,
-    /// For where the page's URL has none of that name.
+    /// Parameters that are added unless the authorization URL has them already.
     defaults: Vec<(&'static str, String)>,
     overrides: BTreeMap<String, String>,
     uses_pkce: bool,

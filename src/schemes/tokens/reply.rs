@@ -15,7 +15,7 @@ use crate::{
 /// Tokens of these types need a proof with each request, or are not for calling APIs. Issuers have many names for the rest.
 const NOT_BEARER: [&str; 3] = ["mac", "DPoP", "N_A"];
 
-/// Of the places in a reply at which its JSON may begin.
+/// The most positions in a reply that are tried as the start of its JSON.
 const MAX_STARTS: usize = 16;
 
 pub struct TokenReply {

@@ -35,7 +35,7 @@ pub enum BodyFormat {
 /// How the client proves itself.
 #[derive(Default)]
 pub enum Proof {
-    /// Whatever there is of one is in the form.
+    /// The client's credentials, if it has any, are parameters of the form.
     #[default]
     InForm,
     Basic(Secret),
@@ -120,7 +120,7 @@ impl Scheme for TokenRequest {
         let (content, signs_the_time) = (fields(reply.content), matches!(*self.proof, Proof::Signed(_)));
         match (reply.status.as_u16(), content.get("error").and_then(Value::as_str)) {
             (429, _) | (_, Some("slow_down")) => Verdict::RateLimited,
-            // Only these tell an issuer that turned the request away from a gateway that lost the reply.
+            // These replies prove that the issuer did not act. Any other 5xx may come from a gateway after it did.
             (_, Some("temporarily_unavailable")) if !self.is_repeatable => Verdict::RateLimited,
             (503, _) if reply.headers.contains_key(header::RETRY_AFTER) => Verdict::RateLimited,
             (408 | 500.., _) | (_, Some("temporarily_unavailable" | "server_error")) => Verdict::Unavailable,

@@ -48,7 +48,7 @@ pub struct FolderLedger {
     path: PathBuf,
     /// Empty for the account itself.
     bucket: String,
-    /// Held for a visit, so that the requests behind it can use what it brings.
+    /// Held while one request reads and writes the file, so that those behind it can use the places that it reserves.
     turn: tokio::sync::Mutex<()>,
     pending: Mutex<Unwritten>,
 }

@@ -34,7 +34,7 @@ const MAX_AHEAD: i64 = 2000;
 /// The lock is held for microseconds, unless its holder has been stopped.
 const LOCK_TRIES: u32 = 300;
 
-/// Of files looked at for removal, each time a new one is made.
+/// The most files that are checked for removal when a new one is made.
 const MAX_SWEPT: usize = 1000;
 
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -88,7 +88,7 @@ impl StoredLimits {
     /// Moves one request from its `estimate` to its `arrival`, or takes it out if it has none.
     pub fn correct(&mut self, period: Duration, estimate: i64, arrival: Option<i64>) {
         let window = self.windows.entry(millis(period)).or_default();
-        // Rounding has moved it later, if at all.
+        // Stored times are rounded up, so it is at or after `estimate`.
         if let Some((_, requests)) = window.range_mut(estimate..).find(|(_, requests)| **requests > 0) {
             *requests -= 1;
         }
