@@ -180,7 +180,7 @@ impl RouteSettings {
         if self.stream_uploads && scheme.profile().body_use != BodyUse::None {
             let remedy = if scheme_name == "aws-sigv4" { "set `unsigned_payload = true`, or " } else { "" };
             return Err(format!(
-                "`{scheme_name}` signs the body, and so needs all of it first; {remedy}take this key out"
+                "`{scheme_name}` reads the body, and so needs all of it first; {remedy}take this key out"
             ))
             .at("stream_uploads");
         }

@@ -167,6 +167,13 @@ mod tests {
     }
 
     #[test]
+    fn a_secret_of_many_spaces_or_pluses_costs_no_more_text_than_its_own() {
+        for secret in ["a b".repeat(40), "a+b".repeat(40)] {
+            assert_eq!(secrets(&[&secret]).replace_in_text(&format!("<{}>", "a+b".repeat(40)), "-"), "<->");
+        }
+    }
+
+    #[test]
     fn secrets_that_overlap_are_masked_as_one() {
         assert_eq!(secrets(&["abcd-1234", "1234-wxyz"]).replace_in_text("<abcd-1234-wxyz>", "-"), "<->");
     }

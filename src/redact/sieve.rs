@@ -5,7 +5,7 @@
 //! half of each word is for secrets as text, and the high half for their hex dumps. Each half has eight bits to spare, so
 //! eight bytes are taken in one step with no branch, and what each of them ended is still there to see.
 
-use super::spelling::{self, hex_digit};
+use super::spelling::{self, ESCAPES, hex_digit};
 
 /// How many bytes of a secret's start are compared.
 pub const WIDTH: usize = 8;
@@ -79,9 +79,6 @@ impl Sieve {
         })
     }
 }
-
-/// A `+` needs no look, since the entries allow for it.
-const ESCAPES: [u8; 3] = *b"%\\&";
 
 /// Subtracting one from each byte of a word borrows only from a byte that is zero.
 fn has_an_escape(block: &[u8; WIDTH]) -> bool {

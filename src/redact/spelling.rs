@@ -2,7 +2,7 @@
 //! secret may be written in any of them.
 
 /// The bytes with which an escape starts.
-pub const ESCAPES: [u8; 4] = *b"%\\&+";
+pub const ESCAPES: [u8; 3] = *b"%\\&";
 
 /// One way to read the start of a text.
 #[derive(Clone, Copy)]
@@ -37,7 +37,7 @@ impl Reading {
         match self.meaning {
             // A server that decodes a key as a form reads its `+` as a space.
             Decoded::Byte(b' ') if wanted.first() == Some(&b'+') => Some(1),
-            // A space that a form wrote as `+`, and that was then escaped.
+            // A form writes a space as `+`, which may then be escaped.
             Decoded::Byte(b'+') if wanted.first() == Some(&b' ') => Some(1),
             Decoded::Byte(byte) => (wanted.first() == Some(&byte)).then_some(1),
             Decoded::Character(character) => {
@@ -53,7 +53,6 @@ pub fn readings(text: &[u8], is_all: bool) -> Result<[Option<Reading>; 3], CutSh
     let (once, twice) = match text {
         [b'%', b'2', b'5', ..] => (percent(text, 1), percent(text, 3)),
         [b'%', ..] => (percent(text, 1), Ok(None)),
-        [b'+', ..] => (Ok(Some(Reading::byte(b' ', 1))), Ok(None)),
         [b'\\', b'\\', ..] => (json(text, 1), json_in_json(text)),
         [b'\\', ..] => (json(text, 1), Ok(None)),
         [b'&', ..] => (markup(text), Ok(None)),

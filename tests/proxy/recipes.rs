@@ -262,7 +262,14 @@ fn a_base_url_that_cannot_be_used_is_asked_for_again_and_links_under_one_lead_ba
 #[test]
 fn only_what_is_a_form_or_becomes_one_has_its_fields_edited() {
     let form = "Content-Type: application/x-www-form-urlencoded";
-    let (vendor, proxy) = pair(&with_outputs("drop.fields = ['x'], headers.X = 'pin'"), "");
+    let (vendor, proxy) =
+        pair(&with_outputs("drop = { fields = ['x'], uploads_under = '/upload/' }, headers.X = 'pin'"), "");
+    for (path, sent) in [("/x", "a=one\ntwo"), ("/upload/x", "x=1&a=one\ntwo")] {
+        proxy.send(&format!("POST /v{path}"), form, b"x=1&a=one\ntwo");
+        assert_eq!(vendor.last().text(), sent);
+    }
+    proxy.send("PUT /v/x", "", b"x=1");
+    assert_eq!(vendor.last().text(), "x=1");
     for file in ["a line\n&x=1&\n".to_owned(), "a line\n&x=1&\n".repeat(100_000), "a=1&".repeat(300_000)] {
         assert_eq!(
             (proxy.send("POST /v/x", form, file.as_bytes()).status(), vendor.last().text() == file),
@@ -287,4 +294,10 @@ fn an_identifier_beside_a_secret_in_a_field_stays_readable() {
         pair(&format!("{{ scheme = 'recipe', id = 'an-account', s = 'a-secret', recipe = {recipe} }}"), "");
     vendor.script([reply(400, "", "an-account a-secret")]);
     assert_eq!(proxy.send("POST /v/x", "", b"{}").text(), "an-account ********");
+
+    let (_vendor, proxy) =
+        pair(&with_outputs("fields = [{ name = 'a', value = '[urlencoded_fields, [s | base64]]' }]"), "");
+    let crowded =
+        proxy.send("POST /v/x", "Content-Type: application/x-www-form-urlencoded", "b=1&".repeat(300).as_bytes());
+    assert!(crowded.text().contains("too many parts to mask"));
 }

@@ -85,6 +85,7 @@ pub fn compile(parts: &Parts, keys: &RecipeKeys, secret_headers: &[String]) -> R
         secrets: shown_secrets,
         identifiers: keys.identifiers.iter().map(|(_, value)| value.to_string()).collect(),
         cleared,
+        uploads_under: parts.drop.and_then(|dropped| dropped.uploads_under.clone()),
         rewrite_inputs,
         rewrites,
         stages,
@@ -205,7 +206,7 @@ fn outputs(parts: &Parts, known: &Known) -> Result<Outputs, Mistake> {
 }
 
 fn dropped(dropped: Option<&Dropped>) -> Result<Vec<Place>, Mistake> {
-    let Some(Dropped { headers, parameters, fields }) = dropped else { return Ok(Vec::new()) };
+    let Some(Dropped { headers, parameters, fields, .. }) = dropped else { return Ok(Vec::new()) };
     let headers = headers.iter().map(|name| headers::settable(name).map(Place::Header).at("headers"));
     let parameters = parameters.iter().map(|name| Place::Parameter(name.clone().into()));
     headers.chain(parameters.chain(fields.iter().cloned().map(Place::Field)).map(Ok)).collect()

@@ -167,6 +167,8 @@ pub struct Dropped {
     pub parameters: Vec<String>,
     /// Of a body that is JSON, a URL-encoded form or a multipart form.
     pub fields: Vec<String>,
+    /// The start of the paths at which a body is a file, and keeps whatever looks like a field.
+    pub uploads_under: Option<String>,
 }
 
 #[derive(Deserialize, JsonSchema)]

@@ -1,7 +1,7 @@
 //! The fields of a body that is JSON or a form. Those that a recipe does not touch keep their bytes.
 
 use bytes::Bytes;
-use http::{HeaderValue, header};
+use http::{HeaderValue, Method, header};
 use serde_json::Value;
 
 use super::multipart;
@@ -14,14 +14,14 @@ use crate::{
 const FORM: &str = "application/x-www-form-urlencoded";
 const MAX_EDITED: u64 = 1 << 20;
 
+/// Enough of a body to tell its kind by.
+const START: u64 = 1024;
+
 pub enum BodyKind {
-    /// With the whole body.
-    Json(Bytes),
-    Form(Bytes),
+    Json,
+    Form,
     /// With the boundary.
     Multipart(String),
-    /// It may be JSON or a form, and is over 1 MiB.
-    TooLarge,
     Other,
 }
 
@@ -39,36 +39,31 @@ pub fn kind_of(request: &Request) -> Result<BodyKind, SignError> {
     if let Some(boundary) = multipart::boundary(&request.headers)? {
         return Ok(BodyKind::Multipart(boundary));
     }
-    let kind = media_type(request);
-    let may_be_a_form = kind == FORM || kind.is_empty();
-    Ok(match whole(&request.body)? {
-        None if may_be_a_form || kind.contains("json") => BodyKind::TooLarge,
-        // curl and urllib call any body a form, unless they are told otherwise.
-        Some(bytes) if kind.contains("json") || (!bytes.is_empty() && Object::parse(&bytes).is_some()) => {
-            BodyKind::Json(bytes)
-        }
-        Some(bytes) if may_be_a_form && looks_like_a_form(&bytes) => BodyKind::Form(bytes),
+    let (kind, mut start) = (media_type(request), Vec::new());
+    request.body.feed(START, &mut |piece| start.extend_from_slice(piece))?;
+    let first_name = start.split(|byte| b"=&".contains(byte)).next().unwrap_or_default();
+    let is_a_name = first_name.iter().all(u8::is_ascii_graphic) && !matches!(first_name.first(), Some(b'[' | b'<'));
+    // curl and urllib call any body a form, unless they are told otherwise, and `fetch` calls it text.
+    Ok(match kind.as_str() {
+        kind if kind.contains("json") => BodyKind::Json,
+        // This is how a file is stored as it is.
+        "" | "text/plain" if request.method == Method::PUT => BodyKind::Other,
+        FORM | "" | "text/plain" if start.trim_ascii_start().starts_with(b"{") => BodyKind::Json,
+        FORM | "" if is_a_name => BodyKind::Form,
         _ => BodyKind::Other,
     })
 }
 
-/// A file that is uploaded as it is must be neither cut nor added to.
-fn looks_like_a_form(bytes: &[u8]) -> bool {
-    !matches!(bytes.first(), Some(b'{' | b'[' | b'<')) && !bytes.trim_ascii_end().iter().any(u8::is_ascii_control)
-}
-
 /// For a body that is too large to parse.
-fn may_hold(request: &Request, name: &str) -> Result<bool, SignError> {
-    let (name, is_json) = (name.rsplit('/').next().unwrap_or(name), media_type(request).contains("json"));
-    let wanted = if is_json { format!("\"{name}\"") } else { format!("&{name}=") };
-    let (mut window, mut is_found, mut is_a_file) = (b"&".to_vec(), false, false);
-    request.body.feed(u64::MAX, &mut |piece| {
+fn holds_any(body: &Body, texts: &[String]) -> Result<bool, SignError> {
+    let overlap = texts.iter().map(String::len).max().unwrap_or_default();
+    let (mut window, mut is_found) = (b"&".to_vec(), false);
+    body.feed(u64::MAX, &mut |piece| {
         window.extend_from_slice(piece);
-        is_found |= memchr::memmem::find(&window, wanted.as_bytes()).is_some();
-        is_a_file |= !is_json && piece.iter().any(u8::is_ascii_control);
-        window.drain(..window.len().saturating_sub(wanted.len()));
+        is_found |= texts.iter().any(|text| memchr::memmem::find(&window, text.as_bytes()).is_some());
+        window.drain(..window.len().saturating_sub(overlap));
     })?;
-    Ok(is_found && !is_a_file)
+    Ok(is_found)
 }
 
 fn too_large(name: &str) -> SignError {
@@ -90,19 +85,29 @@ fn whole(body: &Body) -> Result<Option<Bytes>, SignError> {
 
 /// A body of any other kind has no such field. This blocks if the body is in a file.
 pub fn remove(request: &mut Request, name: &str) -> Result<(), SignError> {
-    let edited = match kind_of(request)? {
-        BodyKind::Json(bytes) => in_json(&bytes, name, None).ok().flatten(),
-        BodyKind::Form(bytes) => Some(without_pair(&bytes, name)),
-        BodyKind::Multipart(boundary) => match whole(&request.body)? {
-            Some(bytes) => Some(multipart::without_field(&bytes, &boundary, name)),
-            None if multipart::text_fields(&request.body, boundary)?.iter().any(|(own, _)| own == name) => {
-                return Err(too_large(name));
+    let kind = kind_of(request)?;
+    let Some(bytes) = whole(&request.body)? else {
+        let last_step = name.rsplit('/').next().unwrap_or(name);
+        let is_there = match kind {
+            BodyKind::Json => holds_any(&request.body, &[format!("\"{last_step}\":"), format!("\"{last_step}\" :")])?,
+            BodyKind::Form => {
+                holds_any(&request.body, &[format!("&{name}="), format!("&{}=", query::encode(name.as_bytes()))])?
             }
-            None => None,
-        },
-        BodyKind::TooLarge if may_hold(request, name)? => return Err(too_large(name)),
-        BodyKind::TooLarge | BodyKind::Other => None,
+            BodyKind::Multipart(boundary) => {
+                multipart::text_fields(&request.body, boundary)?.iter().any(|(own, _)| own == name)
+            }
+            BodyKind::Other => false,
+        };
+        return if is_there { Err(too_large(name)) } else { Ok(()) };
     };
+    let edited = match kind {
+        BodyKind::Json => in_json(&bytes, name, None).ok().flatten(),
+        BodyKind::Form => Some(without_pair(&bytes, name)),
+        BodyKind::Multipart(boundary) => Some(multipart::without_field(&bytes, &boundary, name)),
+        BodyKind::Other => None,
+    };
+    let edited = edited.filter(|edited| *edited != bytes);
+    edited.iter().for_each(|_| drop_checksums(request));
     edited.into_iter().for_each(|bytes| request.body = Body::Memory(bytes.into()));
     Ok(())
 }
@@ -110,14 +115,14 @@ pub fn remove(request: &mut Request, name: &str) -> Result<(), SignError> {
 /// In JSON, a name that starts with `/` is a pointer into the objects inside.
 pub fn set(request: &mut Request, name: &str, value: &Value) -> Result<(), SignError> {
     let invalid = |what: &str| SignError::Invalid(format!("fields.{name}: the body is {what}"));
+    let bytes = whole(&request.body)?.ok_or_else(|| too_large(name))?;
     let (edited, kind) = match kind_of(request)? {
-        BodyKind::Json(bytes) => (in_json(&bytes, name, Some(value)).map_err(invalid)?, "application/json"),
-        BodyKind::Form(bytes) => {
+        BodyKind::Json => (in_json(&bytes, name, Some(value)).map_err(invalid)?, "application/json"),
+        BodyKind::Form => {
             let (others, mut pair) = (without_pair(&bytes, name), String::new());
             query::append(&mut pair, name, exact_json::as_text(&value.to_string()).as_bytes());
             (Some([&others[..], if others.is_empty() { b"" } else { b"&" }, pair.as_bytes()].concat()), FORM)
         }
-        BodyKind::TooLarge => return Err(too_large(name)),
         BodyKind::Multipart(_) | BodyKind::Other => {
             return Err(invalid("neither JSON nor a URL-encoded form; for other bodies, send this among `parameters`"));
         }
@@ -125,6 +130,13 @@ pub fn set(request: &mut Request, name: &str, value: &Value) -> Result<(), SignE
     request.headers.entry(header::CONTENT_TYPE).or_insert(HeaderValue::from_static(kind));
     edited.into_iter().for_each(|bytes| request.body = Body::Memory(bytes.into()));
     Ok(())
+}
+
+/// The caller's checksums are of a body that is not the one sent.
+pub fn drop_checksums(request: &mut Request) {
+    for name in ["content-md5", "digest", "content-digest", "repr-digest"] {
+        request.headers.remove(name);
+    }
 }
 
 /// `None` if nothing has changed.

@@ -112,12 +112,11 @@ fn headers(draft: &mut Draft) -> Result<Value, SignError> {
 
 /// The body's fields as pairs, whether it is JSON, a URL-encoded form or multipart.
 fn sent_fields(draft: &mut Draft) -> Result<Value, SignError> {
+    let body = Raw::of_body(draft.request.body.clone());
     let found = match fields::kind_of(&draft.request)? {
-        BodyKind::Json(bytes) => json::json_pairs(&Raw::of_bytes(bytes)),
-        BodyKind::Form(bytes) => pairs::pairs(&Raw::of_bytes(bytes)),
-        BodyKind::Multipart(_) => return form_fields(draft),
-        BodyKind::TooLarge => return Err(SignError::TooLarge("sent_fields: the body is over 1 MiB".into())),
-        BodyKind::Other => return Ok(Vec::<Value>::new().into()),
+        BodyKind::Json => json::json_pairs(&body),
+        BodyKind::Form => pairs::pairs(&body),
+        BodyKind::Multipart(_) | BodyKind::Other => return form_fields(draft),
     };
     found.map_err(|error| raw::explain("sent_fields", &error))
 }

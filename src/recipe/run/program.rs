@@ -30,10 +30,8 @@ use crate::{
     signing::{Credential, Draft, Exposure, Place, SignError},
 };
 
-const CHECKSUMS: [&str; 3] = ["content-md5", "digest", "content-digest"];
-
-/// Of one field whose value is a list or an object, which may hold any amount of the caller's data.
-const MAX_MASKED_PARTS: usize = 32;
+/// Of a field that holds a secret in a list or an object. Each part is searched for in replies, and a caller may add to them.
+const MAX_MASKED_PARTS: usize = 256;
 
 pub type Inputs = Vec<(Operand, &'static Input)>;
 
@@ -43,6 +41,8 @@ pub struct Program {
     pub from_login: Vec<(Operand, String)>,
     /// What is taken out of the caller's request: whatever the recipe sets or drops.
     pub cleared: Vec<Place>,
+    /// Where a body is a file, whatever it looks like, and no field is taken out.
+    pub uploads_under: Option<String>,
     pub rewrite_inputs: Inputs,
     pub rewrites: Vec<(Rewrite, Expression)>,
     /// The second sees what the first has added to the request.
@@ -99,8 +99,9 @@ impl Program {
         self.clear(&mut draft.request)?;
         read(&self.rewrite_inputs, draft, &mut scope)?;
         self.rewrites.iter().try_for_each(|(part, expression)| rewrite(part, expression, &scope, draft))?;
-        // Under another type, the same bytes may be a form.
-        if draft.request.headers.get(header::CONTENT_TYPE) != given_type.as_ref() {
+        // Under another type, the caller's bytes may be a form.
+        let is_the_callers = !self.rewrites.iter().any(|(part, _)| matches!(part, Rewrite::Body));
+        if is_the_callers && draft.request.headers.get(header::CONTENT_TYPE) != given_type.as_ref() {
             self.clear_fields(&mut draft.request)?;
         }
         for Stage { inputs, steps, outputs } in &self.stages {
@@ -124,19 +125,23 @@ impl Program {
     fn clear(&self, request: &mut Request) -> Result<(), SignError> {
         // Fields go first, while the caller's Content-Type is still there.
         self.clear_fields(request)?;
+        if self.stages.iter().flat_map(|stage| &stage.outputs).any(|(place, _)| matches!(place, Place::Field(_))) {
+            fields::drop_checksums(request);
+        }
         for place in &self.cleared {
             match place {
                 Place::Header(name) => drop(request.headers.remove(name)),
                 Place::Parameter(name) => query::remove(&mut request.query, |other, _| other == name.as_bytes()),
-                // The caller's checksums are of a body that is not the one sent.
-                Place::Field(_) => CHECKSUMS.into_iter().for_each(|name| drop(request.headers.remove(name))),
-                Place::Path | Place::Body => {}
+                Place::Field(_) | Place::Path | Place::Body => {}
             }
         }
         Ok(())
     }
 
     fn clear_fields(&self, request: &mut Request) -> Result<(), SignError> {
+        if self.uploads_under.as_ref().is_some_and(|start| request.path.starts_with(start)) {
+            return Ok(());
+        }
         let mut names =
             self.cleared.iter().filter_map(|it| if let Place::Field(name) = it { Some(name) } else { None });
         names.try_for_each(|name| fields::remove(request, name))
@@ -202,8 +207,14 @@ fn output(
             if let Some(value) = Some(expression.value(scope)?).filter(|value| !value.is_undefined()) {
                 let value = json::of(&value).map_err(|error| expression.explain(&error))?;
                 fields::set(&mut draft.request, name, &value)?;
-                let parts = parts_of(&value).filter(|part| !identifiers.contains(part));
-                parts.for_each(|part| draft.note_field(name, part, exposure));
+                let most = if exposure > Exposure::Public { MAX_MASKED_PARTS + 1 } else { 1 };
+                let parts: Vec<String> = parts_of(&value).take(most).collect();
+                if parts.len() > MAX_MASKED_PARTS {
+                    let remedy = "give the secret a field of its own, such as `/auth/key`";
+                    return Err(expression.failure(&format!("this has too many parts to mask; {remedy}")));
+                }
+                let secret_parts = parts.into_iter().filter(|part| !identifiers.contains(part));
+                secret_parts.for_each(|part| draft.note_field(name, part, exposure));
             }
         }
         Place::Body => body(expression, scope)?.into_iter().for_each(|it| draft.set_body(it, exposure)),
@@ -220,7 +231,7 @@ fn parts_of(value: &Json) -> impl Iterator<Item = String> {
         waiting.extend(value.as_object().into_iter().flat_map(|fields| fields.values()));
         Some(exact_json::as_text(&value.to_string()))
     };
-    std::iter::from_fn(next).take(MAX_MASKED_PARTS)
+    std::iter::from_fn(next)
 }
 
 fn as_path(text: String, expression: &Expression) -> Result<String, SignError> {
