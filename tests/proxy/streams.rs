@@ -88,7 +88,7 @@ fn a_streamed_upload_is_never_sent_again_and_needs_a_scheme_that_does_not_sign_i
     vendor.script([reply(429, "Retry-After: 0", ""), reply(429, "Retry-After: 0", "")]);
     assert_eq!([&b"body"[..], b""].map(|body| proxy.send("PUT /v/x", "", body).tried()), [(429, 1), (200, 2)]);
     let (status, said) = Home::with(&route("v", &vendor.url, USABILLA, "stream_uploads = true")).run(&["check"]);
-    assert!(status == 1 && said.contains("routes.v.stream_uploads: `usabilla` signs the body"), "{said}");
+    assert!(status == 1 && said.contains("routes.v.stream_uploads: `usabilla` reads the body"), "{said}");
 }
 
 #[test]
