@@ -1,6 +1,6 @@
 //! The methods that a server may take a request to have. Web frameworks let a header or a parameter override the real one.
 
-use std::{borrow::Cow, io};
+use std::{borrow::Cow, io, mem};
 
 use http::{HeaderMap, Method, header};
 
@@ -16,6 +16,9 @@ const ECHOING: [&str; 2] = ["trace", "track"];
 
 /// No field that names a method is longer, with its part's headers.
 const MAX_FIELD: usize = 1024;
+
+/// The longest of those names, with every byte percent-encoded.
+const MAX_NAME: usize = 3 * HEADERS[0].len();
 
 /// Methods that may be used in place of the request's own. `None` stands for an unreadable one.
 pub fn overrides<'a>(headers: &'a HeaderMap, query: &'a str) -> impl Iterator<Item = Option<Method>> {
@@ -62,8 +65,18 @@ fn form_kind(headers: &HeaderMap) -> Option<fn(&[u8]) -> bool> {
     }
 }
 
+/// Any upload with no type comes by here, so only the pairs with a short name are decoded.
 fn in_pairs(form: &[u8]) -> bool {
-    query::values_named(&String::from_utf8_lossy(form), is_parameter).any(|method| is_echoing(&method))
+    let mut start = 0;
+    let ends = memchr::memchr_iter(b'&', form).chain([form.len()]);
+    let pairs = ends.filter_map(|end| form.get(mem::replace(&mut start, end + 1)..end));
+    let has_a_short_name = |pair: &&[u8]| {
+        let name = memchr::memchr(b'=', pair).and_then(|end| pair.get(..end));
+        name.is_some_and(|name| name.len() <= MAX_NAME && name.is_ascii())
+    };
+    pairs
+        .filter(has_a_short_name)
+        .any(|pair| query::values_named(&String::from_utf8_lossy(pair), is_parameter).any(|method| is_echoing(&method)))
 }
 
 fn in_multipart(form: &[u8]) -> bool {
