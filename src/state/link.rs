@@ -109,8 +109,9 @@ impl LinkHealth {
 struct Watch {
     sentinels: Option<Sentinel>,
     server: Option<HostPort>,
-    /// It knows the other nodes, and so outlives the one in the URL.
-    cluster: Option<RedisConnection>,
+    /// A cluster is found again through these when the node in the URL is gone. An old connection would not do, since it
+    /// forgets each node that was silent for a moment.
+    cluster_nodes: Vec<HostPort>,
 }
 
 impl Link {
@@ -203,17 +204,9 @@ impl Link {
     async fn reconnect(&self, server: RedisResult<ConnectionInfo>, watch: &mut Watch) -> Option<()> {
         let server = self.outcome(server)?;
         watch.server = address_of(&server);
-        let known = match watch.cluster.clone() {
-            Some(cluster) => probed(cluster).await.ok(),
-            None => None,
-        };
-        let mut connection = match known {
-            Some(cluster) => cluster,
-            None => self
-                .outcome(within(CONNECT_TIMEOUT, async { probed(RedisConnection::open(server).await?).await }).await)?,
-        };
-        watch.cluster = Some(connection.clone()).filter(|it| matches!(it, RedisConnection::Cluster(_)));
-        let discovered = connection.cluster_nodes().await.into_iter().chain(watch.server.clone()).collect();
+        let mut connection = self.outcome(connect(server, &watch.cluster_nodes).await)?;
+        watch.cluster_nodes = self.outcome(connection.cluster_nodes().await)?;
+        let discovered = watch.cluster_nodes.iter().chain(&watch.server).cloned().collect();
         {
             let mut health = self.health.lock();
             (health.connection, health.sharing_since, health.discovered) = (Some(connection), None, discovered);
@@ -240,6 +233,16 @@ impl Link {
         }
         Some(())
     }
+}
+
+async fn connect(server: ConnectionInfo, cluster_nodes: &[HostPort]) -> RedisResult<RedisConnection> {
+    let to_the_cluster = async { probed(RedisConnection::open_cluster(server.clone(), cluster_nodes).await?).await };
+    if !cluster_nodes.is_empty()
+        && let Ok(cluster) = within(CONNECT_TIMEOUT, to_the_cluster).await
+    {
+        return Ok(cluster);
+    }
+    within(CONNECT_TIMEOUT, async { probed(RedisConnection::open(server.clone()).await?).await }).await
 }
 
 async fn probed(mut connection: RedisConnection) -> RedisResult<RedisConnection> {

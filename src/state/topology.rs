@@ -1,10 +1,10 @@
 //! Finds Redis: one server, a cluster from any of its nodes, or the master that Sentinel names.
 
-use std::{io, net::SocketAddr, time::Duration};
+use std::{collections::HashSet, io, net::SocketAddr, time::Duration};
 
 use redis::{
     AsyncConnectionConfig, Client, Cmd, ConnectionAddr, ConnectionInfo, FromRedisValue, IntoConnectionInfo,
-    RedisConnectionInfo, RedisResult, Script, ScriptInvocation, TlsMode,
+    RedisConnectionInfo, RedisResult, Script, ScriptInvocation, TlsMode, Value,
     aio::MultiplexedConnection,
     cluster::ClusterClientBuilder,
     cluster_async::ClusterConnection,
@@ -126,18 +126,34 @@ impl RedisConnection {
             .invoke_async::<()>(&mut single)
             .await;
         if two_slots.is_err_and(|error| matches!(error.code(), Some("CROSSSLOT" | "MOVED" | "CLUSTERDOWN"))) {
-            let builder = ClusterClientBuilder::new([server])
-                .async_dns_resolver(Resolver)
-                .connection_timeout(CALL_TIMEOUT * 2)
-                .response_timeout(CALL_TIMEOUT);
-            match builder.retries(3).min_retry_wait(10).max_retry_wait(50).build()?.get_async_connection().await {
-                Ok(cluster) => return Ok(Self::Cluster(cluster)),
+            match Self::open_cluster(server, &[]).await {
+                Ok(cluster) => return Ok(cluster),
                 Err(error) if error.to_string().contains("permission") => return Err(error),
                 // Some services shard behind one address, and have no cluster commands.
                 Err(_) => {}
             }
         }
         Ok(Self::Server(single))
+    }
+
+    /// Through whichever of `server` and the `other_nodes` answers. All are reached with the settings of `server`.
+    pub async fn open_cluster(server: ConnectionInfo, other_nodes: &[HostPort]) -> RedisResult<Self> {
+        let at = |node: &HostPort| {
+            let mut address = server.addr().clone();
+            if let ConnectionAddr::Tcp(host, port) | ConnectionAddr::TcpTls { host, port, .. } = &mut address {
+                (*host, *port) = (node.host.clone(), node.port);
+            }
+            server.clone().set_addr(address)
+        };
+        let client = ClusterClientBuilder::new(other_nodes.iter().map(at).chain([server.clone()]))
+            .async_dns_resolver(Resolver)
+            .connection_timeout(CALL_TIMEOUT * 2)
+            .response_timeout(CALL_TIMEOUT)
+            .retries(3)
+            .min_retry_wait(10)
+            .max_retry_wait(50)
+            .build()?;
+        client.get_async_connection().await.map(Self::Cluster)
     }
 
     pub async fn run<T: FromRedisValue>(&mut self, script: &ScriptInvocation<'_>) -> RedisResult<T> {
@@ -154,11 +170,19 @@ impl RedisConnection {
         }
     }
 
-    /// None for a single server.
-    pub async fn cluster_nodes(&mut self) -> Vec<HostPort> {
-        let Self::Cluster(_) = self else { return Vec::new() };
-        let lines: String = self.ask(redis::cmd("CLUSTER").arg("NODES")).await.unwrap_or_default();
-        lines.lines().filter_map(|line| line.split([' ', '@']).nth(1)?.parse().ok()).collect()
+    /// The nodes that serve slots, by the names that the cluster wants clients to dial. Empty for a single server.
+    pub async fn cluster_nodes(&mut self) -> RedisResult<Vec<HostPort>> {
+        let Self::Cluster(_) = self else { return Ok(Vec::new()) };
+        // Each range is its first and last slot, and then a list for each node that starts with its host and port.
+        let ranges: Vec<Vec<Value>> = self.ask(redis::cmd("CLUSTER").arg("SLOTS")).await?;
+        let address = |node: &Value| match node.as_sequence()? {
+            [Value::BulkString(host), Value::Int(port), ..] if !host.is_empty() => {
+                Some(HostPort { host: String::from_utf8_lossy(host).to_lowercase(), port: (*port).try_into().ok()? })
+            }
+            _ => None,
+        };
+        let nodes: HashSet<HostPort> = ranges.iter().flatten().filter_map(address).collect();
+        Ok(nodes.into_iter().collect())
     }
 }
 

@@ -68,6 +68,18 @@ fn a_cluster_outlives_the_node_in_the_url() {
 }
 
 #[test]
+fn a_cluster_is_found_again_after_all_of_it_was_silent_and_the_node_in_the_url_died() {
+    let mut nodes = cluster();
+    ride_out(&nodes[0].setting(), || {
+        nodes[1..].iter().for_each(|node| node.process.signal("STOP"));
+        drop(nodes.remove(0));
+        // Long enough for a client to give up each of its connections.
+        pause(3000);
+        nodes.iter().for_each(|node| node.process.signal("CONT"));
+    });
+}
+
+#[test]
 fn the_master_that_sentinel_names_is_followed() {
     let mut watched = Watched::start();
     ride_out(&watched.setting(), || drop(watched.master.take()));
