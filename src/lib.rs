@@ -29,5 +29,6 @@ mod telemetry;
 mod test_support;
 mod throttle;
 mod upstream;
+mod wildcard;
 
 pub use cli::run;

@@ -2,24 +2,23 @@ use std::str::FromStr;
 
 use http::Method;
 
-use crate::{message::path, settings::written_as_text, upstream::HostPattern};
+use crate::{
+    message::path,
+    settings::written_as_text,
+    upstream::HostPattern,
+    wildcard::{self, Part},
+};
 
 /// A method, which may be `*`, and a path pattern, which may follow a host.
 #[derive(Clone, Debug)]
 pub struct Rule {
     method: Option<Method>,
     pub(super) host: Option<HostPattern>,
-    pattern: Vec<Part>,
+    /// Each segment is a decoded name, or `None` for `*`.
+    pattern: Vec<Part<Option<Vec<u8>>>>,
 }
 
 written_as_text!(Rule, "GET /feedback/**");
-
-#[derive(Clone, Debug)]
-enum Part {
-    Literal(Vec<u8>),
-    One,
-    Any,
-}
 
 impl Rule {
     /// A path that a server could split in another way matches only under `**`, where the split does not matter.
@@ -29,19 +28,10 @@ impl Rule {
 
     fn matches(&self, path: &str) -> bool {
         let segments: Vec<_> = path::segments(path.strip_suffix('/').unwrap_or(path)).collect();
-        let (mut parts, mut rest) = (self.pattern.as_slice(), segments.as_slice());
-        // Only the latest `**` is ever tried again, which bounds the work by pattern length times path length.
-        let mut retry: Option<(&[Part], &[_])> = None;
-        loop {
-            (parts, rest) = match (parts, rest, retry) {
-                ([], [], _) => return true,
-                ([Part::Any, after @ ..], _, _) => *retry.insert((after, rest)),
-                ([Part::One, after @ ..], [segment, more @ ..], _) if path::is_one_segment(segment) => (after, more),
-                ([Part::Literal(name), after @ ..], [segment, more @ ..], _) if **name == **segment => (after, more),
-                (_, _, Some((after, [_, more @ ..]))) => *retry.insert((after, more)),
-                _ => return false,
-            };
-        }
+        wildcard::matches(&self.pattern, &segments, |wanted, segment| match wanted {
+            Some(name) => **name == **segment,
+            None => path::is_one_segment(segment),
+        })
     }
 }
 
@@ -68,10 +58,10 @@ impl FromStr for Rule {
             name => Some(name.to_ascii_uppercase().parse().map_err(|_| FORM)?),
         };
         let part = |segment: &str| match segment {
-            "*" => Ok(Part::One),
+            "*" => Ok(Part::One(None)),
             "**" => Ok(Part::Any),
             _ if segment.contains('*') => Err("`*` and `**` stand for whole segments, so put a `/` on each side"),
-            _ => Ok(Part::Literal(percent_encoding::percent_decode_str(segment).collect())),
+            _ => Ok(Part::One(Some(percent_encoding::percent_decode_str(segment).collect()))),
         };
         Ok(Self { method, host, pattern: path.split_terminator('/').skip(1).map(part).collect::<Result<_, _>>()? })
     }

@@ -5,7 +5,10 @@ use std::str::FromStr;
 use http::Method;
 
 use super::{method, path::Lenient, request::Request};
-use crate::settings::written_as_text;
+use crate::{
+    settings::written_as_text,
+    wildcard::{self, Part},
+};
 
 /// An optional method, and segments that may stand anywhere in a path, or only at its end after a `$`.
 #[derive(Clone, Debug)]
@@ -13,15 +16,14 @@ pub struct EndpointPattern {
     method: Option<Method>,
     /// `*` is any one segment, and a name also stands for those that continue it after a dot. A name ends at its first
     /// dot, unless it was written in angle brackets.
-    segments: Vec<Vec<u8>>,
-    ends_the_path: bool,
+    pattern: Vec<Part<Vec<u8>>>,
 }
 
 written_as_text!(EndpointPattern, "POST /clients/*/keys");
 
 impl EndpointPattern {
     pub fn matches(&self, request: &Request) -> bool {
-        if self.segments.is_empty() || self.method.as_ref().is_some_and(|method| !may_act_as(request, method)) {
+        if self.method.as_ref().is_some_and(|method| !may_act_as(request, method)) {
             return false;
         }
         let path = Lenient::new(&request.path);
@@ -37,12 +39,9 @@ impl EndpointPattern {
     }
 
     fn occurs_in(&self, names: &[&[u8]]) -> bool {
-        let is_match = |(own, given): (&Vec<u8>, &&[u8])| {
+        wildcard::matches(&self.pattern, names, |own, given| {
             own == b"*" || matches!(given.strip_prefix(&own[..]), Some([] | [b'.', ..]))
-        };
-        let mut windows =
-            names.windows(self.segments.len()).rev().take(if self.ends_the_path { 1 } else { usize::MAX });
-        windows.any(|window| self.segments.iter().zip(window).all(is_match))
+        })
     }
 }
 
@@ -88,7 +87,11 @@ impl FromStr for EndpointPattern {
         if segments.iter().any(|segment| segment.contains(&b'<') || segment.contains(&b'>')) {
             return Err("put `<` and `>` around one whole segment");
         }
-        Ok(Self { method, segments, ends_the_path })
+        // The pattern `/` guards nothing. No segment has a slash in it, so this never matches.
+        let segments = if segments.is_empty() { vec![b"/".to_vec()] } else { segments };
+        let after = (!ends_the_path).then_some(Part::Any);
+        let pattern = [Part::Any].into_iter().chain(segments.into_iter().map(Part::One)).chain(after).collect();
+        Ok(Self { method, pattern })
     }
 }
 
@@ -111,6 +114,12 @@ mod tests {
         ] {
             assert_eq!(pattern.matches(&request(line, headers, "")), wanted, "{line}");
         }
+    }
+
+    #[test]
+    fn a_pattern_with_no_segment_matches_nothing() {
+        let pattern: EndpointPattern = "/".parse().unwrap();
+        assert!(["/", "/a", "/%2F"].iter().all(|path| !pattern.matches(&Request::get(path))));
     }
 
     #[test]

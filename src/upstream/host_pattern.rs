@@ -1,36 +1,36 @@
 use std::{fmt, str::FromStr};
 
-use crate::settings::written_as_text;
+use crate::{
+    settings::written_as_text,
+    wildcard::{self, Part},
+};
 
 /// A host name in lower case, in which `*` stands for one or more characters, dots among them.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct HostPattern(String);
+pub struct HostPattern {
+    text: String,
+    parts: Vec<Part<u8>>,
+}
 
 written_as_text!(HostPattern, "*.amazonaws.com");
 
 impl HostPattern {
     pub fn has_wildcard(&self) -> bool {
-        self.0.contains('*')
+        self.text.contains('*')
     }
 
     pub fn as_str(&self) -> &str {
-        &self.0
+        &self.text
     }
 
     /// Whether it matches every host that `other` does. Only a pattern that starts with `*.` covers others.
     pub fn covers(&self, other: &Self) -> bool {
-        self.0.strip_prefix('*').is_some_and(|domain| domain.starts_with('.') && other.0.ends_with(domain))
+        self.text.strip_prefix('*').is_some_and(|domain| domain.starts_with('.') && other.text.ends_with(domain))
     }
 
     /// `host` is in lower case.
     pub fn matches(&self, host: &str) -> bool {
-        let Some((start, rest)) = self.0.split_once('*') else { return self.0 == host };
-        let (middle, end) = rest.rsplit_once('*').map_or((None, rest), |(middle, end)| (Some(middle), end));
-        let between = host.strip_prefix(start).and_then(|host| host.strip_suffix(end)).filter(|_| is_name(host));
-        let mut literals = middle.into_iter().flat_map(|middle| middle.split('*'));
-        let left =
-            between.and_then(|between| literals.try_fold(between, |left, it| Some(left.get(1..)?.split_once(it)?.1)));
-        left.is_some_and(|left| !left.is_empty())
+        wildcard::matches(&self.parts, host.as_bytes(), |own, given| own == given || *own == b'*') && is_name(host)
     }
 }
 
@@ -51,14 +51,19 @@ impl FromStr for HostPattern {
             Some((_, end)) if !end.starts_with('.') || end.matches('.').count() < 2 => {
                 Err("end it with a domain of two labels or more, as in \"*.amazonaws.com\"")
             }
-            _ => Ok(Self(text.to_ascii_lowercase())),
+            _ => {
+                let text = text.to_ascii_lowercase();
+                // A `*` takes one character, and then any number more.
+                let parts = |byte| [Part::One(byte)].into_iter().chain((byte == b'*').then_some(Part::Any));
+                Ok(Self { parts: text.bytes().flat_map(parts).collect(), text })
+            }
         }
     }
 }
 
 impl fmt::Display for HostPattern {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.0)
+        f.write_str(&self.text)
     }
 }
 
@@ -76,6 +81,7 @@ mod tests {
             ),
             ("*.s3.*.cloud.test", "b.s3.eu.cloud.test a.s3.s3.eu.cloud.test", "s3.eu.cloud.test b.s3.cloud.test"),
             ("a.test", "a.test", "b.a.test"),
+            ("api*.cloud.test", "api2.cloud.test", "api.cloud.test"),
         ] {
             let pattern: HostPattern = pattern.parse().unwrap();
             matched.split(' ').for_each(|host| assert!(pattern.matches(host), "{pattern} {host}"));
