@@ -82,6 +82,27 @@ impl Body {
         Ok(())
     }
 
+    /// The first `limit` bytes in one piece. This blocks if the body is in a file.
+    pub fn start(&self, limit: u64) -> io::Result<Bytes> {
+        if let Self::Memory(bytes) = self {
+            return Ok(bytes.slice(..limit.min(self.len()) as usize));
+        }
+        let mut bytes = Vec::new();
+        self.feed(limit, &mut |piece| bytes.extend_from_slice(piece)).map(|()| bytes.into())
+    }
+
+    /// Searches a body of any size for something of up to `longest` bytes. `search` gets one piece after another, each with
+    /// the end of the one before. This blocks if the body is in a file.
+    pub fn holds(&self, longest: usize, search: impl Fn(&[u8]) -> bool) -> io::Result<bool> {
+        let (mut window, mut is_found) = (Vec::new(), false);
+        self.feed(u64::MAX, &mut |piece| {
+            window.drain(..window.len().saturating_sub(longest));
+            window.extend_from_slice(piece);
+            is_found = is_found || search(&window);
+        })?;
+        Ok(is_found)
+    }
+
     pub fn is_hashed(&self) -> bool {
         matches!(self, Self::File(spooled) if spooled.sha256.get().is_some())
     }

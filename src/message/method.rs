@@ -32,27 +32,20 @@ pub fn asks_for_echo(method: &Method, headers: &HeaderMap, query: &str) -> bool 
 
 /// Whether a field of a form does. This blocks if the body is in a file, and a body that streams cannot be seen.
 pub fn form_asks_for_echo(headers: &HeaderMap, body: &Body) -> io::Result<bool> {
-    let search = match form_kind(headers) {
-        _ if matches!(body, Body::Stream(_)) => return Ok(false),
-        Some(search) => search,
-        None => return Ok(false),
-    };
-    let (mut window, mut is_found) = (Vec::new(), false);
-    body.feed(u64::MAX, &mut |piece| {
-        window.drain(..window.len().saturating_sub(MAX_FIELD));
-        window.extend_from_slice(piece);
-        is_found |= search(&window);
-    })?;
-    Ok(is_found)
+    match search_for(headers) {
+        Some(search) if !matches!(body, Body::Stream(_)) => body.holds(MAX_FIELD, search),
+        _ => Ok(false),
+    }
 }
 
 /// Frameworks look into a form only with POST.
 pub fn is_posted_form(method: &Method, headers: &HeaderMap) -> bool {
-    method.as_str().eq_ignore_ascii_case("POST") && form_kind(headers).is_some()
+    method.as_str().eq_ignore_ascii_case("POST") && search_for(headers).is_some()
 }
 
-/// The search that suits the form's encoding.
-fn form_kind(headers: &HeaderMap) -> Option<fn(&[u8]) -> bool> {
+/// The search that suits the form's encoding. This is a guard, so it takes for a form whatever any server might, which is
+/// more than a recipe edits as one.
+fn search_for(headers: &HeaderMap) -> Option<fn(&[u8]) -> bool> {
     let is = |kind: &str| {
         headers::items(headers, &header::CONTENT_TYPE)
             .any(|given| given.get(..kind.len()).is_some_and(|start| start.eq_ignore_ascii_case(kind)))

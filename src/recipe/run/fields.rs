@@ -1,6 +1,5 @@
 //! The fields of a body that is JSON or a form. Those that a recipe does not touch keep their bytes.
 
-use bytes::Bytes;
 use http::{HeaderValue, Method, header};
 use serde_json::Value;
 
@@ -30,6 +29,7 @@ fn media_type(request: &Request) -> String {
     kind.unwrap_or_default().trim().to_ascii_lowercase()
 }
 
+/// By its label alone, which is what the input `form` goes by.
 pub fn is_form(request: &Request) -> bool {
     media_type(request) == FORM
 }
@@ -39,14 +39,14 @@ pub fn kind_of(request: &Request) -> Result<BodyKind, SignError> {
     if let Some(boundary) = multipart::boundary(&request.headers)? {
         return Ok(BodyKind::Multipart(boundary));
     }
-    let (kind, mut start) = (media_type(request), Vec::new());
-    request.body.feed(START, &mut |piece| start.extend_from_slice(piece))?;
+    let kind = media_type(request);
+    let start = request.body.start(START)?;
     let first_name = start.split(|byte| b"=&".contains(byte)).next().unwrap_or_default();
     let is_a_name = first_name.iter().all(u8::is_ascii_graphic) && !matches!(first_name.first(), Some(b'[' | b'<'));
     // curl and urllib call any body a form, unless they are told otherwise, and `fetch` calls it text.
     Ok(match kind.as_str() {
         kind if kind.contains("json") => BodyKind::Json,
-        // This is how a file is stored as it is.
+        // A PUT with no type, or as plain text, uploads a raw file.
         "" | "text/plain" if request.method == Method::PUT => BodyKind::Other,
         FORM | "" | "text/plain" if start.trim_ascii_start().starts_with(b"{") => BodyKind::Json,
         FORM | "" if is_a_name => BodyKind::Form,
@@ -54,68 +54,57 @@ pub fn kind_of(request: &Request) -> Result<BodyKind, SignError> {
     })
 }
 
-/// For a body that is too large to parse.
-fn holds_any(body: &Body, texts: &[String]) -> Result<bool, SignError> {
-    let overlap = texts.iter().map(String::len).max().unwrap_or_default();
-    let (mut window, mut is_found) = (b"&".to_vec(), false);
-    body.feed(u64::MAX, &mut |piece| {
-        window.extend_from_slice(piece);
-        is_found |= texts.iter().any(|text| memchr::memmem::find(&window, text.as_bytes()).is_some());
-        window.drain(..window.len().saturating_sub(overlap));
-    })?;
-    Ok(is_found)
+/// Whether a body that is too large to parse seems to have the field.
+fn may_have(body: &Body, kind: BodyKind, name: &str) -> Result<bool, SignError> {
+    let spellings = match kind {
+        BodyKind::Json => {
+            let last_step = name.rsplit('/').next().unwrap_or(name);
+            [format!("\"{last_step}\":"), format!("\"{last_step}\" :")]
+        }
+        BodyKind::Form => [format!("&{name}="), format!("&{}=", query::encode(name.as_bytes()))],
+        BodyKind::Multipart(boundary) => {
+            return Ok(multipart::text_fields(body, boundary)?.iter().any(|(own, _)| own == name));
+        }
+        BodyKind::Other => return Ok(false),
+    };
+    let longest = spellings.iter().map(String::len).max().unwrap_or_default();
+    let search = |text: &[u8]| spellings.iter().any(|it| memchr::memmem::find(text, it.as_bytes()).is_some());
+    // A form's first field has no `&` before it.
+    let first = [b"&", &body.start(longest as u64)?[..]].concat();
+    Ok(search(&first) || body.holds(longest, search)?)
 }
 
 fn too_large(name: &str) -> SignError {
     SignError::TooLarge(format!("the field `{name}` can be set or taken out only in a body of up to 1 MiB"))
 }
 
-/// A small body is in a file too while the memory for bodies is used up.
-fn whole(body: &Body) -> Result<Option<Bytes>, SignError> {
-    match body {
-        _ if body.len() > MAX_EDITED => Ok(None),
-        Body::Memory(bytes) => Ok(Some(bytes.clone())),
-        _ => {
-            let mut bytes = Vec::new();
-            body.feed(MAX_EDITED, &mut |piece| bytes.extend_from_slice(piece))?;
-            Ok(Some(bytes.into()))
-        }
-    }
-}
-
 /// A body of any other kind has no such field. This blocks if the body is in a file.
 pub fn remove(request: &mut Request, name: &str) -> Result<(), SignError> {
     let kind = kind_of(request)?;
-    let Some(bytes) = whole(&request.body)? else {
-        let last_step = name.rsplit('/').next().unwrap_or(name);
-        let is_there = match kind {
-            BodyKind::Json => holds_any(&request.body, &[format!("\"{last_step}\":"), format!("\"{last_step}\" :")])?,
-            BodyKind::Form => {
-                holds_any(&request.body, &[format!("&{name}="), format!("&{}=", query::encode(name.as_bytes()))])?
-            }
-            BodyKind::Multipart(boundary) => {
-                multipart::text_fields(&request.body, boundary)?.iter().any(|(own, _)| own == name)
-            }
-            BodyKind::Other => false,
-        };
-        return if is_there { Err(too_large(name)) } else { Ok(()) };
-    };
+    if request.body.len() > MAX_EDITED || matches!(kind, BodyKind::Other) {
+        return if may_have(&request.body, kind, name)? { Err(too_large(name)) } else { Ok(()) };
+    }
+    let bytes = request.body.start(MAX_EDITED)?;
     let edited = match kind {
         BodyKind::Json => in_json(&bytes, name, None).ok().flatten(),
         BodyKind::Form => Some(without_pair(&bytes, name)),
         BodyKind::Multipart(boundary) => Some(multipart::without_field(&bytes, &boundary, name)),
         BodyKind::Other => None,
     };
-    let edited = edited.filter(|edited| *edited != bytes);
-    edited.iter().for_each(|_| drop_checksums(request));
-    edited.into_iter().for_each(|bytes| request.body = Body::Memory(bytes.into()));
+    if let Some(edited) = edited.filter(|edited| *edited != bytes) {
+        drop_checksums(request);
+        request.body = Body::Memory(edited.into());
+    }
     Ok(())
 }
 
 /// In JSON, a name that starts with `/` is a pointer into the objects inside.
 pub fn set(request: &mut Request, name: &str, value: &Value) -> Result<(), SignError> {
     let invalid = |what: &str| SignError::Invalid(format!("fields.{name}: the body is {what}"));
-    let bytes = whole(&request.body)?.ok_or_else(|| too_large(name))?;
+    if request.body.len() > MAX_EDITED {
+        return Err(too_large(name));
+    }
+    let bytes = request.body.start(MAX_EDITED)?;
     let (edited, kind) = match kind_of(request)? {
         BodyKind::Json => (in_json(&bytes, name, Some(value)).map_err(invalid)?, "application/json"),
         BodyKind::Form => {
@@ -147,6 +136,7 @@ fn in_json(bytes: &[u8], name: &str, value: Option<&Value>) -> Result<Option<Vec
     Ok(has_changed.then(|| object.to_string().into()))
 }
 
+/// As [`query::remove`], for bytes that need not be UTF-8.
 fn without_pair(form: &[u8], name: &str) -> Vec<u8> {
     let is_kept = |pair: &&[u8]| {
         let own = pair.split(|byte| *byte == b'=').next().unwrap_or_default();
