@@ -105,7 +105,7 @@ impl<'a> Exchange<'a> {
     /// Starts over, at no cost, whenever something that it waited for no longer holds when all is ready.
     async fn attempt(&mut self) -> Attempt {
         let call = self.call;
-        let _alone = match call.signer.profile().in_flight {
+        let _turn_with_the_key = match call.signer.profile().in_flight {
             Some(in_flight) => Some(Box::pin(self.wait_for_the_key(in_flight)).await?),
             None => None,
         };
@@ -130,13 +130,14 @@ impl<'a> Exchange<'a> {
             let was_idle = connection.was_idle;
             self.effort.attempts += 1;
             match call.send(connection, permits, self.lease.as_ref()).await {
-                // The pool is finite, so this ends.
+                // The vendor had closed it, and nothing was sent. Each such turn uses up an idle connection, so this ends.
                 Err(Failure::Send(SendError::Closed(_))) if was_idle => self.effort.attempts -= 1,
                 attempt => return attempt,
             }
         }
     }
 
+    /// For a scheme whose nonces must arrive in order, and so allows one request in flight for each key.
     async fn wait_for_the_key<'k>(&mut self, in_flight: &'k Mutex<()>) -> Result<MutexGuard<'k, ()>, Failure> {
         let (began, is_crowded) = (Instant::now(), || self.call.route.capacity.is_short_of_requests());
         let locked = timeout_at(self.turn.deadline, give_way::unless(is_crowded, in_flight.lock())).await;
@@ -178,6 +179,11 @@ impl<'a> Exchange<'a> {
                 account.reject(lease, self.call.request);
             }
         })
+    }
+
+    /// With the host that the last attempt went to, whose health is what counts for the next.
+    fn last_call(&self) -> Call<'_> {
+        self.moved.as_deref().map_or(self.call, |(client, _)| Call { client, ..self.call })
     }
 
     pub fn moved_to(&self) -> Option<&Address> {
@@ -233,8 +239,8 @@ impl<'a> Exchange<'a> {
     }
 
     fn history(&self, spent: Repairs) -> History {
-        let (Call { route, request, signer, client, .. }, attempts) = (self.call, self.effort.attempts);
-        let client = self.moved.as_deref().map_or(client, |(client, _)| client);
+        let call @ Call { route, request, signer, client, .. } = self.last_call();
+        let attempts = self.effort.attempts;
         let retry = &route.config.retry;
         History {
             attempts,
@@ -242,7 +248,7 @@ impl<'a> Exchange<'a> {
             time_left: self.turn.deadline.checked_duration_since(Instant::now()).filter(|_| !self.is_login),
             backoff: retry.delay(attempts),
             is_safe_to_repeat: is_safe_to_repeat(request, &**signer),
-            is_hopeless: Call { client, ..self.call }.must_give_way()
+            is_hopeless: call.must_give_way()
                 || client.outage().is_some_and(|it| it.since.elapsed() >= retry.max_wait.0),
             spent,
         }
@@ -270,7 +276,7 @@ impl<'a> Exchange<'a> {
             keep(answer, began + delay).await;
         }
         let waited = delay.is_zero()
-            || give_way::unless(|| self.call.must_give_way(), sleep_until(began + delay)).await.is_some();
+            || give_way::unless(|| self.last_call().must_give_way(), sleep_until(began + delay)).await.is_some();
         (self.effort.waited, self.connect_ignores_deadline) = (self.effort.waited + began.elapsed(), false);
         waited
     }
