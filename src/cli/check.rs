@@ -58,6 +58,7 @@ async fn call_vendors(mut config: Config) -> CommandResult {
 fn describe(Findings { status, credentials, clock_offset_seconds, limits }: &Findings) -> String {
     let credentials = match credentials {
         KeyVerdict::Accepted => "accepted",
+        KeyVerdict::NotRefused => "accepted, though the call was a GET of /, which may need none",
         KeyVerdict::Refused => "REFUSED; check the keys, and see the signing steps with `countersign sign`",
         KeyVerdict::Unconfirmed => "not confirmed, since this reply says nothing about them",
     };

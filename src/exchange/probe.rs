@@ -25,6 +25,8 @@ pub struct Findings {
 #[derive(PartialEq, Eq)]
 pub enum KeyVerdict {
     Accepted,
+    /// The scheme knows no call that needs them, and the one that was made may be public.
+    NotRefused,
     Refused,
     /// The reply says nothing either way.
     Unconfirmed,
@@ -42,6 +44,7 @@ pub async fn probe(route: &Arc<Route>) -> Result<Findings, Problem> {
             KeyVerdict::Refused
         }
         (Verdict::Final, 401 | 403) => KeyVerdict::Refused,
+        (Verdict::Final, 200..300) if profile.harmless_call.is_none() => KeyVerdict::NotRefused,
         (Verdict::Final, 200..300) => KeyVerdict::Accepted,
         _ => KeyVerdict::Unconfirmed,
     };

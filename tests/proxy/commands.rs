@@ -88,6 +88,10 @@ fn only_check_online_calls_the_vendors_unasked() {
     assert!(status == 0 && said.contains("accepted") && said.contains("s behind"), "{said}");
     assert!(said.contains(r#"rate_limit = ["500/hour"]"#), "{said}");
 
+    assert!(!said.contains("may need none"), "{said}");
+    let (status, said) = Home::with(&route("open", &Mock::ok().url, BEARER, "")).run(&["check", "--online"]);
+    assert!(status == 0 && said.contains("a GET of /, which may need none"), "{said}");
+
     let (status, said) = Home::with(&(route("a", &refusing.url, BEARER, "") + &route("b", &closed, BEARER, "")))
         .run(&["check", "--online"]);
     assert!(
