@@ -91,6 +91,10 @@ impl AsyncWrite for Socket {
         cx: &mut Context<'_>,
         pieces: &[io::IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
+        // Most requests are one piece, and `send` costs the kernel less than `writev`.
+        if let [only] = pieces {
+            return self.poll_write(cx, only);
+        }
         self.write(pieces.iter().map(|piece| piece.len()).sum(), |stream| stream.poll_write_vectored(cx, pieces))
     }
 
