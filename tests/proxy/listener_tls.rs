@@ -48,7 +48,7 @@ fn send(
 #[test]
 fn a_verified_name_stands_for_a_token_and_the_files_reload() {
     let (vendor, authority, other) = (Mock::ok(), Authority::new(), Authority::new());
-    let tls = "tls = { cert = 'proxy.pem', key = 'proxy.pem', client_ca = 'ca.pem' }\nlimits.header_timeout = '1s'";
+    let tls = "tls = { cert = 'proxy.pem', key = 'proxy.pem', client_ca = 'ca.pem' }";
     let home = Home::with(&format!("{tls}\n{CALLERS}\n{}", route("v", &vendor.url, BEARER, "")));
     home.write("ca.pem", &authority.pem());
     install(&home, &authority);
@@ -75,7 +75,6 @@ fn a_verified_name_stands_for_a_token_and_the_files_reload() {
         send(&proxy, &authority, None, "GET /v/1", "Countersign-Token: t").unwrap().header("link"),
         Some("<https://localhost/v/2>")
     );
-    assert_eq!(proxy.connect().rest(), b"", "a handshake that never comes is given up");
 
     install(&home, &other);
     eventually("the new certificate is served", || send(&proxy, &other, None, "GET /-/health", "").is_ok());
@@ -84,7 +83,16 @@ fn a_verified_name_stands_for_a_token_and_the_files_reload() {
     }
     let elsewhere = Home::with(&format!("{tls}\n{CALLERS}"));
     install(&elsewhere, &other);
-    assert!(elsewhere.run(&["status", "--listen", &proxy.address]).1.contains("not the one in `tls.cert`"));
+    let (_, said) = elsewhere.run(&["status", "--listen", &proxy.address]);
+    assert!(said.contains("not the one in `tls.cert`"), "{said}");
+}
+
+#[test]
+fn a_handshake_that_never_comes_is_given_up() {
+    let tls = "tls = { cert = 'proxy.pem', key = 'proxy.pem' }\nlimits.header_timeout = '1s'\n";
+    let home = Home::with(&(tls.to_owned() + &route("v", "https://api.test", BEARER, "")));
+    install(&home, &Authority::new());
+    assert_eq!(home.serve().connect().rest(), b"");
 }
 
 #[test]

@@ -192,14 +192,17 @@ fn a_refresh_has_its_own_url_and_an_assertion_its_audience_and_thumbprints() {
     assert_eq!(jwt_part(&assertion, 0)["x5t"], "NtOjDKZ4whFeesXOfG5Hj7rwST8");
 }
 
+/// Whether a login succeeds, at an issuer that has no discovery document and gives these tokens.
+fn log_in_for(tokens: Value, issuer: &Mock, home: &Home) -> bool {
+    issuer.script([reply(404, "", ""), reply(404, "", ""), reply(200, "", tokens.to_string())]);
+    paste(home, "").1
+}
+
 #[test]
 fn a_second_login_reaches_a_running_proxy_and_never_costs_a_working_refresh_token() {
     let issuer = issuer(OIDC, lasting());
     let home = home(&issuer, &format!("authorize_url = '{0}/page', token_url = '{0}/token'", issuer.url));
-    let log_in = |tokens: Value| {
-        issuer.script([reply(404, "", ""), reply(404, "", ""), reply(200, "", tokens.to_string())]);
-        paste(&home, "").1
-    };
+    let log_in = |tokens| log_in_for(tokens, &issuer, &home);
     assert!(log_in(lasting()));
     let proxy = home.serve();
     let sent = || (proxy.get("/v/x"), issuer.last()).1.header("authorization").unwrap().to_owned();
@@ -213,10 +216,7 @@ fn a_second_login_reaches_a_running_proxy_and_never_costs_a_working_refresh_toke
 fn a_login_with_no_refresh_token_spares_a_grant_that_lacks_only_the_right_keys() {
     let issuer = issuer(OIDC, lasting());
     let home = home(&issuer, &format!("authorize_url = '{0}/page', token_url = '{0}/token'", issuer.url));
-    let log_in = |tokens: Value| {
-        issuer.script([reply(404, "", ""), reply(404, "", ""), reply(200, "", tokens.to_string())]);
-        paste(&home, "").1
-    };
+    let log_in = |tokens| log_in_for(tokens, &issuer, &home);
     let plain = std::fs::read_to_string(home.path("countersign.toml")).unwrap();
     home.write("countersign.toml", &format!("state.key = 'a key of the greatest length and secrecy'\n{plain}"));
     assert!(log_in(json!({ "access_token": "brief", "refresh_token": "lasting", "expires_in": 1 })));
