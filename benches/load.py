@@ -102,10 +102,11 @@ class Runs:
 
     def measure(self, bench: Bench, proxy: Running, _seconds: int) -> dict[str, float]:
         program = bench.programs["beside" if proxy.name.endswith(BESIDE) else "countersign"]
-        command = [program, "run", "--only-routes", "--config", bench.folder / "countersign.toml", "--", "true"]
+        # Python's own timeout waits by polling, which would round each time up.
+        command = ["timeout", "30", program, "run", "--only-routes", "--config", bench.folder / "countersign.toml", "--", "true"]
         before, began = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]), time.monotonic()
         for _ in range(self.count):
-            subprocess.run(command, check=True, timeout=30, env={"PATH": os.environ["PATH"], "HOME": bench.folder})
+            subprocess.run(command, check=True, env={"PATH": os.environ["PATH"], "HOME": bench.folder})
         cpu = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
         return {"cpu": cpu / self.count, "p50": (time.monotonic() - began) / self.count * 1000}
 

@@ -8,6 +8,7 @@ import pathlib
 import resource
 import socket
 import subprocess
+import tempfile
 import threading
 import time
 from dataclasses import dataclass
@@ -133,7 +134,10 @@ class Bench(contextlib.ExitStack):
         return self
 
     def file(self, name, text):
-        (self.folder / name).write_text(text)
+        """Replaces the file in one step, since another load or proxy may be reading it."""
+        with tempfile.NamedTemporaryFile("w", dir=self.folder, delete=False) as new:
+            new.write(text)
+        os.replace(new.name, self.folder / name)
         return self.folder / name
 
     @contextlib.contextmanager
