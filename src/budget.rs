@@ -18,7 +18,8 @@ impl Budget {
         Arc::new(Self { limit, used: AtomicU64::new(0), whole: None })
     }
 
-    /// For one of several holders. The last eighth of the whole is only for those who hold little besides.
+    /// The budget of one of several callers. The last eighth of the whole is kept for callers who hold less than a 32nd of it,
+    /// so that one busy caller cannot shut out the others.
     pub fn part(self: &Arc<Self>) -> Arc<Self> {
         Arc::new(Self { limit: self.limit, used: AtomicU64::new(0), whole: Some(self.clone()) })
     }

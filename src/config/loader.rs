@@ -8,7 +8,7 @@ use super::{
     listen::Listen,
     mistakes,
     purpose::{self, Purpose},
-    root::{ClientConfig, Config, Listeners, Settings},
+    root::{ClientConfig, Config, Listeners, RootSettings},
     route::{RouteConfig, RouteSettings},
 };
 use crate::{
@@ -105,7 +105,7 @@ impl Loader {
         let mut sources = Sources::new(&self.environment);
         let mut document = Document::read(self.file.as_deref(), self.built_in.as_ref(), &mut sources)?;
         document.table.remove("routes");
-        let settings: Settings = extract(&document.table).map_err(|mistake| document.blame(&mistake))?;
+        let settings: RootSettings = extract(&document.table).map_err(|mistake| document.blame(&mistake))?;
         let listeners = self.listeners(&settings, &sources);
         let chain = settings
             .tls
@@ -116,7 +116,7 @@ impl Loader {
         Ok(ClientConfig { listeners, callers: callers.collect(), certificate: chain.into_iter().flatten().next() })
     }
 
-    fn listeners(&self, settings: &Settings, sources: &Sources) -> Listeners {
+    fn listeners(&self, settings: &RootSettings, sources: &Sources) -> Listeners {
         Listeners {
             main: self.listen.clone().unwrap_or_else(|| settings.listen.under(sources)),
             written: settings.listen.clone(),
@@ -128,7 +128,7 @@ impl Loader {
         }
     }
 
-    fn build(&self, settings: Settings, sources: &mut Sources) -> Result<Config, Mistake> {
+    fn build(&self, settings: RootSettings, sources: &mut Sources) -> Result<Config, Mistake> {
         let listeners = self.listeners(&settings, sources);
         if listeners.admin.as_ref().is_some_and(|admin| admin.clashes_with(&listeners.main)) {
             return Err("this is the address of `listen`; choose another").at("admin_listen");

@@ -24,7 +24,7 @@ use crate::{
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 #[schemars(title = "Countersign")]
-pub struct Settings {
+pub struct RootSettings {
     /// Where callers connect: an address and port, or `unix:` and a path.
     pub listen: Listen,
     /// A second address, which serves only /-/….
@@ -80,5 +80,5 @@ pub struct ClientConfig {
 }
 
 pub fn schema() -> schemars::Schema {
-    schemars::schema_for!(Settings)
+    schemars::schema_for!(RootSettings)
 }

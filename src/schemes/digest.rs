@@ -116,7 +116,8 @@ impl Scheme for Digest {
             return Ok(());
         };
         let (Challenge { realm, nonce, hash, .. }, username) = (&challenge, &self.username);
-        // Sending it again suits both the servers that keep the key and those that work it out from each request.
+        // With `-sess`, some servers keep the key from the first client nonce, and others work it out from each request's.
+        // Sending the first one again suits both.
         let own_nonce = challenge.first_own_nonce.clone().filter(|_| challenge.is_session).unwrap_or(fresh_nonce);
         let (target, count) = (draft.request.target(), format!("{:08x}", challenge.uses));
         let mut key = hash(&format!("{username}:{realm}:{}", self.password.expose()));

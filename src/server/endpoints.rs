@@ -22,7 +22,7 @@ const PROMETHEUS: &str = "text/plain; version=0.0.4; charset=utf-8";
 const STATUS: &str = "/-/status";
 const NO_OUTSIDE_ASSETS: &str = "default-src 'none'; style-src 'unsafe-inline'; frame-ancestors 'none'";
 
-type Served = (Arc<App>, Port);
+type EndpointState = (Arc<App>, Port);
 
 pub fn router(app: Arc<App>, port: Port) -> Router {
     Router::new()
@@ -48,7 +48,7 @@ impl IntoResponse for Problem {
     }
 }
 
-async fn ready(State((app, _)): State<Served>) -> Result<&'static str, Problem> {
+async fn ready(State((app, _)): State<EndpointState>) -> Result<&'static str, Problem> {
     if *app.draining.borrow() {
         Err(Problem::new(Code::Overloaded, "shutting down; send requests elsewhere"))
     } else {
@@ -58,7 +58,7 @@ async fn ready(State((app, _)): State<Served>) -> Result<&'static str, Problem> 
 
 /// It is for callers whose rules allow `ruled_as`.
 async fn report(
-    (app, port): Served,
+    (app, port): EndpointState,
     head: Parts,
     ruled_as: &str,
     content_type: &'static str,
@@ -78,7 +78,7 @@ async fn report(
 }
 
 /// It needs no token, since every TLS handshake shows it too.
-async fn certificate(State((app, _)): State<Served>) -> Result<impl IntoResponse, Problem> {
+async fn certificate(State((app, _)): State<EndpointState>) -> Result<impl IntoResponse, Problem> {
     let pem = app.proxy.load().authority().map(|authority| authority.pem.clone());
     let pem = pem.ok_or_else(|| Problem::new(Code::UnknownRoute, "there is no CA without `[forward_proxy]`"))?;
     Ok(([(header::CONTENT_TYPE, "application/x-pem-file")], pem))

@@ -30,9 +30,9 @@ pub struct StoredGrant {
 /// What a write is for.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Writing {
-    /// A reply is about to be asked for, so this first sets room aside for it.
+    /// A refresh is about to be sent. Disk space is set aside first, so that a full disk cannot lose the reply.
     Attempt,
-    /// This may use that room.
+    /// The result of a refresh or a login, which is written into that space if there is any.
     Outcome,
 }
 

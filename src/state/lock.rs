@@ -42,7 +42,7 @@ impl Lock {
         })
     }
 
-    /// Sooner than a drop does, in Redis.
+    /// A lock in Redis that is only dropped stays held until it expires.
     pub async fn release(self) {
         if let Self::Redis { claim, renewal } = self {
             drop(renewal);
@@ -52,7 +52,7 @@ impl Lock {
 }
 
 impl Claim {
-    /// True while Redis is down, too.
+    /// Whether this holder has the lock. While Redis is down each replica goes on alone, so that counts as having it.
     async fn hold_for(&self, length: Duration) -> bool {
         self.link.run(LOCK.key(&self.key).arg(self.holder).arg(length.as_millis() as u64)).await.unwrap_or(true)
     }

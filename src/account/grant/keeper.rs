@@ -154,10 +154,10 @@ impl Keeper {
         let under_way = refreshes::begin()?;
         let stored = self.load(store, terms).await.map_err(cannot_store)?;
         let last = stored.as_ref().map_or(0, |stored| stored.generation);
-        // The time outranks whatever a replica remembers of a grant that the store has lost.
+        // The time in milliseconds is above any generation that a replica may remember of a grant which the store has lost.
         let generation = store.now().as_millisecond().unsigned_abs().max(last + 1);
         let (issued, refresh_token) = redeem.await?;
-        // One that cannot be opened may only lack its key, and most refusals say nothing against the token.
+        // A grant that cannot be opened may only lack its `state.key`. And only a refusal of the token itself marks it dead.
         let may_be_alive = |stored: StoredGrant| {
             let grant = Grant::open(&stored, self.id, terms.seal.as_ref()).ok();
             grant.is_none_or(|grant| !grant.refresh_token.is_empty() && grant.dead.is_none())
@@ -218,7 +218,7 @@ impl Keeper {
             if let Some(lock) = store.try_lock(self.id).await.map_err(cannot_store)? {
                 return Ok(lock);
             }
-            // Then it is this process that holds the lock.
+            // If this process cannot store an outcome, it holds the lock itself, and waiting would not help.
             if let Some(cause) = self.storing_error() {
                 return Err(cannot_store(cause));
             }
@@ -284,7 +284,8 @@ impl Keeper {
         }
     }
 
-    /// `None` if the store can be believed now. Finding it empty is reason enough to wait, once.
+    /// Until when other replicas may still put back what Redis has lost, or `None` if the store can be believed now. The first
+    /// time that it is found empty, that may be such a loss.
     fn settled_at(&self, store: &impl GrantStore, is_empty: bool) -> Option<Instant> {
         let mut memory = self.memory.lock();
         if is_empty && !std::mem::replace(&mut memory.has_found_nothing, true) {

@@ -43,7 +43,8 @@ pub fn compile(parts: &Parts, keys: &RecipeKeys, secret_headers: &[String]) -> R
     let secrets = || keys.secrets.iter().filter(|(name, _)| Some(name.as_str()) != parts.replaced_key);
     let all_keys = || keys.identifiers.iter().chain(secrets());
     let own_names: Vec<&str> = all_keys().map(|(name, _)| name).chain(parts.steps.keys()).map(String::as_str).collect();
-    // A key or a step named `token` hides the login's token, as one may hide an input in `SHADOWABLE`.
+    // A key or a step named `token` hides the login's token, as one may hide an input in `SHADOWABLE`. The token
+    // then has the empty name, which no expression can write.
     let from_login: Vec<_> = parts
         .from_login
         .iter()
@@ -212,7 +213,7 @@ fn dropped(dropped: Option<&Dropped>) -> Result<Vec<Place>, Mistake> {
     headers.chain(parameters.chain(fields.iter().cloned().map(Place::Field)).map(Ok)).collect()
 }
 
-/// Whatever is made from the request as it is sent comes second.
+/// The second stage has each step and output that uses a `sent_` input, directly or through another step.
 fn stages(steps: Vec<Step>, outputs: Outputs, inputs: &[&'static Input], names: &mut Slots) -> [Stage; 2] {
     let mut late: Vec<String> = inputs.iter().filter(|it| it.is_as_sent()).map(|it| it.name.to_owned()).collect();
     let (second_steps, first_steps) = steps.into_iter().partition(|step: &Step| {

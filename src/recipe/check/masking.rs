@@ -69,7 +69,7 @@ impl<'a> Taints<'a> {
             let is_fresh = input.is_time || matches!(input.name, "nonce" | "uuid" | "rising_nonce");
             names.insert(input.name.to_owned(), Taint { is_fresh, ..PUBLIC });
         }
-        // `sign` makes no login, so these are stand-ins wherever a step is shown.
+        // Only `sign` shows steps, and it makes no login. So a login's secret is a stand-in there, and needs no disguise.
         for (name, is_secret) in from_login {
             names.insert(
                 (*name).to_owned(),
@@ -179,7 +179,8 @@ impl<'a> Taints<'a> {
                 let both = both.changed();
                 if both.exposure > Exposure::Public && both.is_fresh { Taint { exposure: least, ..both } } else { both }
             }
-            // Other text may have a secret with a `&` in it, which would be cut in two.
+            // Splitting these two inputs keeps each secret whole. Any other text may hold a secret with a `&` in it, which
+            // would be cut in two, and so no longer be found.
             ("pairs", _) => match &filter.expr {
                 Some(Expr::Var(name)) if self.inputs.contains(&name.id) && name.id == "sent_headers" => both,
                 Some(Expr::Var(name)) if self.inputs.contains(&name.id) && name.id == "sent_query" => both.unescaped(),
@@ -199,7 +200,7 @@ impl<'a> Taints<'a> {
         parts.into_iter().map(|part| self.of(part)).fold(PUBLIC, Taint::and)
     }
 
-    /// If `table` is one of the inputs for headers: for those whose names start with `prefix`, or for all.
+    /// The taint of the headers whose names start with `prefix`, or of all. `None` unless `table` is `headers` or `sent_headers`.
     fn of_headers(&self, table: &Expr, prefix: Option<&str>) -> Option<Taint> {
         let own = match table {
             Expr::Var(name) if name.id == "headers" => &[][..],

@@ -1,4 +1,4 @@
-//! Expressions that work, and likely do not mean what they seem to. Recipes rest on their results, so they stay as they
+//! Expressions that work, and likely do not mean what they seem to. Existing recipes rely on their results, so they stay as they
 //! are, and each warning names what to write in their place.
 
 use std::collections::{BTreeMap, BTreeSet};

@@ -79,7 +79,7 @@ impl RecipeLogin {
             refresh_token: refresh_token.map(Credential::Token),
         });
         let request = Request { method: self.method.clone(), ..Request::own(target) };
-        // The rules were checked for the recipe's calls.
+        // This cannot fail, since the same rules passed their check when the recipe was loaded.
         let signer = VendorRules::over(signer.clone(), self.replies.clone(), Vec::new()).unwrap_or(signer);
         Login { request, signer, client: self.url.client.clone(), is_repeatable }
     }

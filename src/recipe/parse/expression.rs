@@ -37,14 +37,14 @@ pub struct Expression {
     pub place: String,
     pub source: String,
     compiled: Compiled,
-    /// The names used as a key, and those used anywhere else.
+    /// The names that it uses as the key of an HMAC or a signature, and those that it uses anywhere else.
     keys: BTreeSet<String>,
     pub values: BTreeSet<String>,
     /// Whether it applies a hash or an HMAC.
     pub hashes: bool,
     /// Whether it may sign with a private key.
     pub signs: bool,
-    /// Each `name["text"]`. The text is empty where it is worked out.
+    /// Each `name["text"]`. The text is empty where it is an expression and not a literal.
     pub look_ups: BTreeSet<(String, String)>,
     pub exposure: Exposure,
 }
@@ -139,7 +139,7 @@ impl Expression {
     }
 
     pub fn value(&self, scope: &Arc<Scope>) -> Result<Value, SignError> {
-        // minijinja would give nothing, and the output would be left out without a word.
+        // For `name["text"]` on anything but a table, minijinja gives no value, which would silently leave an output out.
         if let Some((name, _)) = self
             .look_ups
             .iter()

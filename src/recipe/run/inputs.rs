@@ -41,6 +41,7 @@ impl Input {
         self.name.starts_with("sent_")
     }
 
+    /// Every input that is made from the body says so in its name.
     pub fn reads_the_body(&self) -> bool {
         self.name.contains("body") || self.name.contains("form") || self.name.ends_with("fields")
     }

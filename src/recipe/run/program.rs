@@ -30,7 +30,7 @@ use crate::{
     signing::{Credential, Draft, Exposure, Place, SignError},
 };
 
-/// Of a field that holds a secret in a list or an object. Each part is searched for in replies, and a caller may add to them.
+/// The most values inside one field that holds a secret. Each is searched for in replies, and a caller can add to their number.
 const MAX_MASKED_PARTS: usize = 256;
 
 pub type Inputs = Vec<(Operand, &'static Input)>;
@@ -99,7 +99,7 @@ impl Program {
         self.clear(&mut draft.request)?;
         read(&self.rewrite_inputs, draft, &mut scope)?;
         self.rewrites.iter().try_for_each(|(part, expression)| rewrite(part, expression, &scope, draft))?;
-        // Under another type, the caller's bytes may be a form.
+        // A rewrite of Content-Type may have turned the caller's bytes into a form, whose fields must be cleared too.
         let is_the_callers = !self.rewrites.iter().any(|(part, _)| matches!(part, Rewrite::Body));
         if is_the_callers && draft.request.headers.get(header::CONTENT_TYPE) != given_type.as_ref() {
             self.clear_fields(&mut draft.request)?;
@@ -182,7 +182,7 @@ fn rewrite(part: &Rewrite, expression: &Expression, scope: &Arc<Scope>, draft: &
     Ok(())
 }
 
-/// An `if` with no `else` may leave it out.
+/// Puts the expression's result in its place. An `if` with no `else` gives none, and then nothing is set.
 fn output(
     place: &Place,
     expression: &Expression,

@@ -21,11 +21,12 @@ use crate::{
 };
 
 thread_local! {
-    /// minijinja's `~` formats its operands, and formatting has no way to fail but a panic.
+    /// minijinja's `~` formats its operands, and an error from formatting would be a panic. So a value that has no text sets
+    /// this flag when it is formatted, and the expression fails once it has been worked out.
     static USED_AS_TEXT: Cell<bool> = const { Cell::new(false) };
 }
 
-/// For one value, and for the steps of one request together. A body in a file does not count.
+/// For one value, and for the steps of one request together. A body in a file counts only a little.
 pub const MAX_SIZE: usize = 32 << 20;
 
 #[derive(Debug, thiserror::Error)]
@@ -86,7 +87,8 @@ impl Raw {
         if let [(body, length)] = self.pieces.as_slice() { (body.len() == *length).then_some(body) } else { None }
     }
 
-    /// What it takes in memory. A file counts as a small piece of the allowance, so that it cannot be repeated without end.
+    /// What it counts for against [`MAX_SIZE`]. A file takes no memory, but counts as 64 KiB, so that a recipe cannot repeat it
+    /// without end.
     pub fn size(&self) -> usize {
         let size =
             |(body, length): &(Body, u64)| if let Body::Memory(_) = body { *length as usize + 64 } else { 64 << 10 };

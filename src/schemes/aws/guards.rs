@@ -11,7 +11,8 @@ const CUSTOMER_RUN: &str = "airflow analytics-gateway appsync-api appsync-realti
     emrappui-prod emrnotebooks-prod emrstudio-prod execute-api experiments labeling lambda-url notebook notebook-fips \
     rds studio studio-fips transfer-webapp transfer-webapp-fips vpc-lattice-svcs";
 
-/// AWS's own APIs have such a label first, as in `eks.eu-west-1.amazonaws.com`, except for these.
+/// Such a label does not count at the start of a name, where it is AWS's own API, as in `eks.eu-west-1.amazonaws.com`. These
+/// APIs of AWS's have it second.
 const AWS_RUN: [&str; 4] = ["fips.eks.", "api.airflow.", "env.airflow.", "ops.airflow."];
 
 /// Every other call to STS is taken to return keys, so that a new one is closed too.
@@ -31,7 +32,7 @@ const RETURN_KEYS: [&str; 9] = [
 
 pub fn is_run_by_a_customer(host: &str) -> bool {
     let labels: Vec<&str> = host.split('.').collect();
-    let skipped = match labels[..] {
+    let labels_of_the_api = match labels[..] {
         [_, _, _region, "amazonaws", ..] | [_, _, _region, "api", "aws"]
             if AWS_RUN.iter().any(|it| host.starts_with(it)) =>
         {
@@ -44,7 +45,7 @@ pub fn is_run_by_a_customer(host: &str) -> bool {
         labels[..],
         [.., "s3", "amazonaws", _] | [.., "s3", _, "amazonaws", _] | [.., "s3", "dualstack", _, "amazonaws", _]
     ) && !labels.iter().rev().take(3).any(|label| is_customers_label(label));
-    !is_bucket && labels.into_iter().skip(skipped).any(is_customers_label)
+    !is_bucket && labels.into_iter().skip(labels_of_the_api).any(is_customers_label)
 }
 
 fn is_customers_label(label: &str) -> bool {

@@ -170,7 +170,7 @@ impl Scheme for Aws {
 
     fn reveals_credentials(&self, request: &Request) -> bool {
         let service = self.scoping.service(request);
-        // A route that names its service was given that service on purpose.
+        // If the settings name STS or IAM as the service, its calls are wanted. Only a route for every service guards them.
         let serves_all = matches!(self.scoping, Scoping::FromCaller { service: None, .. });
         (serves_all && guards::returns_keys(request, service)) || guards::creates_a_session(request, service)
     }

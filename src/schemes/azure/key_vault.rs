@@ -5,7 +5,7 @@ use http::Method;
 
 use crate::message::Request;
 
-/// These are the writes that have no body of their own.
+/// The ends of the paths of real writes that have no body, and so must be signed.
 const BODILESS: [&str; 3] = ["/backup", "/recover", "/rotate"];
 
 /// Each cloud has its own domain.
@@ -17,7 +17,7 @@ pub fn is_its_resource(resource: &str) -> bool {
 pub fn asks_for_a_challenge(request: &Request) -> bool {
     let needs_a_body = match request.method {
         Method::PUT | Method::PATCH => true,
-        // A whole Managed HSM's `/backup` has one.
+        // At the root, `/backup` is that of a whole Managed HSM, which does have a body.
         Method::POST => request.path == "/backup" || !BODILESS.iter().any(|end| request.path.ends_with(end)),
         _ => false,
     };

@@ -21,7 +21,7 @@ struct ManagedIdentity {
     request: PlainRequest,
 }
 
-/// Also names the source.
+/// Gives the source's name, for errors and for telling accounts apart, and the step that gets its token.
 pub fn find(resource: &str, setup: &mut Setup) -> (String, Found) {
     let has = |name| setup.variable(&[name]).is_some();
     let unsupported =

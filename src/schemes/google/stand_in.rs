@@ -12,7 +12,7 @@ use crate::{
     signing::platform::{PLACEHOLDER_SECONDS, Platform, placeholder_token},
 };
 
-/// Libraries do not start without a project. If one uses this, Google's error says what to do.
+/// Libraries do not start without a project. If this name reaches Google, its error repeats it, and so says what to set.
 const NO_PROJECT: &str = "set-google-cloud-project";
 const NO_EMAIL: &str = "placeholder@countersign.invalid";
 

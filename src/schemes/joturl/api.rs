@@ -8,7 +8,7 @@ use crate::{
     signing::{Draft, Exposure, HmacKey, Profile, Verdict, hex, hmac_sha256, time},
 };
 
-/// `name` is what `sign` calls `value`, which it does not show.
+/// The HMAC of a secret `value` and the current minute. `sign` shows that message under `name`, with the value masked.
 pub fn hash(draft: &mut Draft, key: &HmacKey, name: &str, value: &str) -> String {
     let minute = time::to_the_minute(draft.now);
     let hash = hex(hmac_sha256(key, [value, ":", &minute].concat().as_bytes()));

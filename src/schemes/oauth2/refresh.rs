@@ -21,7 +21,7 @@ use crate::{
     state::Seal,
 };
 
-/// GitHub and Slack have words of their own.
+/// The standard error for a refresh token that is no good, and GitHub's and Slack's own words for it.
 const BAD_GRANT: [&str; 3] = ["invalid_grant", "bad_refresh_token", "invalid_refresh_token"];
 
 pub struct Refreshing {

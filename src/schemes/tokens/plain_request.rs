@@ -73,7 +73,7 @@ impl Scheme for PlainRequest {
         Ok(())
     }
 
-    /// An outage is left to the step, which must tell it from a server that is not there.
+    /// A 5xx is final here, so that the step sees it, and can tell a server that is down from one that is not there.
     fn judge(&self, reply: &ReplyView) -> Verdict {
         if Verdict::of_status(reply.status) == Verdict::RateLimited { Verdict::RateLimited } else { Verdict::Final }
     }

@@ -63,6 +63,7 @@ struct Unwritten {
     pause: Option<(Option<Instant>, Instant)>,
 }
 
+/// Places that were counted ahead, as arriving at `estimate`. Requests may use those that are `left` up to `until`.
 struct Prepaid {
     limits: LimitList,
     estimate: i64,
@@ -71,6 +72,7 @@ struct Prepaid {
     until: Instant,
 }
 
+/// Moves one counted request from its `estimate` to its `arrival`, or takes it out if it was never sent.
 struct Correction {
     limits: LimitList,
     estimate: i64,
@@ -170,10 +172,11 @@ impl FolderLedger {
         self.visit(true, move |file, now| file.absorb(&old, now)).await
     }
 
-    /// Brings the corrections along, and gives back what is prepaid. `None` if the folder cannot be used.
+    /// Runs `work` on the file, after writing the waiting corrections and giving back the prepaid places that were not used.
+    /// `None` if the folder cannot be used.
     async fn visit<T: Send + 'static>(
         &self,
-        makes: bool,
+        may_create: bool,
         work: impl FnOnce(&mut StoredLimits, i64) -> T + Send + 'static,
     ) -> Option<T> {
         let corrections = self.pending.lock().take_corrections();
@@ -182,7 +185,7 @@ impl FolderLedger {
         }
         let path = self.path.clone();
         let visiting = spawn_blocking(move || {
-            limits_file::update(&path, makes, |file, now| {
+            limits_file::update(&path, may_create, |file, now| {
                 for Correction { limits, estimate, arrival } in corrections {
                     limits.iter().for_each(|(_, period)| file.correct(*period, estimate, arrival));
                 }
@@ -211,7 +214,7 @@ impl FolderLedger {
         }
     }
 
-    /// For when no request comes to bring the corrections along.
+    /// Writes the waiting corrections, in case no further request visits the file.
     async fn flush(self: Arc<Self>) {
         loop {
             sleep(FRESH_FOR).await;

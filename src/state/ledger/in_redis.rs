@@ -46,7 +46,7 @@ impl RedisLedger {
         for &(count, period) in &limits {
             call.arg(count).arg(millis(period));
         }
-        let grant = match self.link.run::<(u64, u64)>(&call).await {
+        let admission = match self.link.run::<(u64, u64)>(&call).await {
             None | Some((0, 0)) if !entry.keys.is_empty() => {
                 let mut sent = self.link.sent.lock();
                 entry.keys.iter().zip(limits).for_each(|(key, (_, period))| sent.add(key, period, id));
@@ -57,7 +57,7 @@ impl RedisLedger {
             Some((pause, _)) => Admission::Paused(from_millis(pause)),
         };
         entry.keys.clear();
-        grant
+        admission
     }
 
     pub fn divisor(&self) -> usize {

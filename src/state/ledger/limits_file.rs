@@ -58,7 +58,8 @@ pub fn path(folder: &Path, account: Fingerprint) -> PathBuf {
 }
 
 impl StoredLimits {
-    /// Counts up to `wanted` requests, as arriving at `arrival`, and gives their number. It leaves most of the room to others.
+    /// Counts up to `wanted` requests, as arriving at `arrival`, and gives their number. It takes at most a quarter of
+    /// the room that is left, so that other processes find some.
     pub fn take(&mut self, limits: &[(usize, Duration)], wanted: u32, arrival: i64, now: i64) -> Admission<u32> {
         if let Some(left) = self.pause_left("", now) {
             return Admission::Paused(left);
@@ -118,7 +119,7 @@ impl StoredLimits {
         }
     }
 
-    /// Doing this twice adds nothing more.
+    /// Takes on the counts and the pause of another account. Several processes may each do so, and nothing is counted twice.
     pub fn absorb(&mut self, other: &Self, now: i64) {
         for (period, window) in &other.windows {
             for (time, requests) in window {
@@ -161,11 +162,11 @@ fn millis(duration: Duration) -> u64 {
     (duration.as_millis() as u64).min(LONGEST)
 }
 
-/// Runs `change` on the file's content, with the time, and writes what it changed. A missing file is made only if `makes`
-/// says so. This blocks.
-pub fn update<T>(path: &Path, makes: bool, change: impl FnOnce(&mut StoredLimits, i64) -> T) -> io::Result<T> {
+/// Runs `change` on the file's content, with the time, and writes what it changed. A missing file is made only if it
+/// `may_create` one. This blocks.
+pub fn update<T>(path: &Path, may_create: bool, change: impl FnOnce(&mut StoredLimits, i64) -> T) -> io::Result<T> {
     let now = || Timestamp::now().as_millisecond();
-    if !makes && !path.exists() {
+    if !may_create && !path.exists() {
         return Ok(change(&mut StoredLimits::default(), now()));
     }
     let file = lock(path)?;
