@@ -99,7 +99,7 @@ impl Server {
         // The usual soft limit of 1,024 is far below `limits.connections`.
         let _ = rlimit::increase_nofile_limit(1 << 20);
         tokio::spawn(reload::watch(app.clone(), loader, configured, watched, hangup));
-        tokio::spawn(memory::keep_trimming());
+        app.threads.iter().for_each(|thread| drop(thread.spawn(memory::keep_trimming())));
         if let Some(admin) = admin {
             tokio::spawn(admin.accept(app.clone(), Port::Admin, MAX_ADMIN_CONNECTIONS));
         }
