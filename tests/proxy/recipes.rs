@@ -135,6 +135,25 @@ fn a_base_url_from_a_login_is_followed_only_to_a_listed_host() {
     }
 }
 
+#[test]
+fn a_request_that_waits_for_the_dead_host_that_a_login_named_gives_way() {
+    let authority = Authority::new();
+    let vendor = Mock::start(Box::new(|_| reply(200, "", "")), Some(authority.server("127.0.0.1", 2100, false).into()));
+    let dead = vendor.url.replace("127.0.0.1", "127.0.0.2");
+    vendor.script([reply(200, "", format!(r#"{{"token":"t","url":"{dead}"}}"#))]);
+    let more = "hosts = ['127.0.0.2']\ntls.ca_file = 'ca.pem'\nretry = { base_delay = '9m', max_delay = '9m', max_wait = '1h' }";
+    let auth = with_login("base_url = '/url'", "headers.X = 'token'");
+    let home =
+        Home::with(&format!("limits.requests = 2\n[routes.v]\nupstream = '{}'\nauth = {auth}\n{more}", vendor.url));
+    home.write("ca.pem", &authority.pem());
+    let proxy = home.serve();
+    let (mut waiting, mut uploading) = (proxy.connect(), proxy.connect());
+    waiting.write(request("GET /v/x", "", b""));
+    proxy.await_log("the upstream is unreachable");
+    uploading.write(request("PUT /v/x", "Content-Length: 9", b""));
+    assert_eq!(waiting.reply().problem(), "502 upstream_unreachable");
+}
+
 /// Each is also loaded with a wrong expectation, which shows that its example is run.
 #[test]
 fn the_recipes_in_config_and_in_the_manual_pass_their_own_examples() {
