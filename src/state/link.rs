@@ -46,6 +46,8 @@ const MAX_START: Duration = Duration::from_secs(1);
 const CHECK_EVERY: Duration = Duration::from_millis(400);
 const MAX_SILENCE: Duration = Duration::from_millis(1500);
 
+const LIST_NODES_EVERY: Duration = Duration::from_secs(5);
+
 /// After Redis's return, the others get this long to come back and add what they sent.
 const REGROUP: Duration = Duration::from_secs(2);
 
@@ -70,7 +72,11 @@ struct LinkHealth {
     sharing_since: Option<Instant>,
     connections_made: u64,
     replicas: usize,
-    discovered: Vec<HostPort>,
+    /// The server that was last connected to, which Sentinel may have named.
+    server: Option<HostPort>,
+    /// A cluster is found again through these when the node in the URL is gone. An old connection would not do, since it
+    /// forgets each node that was silent for a moment.
+    cluster_nodes: Vec<HostPort>,
     has_warned_of_outage: bool,
     has_warned_of_command: bool,
     has_warned_of_key: bool,
@@ -109,9 +115,8 @@ impl LinkHealth {
 struct Watch {
     sentinels: Option<Sentinel>,
     server: Option<HostPort>,
-    /// A cluster is found again through these when the node in the URL is gone. An old connection would not do, since it
-    /// forgets each node that was silent for a moment.
-    cluster_nodes: Vec<HostPort>,
+    /// When the nodes of a cluster were last asked for.
+    listed_at: Option<Instant>,
 }
 
 impl Link {
@@ -150,7 +155,9 @@ impl Link {
 
     /// Every server that is known to be part of it.
     pub fn addresses(&self) -> Vec<HostPort> {
-        self.topology.configured().iter().filter_map(address_of).chain(self.health.lock().discovered.clone()).collect()
+        let health = self.health.lock();
+        let discovered = health.server.iter().chain(&health.cluster_nodes).cloned();
+        self.topology.configured().iter().filter_map(address_of).chain(discovered).collect()
     }
 
     /// Changes whenever Redis may have lost what it held.
@@ -187,6 +194,19 @@ impl Link {
         let has_moved = server.as_ref().is_ok_and(|server| address_of(server) != watch.server);
         if has_moved || self.beat().await.is_none() {
             self.reconnect(server, watch).await;
+        } else if watch.listed_at.is_none_or(|at| at.elapsed() >= LIST_NODES_EVERY)
+            && let Some(mut connection) = self.connection()
+        {
+            self.list_nodes(&mut connection, watch).await;
+        }
+    }
+
+    /// A cluster can replace all of its nodes, one by one, without a single call failing.
+    async fn list_nodes(&self, connection: &mut RedisConnection, watch: &mut Watch) {
+        watch.listed_at = Some(Instant::now());
+        let nodes = connection.cluster_nodes().await;
+        if !nodes.is_empty() || matches!(connection, RedisConnection::Server(_)) {
+            self.health.lock().cluster_nodes = nodes;
         }
     }
 
@@ -204,12 +224,12 @@ impl Link {
     async fn reconnect(&self, server: RedisResult<ConnectionInfo>, watch: &mut Watch) -> Option<()> {
         let server = self.outcome(server)?;
         watch.server = address_of(&server);
-        let mut connection = self.outcome(connect(server, &watch.cluster_nodes).await)?;
-        watch.cluster_nodes = self.outcome(connection.cluster_nodes().await)?;
-        let discovered = watch.cluster_nodes.iter().chain(&watch.server).cloned().collect();
+        let cluster_nodes = self.health.lock().cluster_nodes.clone();
+        let mut connection = self.outcome(connect(server, &cluster_nodes).await)?;
+        self.list_nodes(&mut connection, watch).await;
         {
             let mut health = self.health.lock();
-            (health.connection, health.sharing_since, health.discovered) = (Some(connection), None, discovered);
+            (health.connection, health.sharing_since, health.server) = (Some(connection), None, watch.server.clone());
             health.connections_made += 1;
         }
         self.recount().await?;

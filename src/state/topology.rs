@@ -136,7 +136,7 @@ impl RedisConnection {
         Ok(Self::Server(single))
     }
 
-    /// Through whichever of `server` and the `other_nodes` answers. All are reached with the settings of `server`.
+    /// Dials `server` and the `other_nodes`, all with the settings of `server`. It is enough that one of them answers.
     pub async fn open_cluster(server: ConnectionInfo, other_nodes: &[HostPort]) -> RedisResult<Self> {
         let at = |node: &HostPort| {
             let mut address = server.addr().clone();
@@ -170,20 +170,31 @@ impl RedisConnection {
         }
     }
 
-    /// The nodes that serve slots, by the names that the cluster wants clients to dial. Empty for a single server.
-    pub async fn cluster_nodes(&mut self) -> RedisResult<Vec<HostPort>> {
-        let Self::Cluster(_) = self else { return Ok(Vec::new()) };
-        // Each range is its first and last slot, and then a list for each node that starts with its host and port.
-        let ranges: Vec<Vec<Value>> = self.ask(redis::cmd("CLUSTER").arg("SLOTS")).await?;
-        let address = |node: &Value| match node.as_sequence()? {
-            [Value::BulkString(host), Value::Int(port), ..] if !host.is_empty() => {
-                Some(HostPort { host: String::from_utf8_lossy(host).to_lowercase(), port: (*port).try_into().ok()? })
-            }
+    /// Every address that a node of the cluster is known by. Empty for a single server, and if the cluster does not answer.
+    pub async fn cluster_nodes(&mut self) -> Vec<HostPort> {
+        let Self::Cluster(_) = self else { return Vec::new() };
+        // This lists every node, by its IP address.
+        let lines: String = self.ask(redis::cmd("CLUSTER").arg("NODES")).await.unwrap_or_default();
+        let members = lines.lines().filter_map(|line| {
+            let (host, port) = line.split([' ', '@']).nth(1)?.rsplit_once(':')?;
+            node_at(host, port.parse().ok()?)
+        });
+        // This has only those that serve slots, but by the names that their certificates are for. Each range is its first and
+        // last slot, and then a list for each node that starts with its host and port.
+        let ranges: Vec<Vec<Value>> = self.ask(redis::cmd("CLUSTER").arg("SLOTS")).await.unwrap_or_default();
+        let named = |node: &Value| match node.as_sequence()? {
+            [Value::BulkString(host), Value::Int(port), ..] => node_at(str::from_utf8(host).ok()?, *port),
             _ => None,
         };
-        let nodes: HashSet<HostPort> = ranges.iter().flatten().filter_map(address).collect();
-        Ok(nodes.into_iter().collect())
+        let nodes: HashSet<HostPort> = members.chain(ranges.iter().flatten().filter_map(named)).collect();
+        nodes.into_iter().collect()
     }
+}
+
+/// Redis writes an empty host, or `?`, for a node whose address it does not know or does not tell.
+fn node_at(host: &str, port: i64) -> Option<HostPort> {
+    let port = u16::try_from(port).ok().filter(|_| !matches!(host, "" | "?"))?;
+    Some(HostPort { host: host.to_ascii_lowercase(), port })
 }
 
 pub async fn within<T>(limit: Duration, work: impl Future<Output = RedisResult<T>>) -> RedisResult<T> {

@@ -80,6 +80,20 @@ fn a_cluster_is_found_again_after_all_of_it_was_silent_and_the_node_in_the_url_d
 }
 
 #[test]
+fn no_tunnel_leads_to_a_node_of_the_cluster_though_it_has_no_slot_or_joins_later() {
+    let nodes = cluster();
+    let settings = nodes[0].setting() + "forward_proxy.other_hosts = 'tunnel'\n";
+    let fleet = [Proxy::start(&(settings + &route("v", "https://api.test", BEARER, "")))];
+    await_status(&fleet, true, 1);
+    let is_refused = |node: &Redis| fleet[0].tunnel(&format!("127.0.0.1:{}", node.port), "").1.status() == 403;
+    assert!(nodes.iter().all(is_refused));
+    let (newcomer, bus) = cluster_node();
+    assert!(!is_refused(&newcomer));
+    nodes.iter().for_each(|node| node.ask(&["CLUSTER", "MEET", "127.0.0.1", &newcomer.port.to_string(), &bus]));
+    eventually("the new node is off limits", || is_refused(&newcomer));
+}
+
+#[test]
 fn the_master_that_sentinel_names_is_followed() {
     let mut watched = Watched::start();
     ride_out(&watched.setting(), || drop(watched.master.take()));

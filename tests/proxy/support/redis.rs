@@ -70,19 +70,16 @@ impl Watched {
     }
 }
 
+/// A node that is in no cluster yet, and the port of its bus.
+pub fn cluster_node() -> (Redis, String) {
+    let bus = reserved_port().to_string();
+    let options = ["--cluster-enabled", "yes", "--cluster-port", &bus, "--cluster-node-timeout", "1000"];
+    (Redis::on(reserved_port(), &options), bus)
+}
+
 /// Three masters, and last a replica of the first.
 pub fn cluster() -> Vec<Redis> {
-    let start = |_| {
-        let bus = reserved_port().to_string();
-        (
-            Redis::on(
-                reserved_port(),
-                &["--cluster-enabled", "yes", "--cluster-port", &bus, "--cluster-node-timeout", "1000"],
-            ),
-            bus,
-        )
-    };
-    let (nodes, buses): (Vec<_>, Vec<_>) = (0..4).map(start).unzip();
+    let (nodes, buses): (Vec<_>, Vec<_>) = (0..4).map(|_| cluster_node()).unzip();
     // The first has nearly every slot, so that its failure matters. The last master has one, so that it must redirect.
     for (index, (node, [first, last])) in nodes.iter().zip([["2", "16383"], ["1", "1"], ["0", "0"]]).enumerate() {
         node.ask::<()>(&["CLUSTER", "ADDSLOTSRANGE", first, last]);
