@@ -307,6 +307,47 @@ fn only_what_is_a_form_or_becomes_one_has_its_fields_edited() {
 }
 
 #[test]
+fn an_upload_keeps_its_bytes_under_a_base_path_and_gets_no_field() {
+    let form = "Content-Type: application/x-www-form-urlencoded";
+    let auth =
+        with_outputs("drop = { fields = ['x'], uploads_under = '/upload/' }, fields = [{ name = 'k', value = 's' }]");
+    let vendor = Mock::ok();
+    let proxy = Proxy::start(&route("v", &format!("{}/base", vendor.url), &auth, ""));
+    for file in [&b"x=1\nb=2\n"[..], b"\x89PNG\r\n"] {
+        assert_eq!(proxy.send("POST /v/upload/a", &format!("{form}\nContent-MD5: sum"), file).status(), 200);
+        assert_eq!((&vendor.last().body[..], vendor.last().header("content-md5")), (file, Some("sum")));
+    }
+    assert_eq!(proxy.send("POST /v/a", form, b"ID3=\0\x01").status(), 400, "a binary file never gets the secret");
+    let said = Home::with(&route("v", &vendor.url, &auth.replace("'/upload/'", "'upload/'"), "")).run(&["check"]).1;
+    assert!(said.contains("uploads_under: write a path that starts with `/`"), "{said}");
+}
+
+#[test]
+fn forms_and_json_are_told_from_text_that_only_starts_like_them() {
+    let (form, text) = ("Content-Type: application/x-www-form-urlencoded", "Content-Type: text/plain");
+    let (vendor, proxy) =
+        pair(&with_outputs("drop.fields = ['x'], headers.X = 'sent_fields | map(\"last\") | join'"), "");
+    for (kind, given, sent, signed) in [
+        (form, "prénom=a&x=1", "prénom=a", "a"),
+        (form, "first name=a&x=1", "first name=a", "a"),
+        (text, r#"{"a":"b","x":1}"#, r#"{"a":"b"}"#, "b"),
+        (text, "{\"x\":1}\n{\"x\":2}\n", "{\"x\":1}\n{\"x\":2}\n", ""),
+        (text, "{name} says hi", "{name} says hi", ""),
+    ] {
+        assert_eq!(proxy.send("POST /v/x", kind, given.as_bytes()).status(), 200, "{given}");
+        assert_eq!((&*vendor.last().text(), vendor.last().header("x")), (sent, Some(signed)));
+    }
+
+    let (vendor, proxy) = pair(&with_outputs("fields = [{ name = 'k', value = 'pin' }]"), "");
+    assert_eq!((proxy.send("PUT /v/x", "", b"").status(), &*vendor.last().text()), (200, "k=493817"));
+
+    let rewrite = r#"rewrite = { content_type = '"application/x-www-form-urlencoded"', body = '"a=0" if not body' }"#;
+    let (vendor, proxy) = pair(&with_outputs(&format!("{rewrite}, drop.fields = ['x'], headers.X = 'pin'")), "");
+    proxy.send("POST /v/x", text, b"a=1&x=1");
+    assert_eq!(vendor.last().text(), "a=1", "a rewrite that gives no body leaves the caller's to be cleared");
+}
+
+#[test]
 fn an_identifier_beside_a_secret_in_a_field_stays_readable() {
     let recipe = r#"{ identifiers = ['id'], secrets = ['s'], fields = [{ name = 'auth', value = '[id, s]' }] }"#;
     let (vendor, proxy) =

@@ -86,7 +86,7 @@ pub fn compile(parts: &Parts, keys: &RecipeKeys, secret_headers: &[String]) -> R
         secrets: shown_secrets,
         identifiers: keys.identifiers.iter().map(|(_, value)| value.to_string()).collect(),
         cleared,
-        uploads_under: parts.drop.and_then(|dropped| dropped.uploads_under.clone()),
+        uploads_under: parts.drop.and_then(|dropped| Some(dropped.uploads_under.as_ref()?.0.clone())),
         rewrite_inputs,
         rewrites,
         stages,

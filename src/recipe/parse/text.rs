@@ -167,8 +167,8 @@ pub struct Dropped {
     pub parameters: Vec<String>,
     /// Of a body that is JSON, a URL-encoded form or a multipart form.
     pub fields: Vec<String>,
-    /// The start of the paths at which a body is a file, and keeps whatever looks like a field.
-    pub uploads_under: Option<String>,
+    /// The start of the paths, under the upstream's base path, at which a body is a file. No field is set or dropped there.
+    pub uploads_under: Option<OwnTarget>,
 }
 
 #[derive(Deserialize, JsonSchema)]

@@ -41,17 +41,29 @@ pub fn kind_of(request: &Request) -> Result<BodyKind, SignError> {
     }
     let kind = media_type(request);
     let start = request.body.start(START)?;
-    let first_name = start.split(|byte| b"=&".contains(byte)).next().unwrap_or_default();
-    let is_a_name = first_name.iter().all(u8::is_ascii_graphic) && !matches!(first_name.first(), Some(b'[' | b'<'));
     // curl and urllib call any body a form, unless they are told otherwise, and `fetch` calls it text.
     Ok(match kind.as_str() {
         kind if kind.contains("json") => BodyKind::Json,
         // A PUT with no type, or as plain text, uploads a raw file.
-        "" | "text/plain" if request.method == Method::PUT => BodyKind::Other,
-        FORM | "" | "text/plain" if start.trim_ascii_start().starts_with(b"{") => BodyKind::Json,
-        FORM | "" if is_a_name => BodyKind::Form,
+        "" | "text/plain" if request.method == Method::PUT && !start.is_empty() => BodyKind::Other,
+        FORM | "" | "text/plain" if is_a_json_object(&request.body, &start)? => BodyKind::Json,
+        FORM | "" if starts_as_a_form(&start) => BodyKind::Form,
         _ => BodyKind::Other,
     })
+}
+
+/// A body that is too large to parse is judged by its start.
+fn is_a_json_object(body: &Body, start: &[u8]) -> Result<bool, SignError> {
+    Ok(start.trim_ascii_start().starts_with(b"{")
+        && (body.len() > MAX_EDITED || Object::parse(&body.start(MAX_EDITED)?).is_some()))
+}
+
+/// Callers do not always encode a name. But one with a space or an accent could be any text, unless `=` follows it.
+fn starts_as_a_form(start: &[u8]) -> bool {
+    let name = start.split(|byte| b"=&".contains(byte)).next().unwrap_or_default();
+    let is_one_line = str::from_utf8(name).is_ok_and(|name| !name.contains(char::is_control));
+    let is_a_name = name.iter().all(u8::is_ascii_graphic) || (is_one_line && start.get(name.len()) == Some(&b'='));
+    is_a_name && !matches!(name.trim_ascii_start().first(), Some(b'[' | b'<' | b'{'))
 }
 
 /// Whether a body that is too large to parse seems to have the field.
@@ -107,13 +119,16 @@ pub fn set(request: &mut Request, name: &str, value: &Value) -> Result<(), SignE
     let bytes = request.body.start(MAX_EDITED)?;
     let (edited, kind) = match kind_of(request)? {
         BodyKind::Json => (in_json(&bytes, name, Some(value)).map_err(invalid)?, "application/json"),
-        BodyKind::Form => {
+        // A binary file may start like a form by chance, and must not get a secret at its end.
+        BodyKind::Form if !bytes.iter().any(|byte| byte.is_ascii_control() && !byte.is_ascii_whitespace()) => {
             let (others, mut pair) = (without_pair(&bytes, name), String::new());
             query::append(&mut pair, name, exact_json::as_text(&value.to_string()).as_bytes());
             (Some([&others[..], if others.is_empty() { b"" } else { b"&" }, pair.as_bytes()].concat()), FORM)
         }
-        BodyKind::Multipart(_) | BodyKind::Other => {
-            return Err(invalid("neither JSON nor a URL-encoded form; for other bodies, send this among `parameters`"));
+        BodyKind::Form | BodyKind::Multipart(_) | BodyKind::Other => {
+            return Err(invalid(
+                "neither JSON nor a URL-encoded form; check its Content-Type, or send this among `parameters`",
+            ));
         }
     };
     request.headers.entry(header::CONTENT_TYPE).or_insert(HeaderValue::from_static(kind));

@@ -41,7 +41,7 @@ pub struct Program {
     pub from_login: Vec<(Operand, String)>,
     /// What is taken out of the caller's request: whatever the recipe sets or drops.
     pub cleared: Vec<Place>,
-    /// Where a body is a file, whatever it looks like, and no field is taken out.
+    /// Where a body is a file, whatever it looks like, and so has no field set or taken out.
     pub uploads_under: Option<String>,
     pub rewrite_inputs: Inputs,
     pub rewrites: Vec<(Rewrite, Expression)>,
@@ -94,16 +94,8 @@ impl Program {
             let value = value.ok_or_else(|| SignError::Invalid(format!("there is no `{name}` to sign with")))?;
             Arc::make_mut(&mut scope).set(operand, value.into());
         }
-        // First, so that the steps never sign something that is then replaced.
-        let given_type = draft.request.headers.get(header::CONTENT_TYPE).cloned();
-        self.clear(&mut draft.request)?;
-        read(&self.rewrite_inputs, draft, &mut scope)?;
-        self.rewrites.iter().try_for_each(|(part, expression)| rewrite(part, expression, &scope, draft))?;
-        // A rewrite of Content-Type may have turned the caller's bytes into a form, whose fields must be cleared too.
-        let is_the_callers = !self.rewrites.iter().any(|(part, _)| matches!(part, Rewrite::Body));
-        if is_the_callers && draft.request.headers.get(header::CONTENT_TYPE) != given_type.as_ref() {
-            self.clear_fields(&mut draft.request)?;
-        }
+        let edits_fields = !self.is_an_upload(draft);
+        self.prepare(draft, &mut scope, edits_fields)?;
         for Stage { inputs, steps, outputs } in &self.stages {
             read(inputs, draft, &mut scope)?;
             for step in steps {
@@ -115,19 +107,49 @@ impl Program {
                 }
                 Arc::make_mut(&mut scope).set(&step.result, value);
             }
-            outputs
-                .iter()
-                .try_for_each(|(place, expression)| output(place, expression, &scope, &self.identifiers, draft))?;
+            for (place, expression) in
+                outputs.iter().filter(|(place, _)| edits_fields || !matches!(place, Place::Field(_)))
+            {
+                output(place, expression, &scope, &self.identifiers, draft)?;
+            }
         }
         Ok(())
     }
 
-    fn clear(&self, request: &mut Request) -> Result<(), SignError> {
+    fn is_an_upload(&self, Draft { request, upstream, .. }: &Draft) -> bool {
+        let path = request.path.strip_prefix(upstream.base()).unwrap_or(&request.path);
+        self.uploads_under.as_ref().is_some_and(|start| path.starts_with(start))
+    }
+
+    /// Clears and rewrites the request before any step, so that no step signs something that is then replaced.
+    fn prepare(&self, draft: &mut Draft, scope: &mut Arc<Scope>, edits_fields: bool) -> Result<(), SignError> {
+        let given_type = draft.request.headers.get(header::CONTENT_TYPE).cloned();
         // Fields go first, while the caller's Content-Type is still there.
-        self.clear_fields(request)?;
-        if self.stages.iter().flat_map(|stage| &stage.outputs).any(|(place, _)| matches!(place, Place::Field(_))) {
-            fields::drop_checksums(request);
+        if edits_fields {
+            self.clear_fields(&mut draft.request)?;
         }
+        self.clear_head(&mut draft.request);
+        read(&self.rewrite_inputs, draft, scope)?;
+        let mut has_the_callers_body = true;
+        for (part, expression) in &self.rewrites {
+            match part {
+                Rewrite::Body => {
+                    if let Some(bytes) = body(expression, scope)? {
+                        (draft.request.body, has_the_callers_body) = (Body::Memory(bytes), false);
+                    }
+                }
+                _ => rewrite_head(part, expression, scope, draft)?,
+            }
+        }
+        // A rewrite of Content-Type may have turned the caller's bytes into a form, whose fields must be cleared too.
+        let has_another_type = draft.request.headers.get(header::CONTENT_TYPE) != given_type.as_ref();
+        if edits_fields && has_the_callers_body && has_another_type {
+            self.clear_fields(&mut draft.request)?;
+        }
+        Ok(())
+    }
+
+    fn clear_head(&self, request: &mut Request) {
         for place in &self.cleared {
             match place {
                 Place::Header(name) => drop(request.headers.remove(name)),
@@ -135,12 +157,11 @@ impl Program {
                 Place::Field(_) | Place::Path | Place::Body => {}
             }
         }
-        Ok(())
     }
 
     fn clear_fields(&self, request: &mut Request) -> Result<(), SignError> {
-        if self.uploads_under.as_ref().is_some_and(|start| request.path.starts_with(start)) {
-            return Ok(());
+        if self.stages.iter().flat_map(|stage| &stage.outputs).any(|(place, _)| matches!(place, Place::Field(_))) {
+            fields::drop_checksums(request);
         }
         let mut names =
             self.cleared.iter().filter_map(|it| if let Place::Field(name) = it { Some(name) } else { None });
@@ -162,12 +183,13 @@ fn read(inputs: &Inputs, draft: &mut Draft, scope: &mut Arc<Scope>) -> Result<()
         .try_for_each(|(operand, input)| (input.read)(draft).map(|value| Arc::make_mut(scope).set(operand, value)))
 }
 
-fn rewrite(part: &Rewrite, expression: &Expression, scope: &Arc<Scope>, draft: &mut Draft) -> Result<(), SignError> {
+fn rewrite_head(
+    part: &Rewrite,
+    expression: &Expression,
+    scope: &Arc<Scope>,
+    draft: &mut Draft,
+) -> Result<(), SignError> {
     let request = &mut draft.request;
-    if let Rewrite::Body = part {
-        body(expression, scope)?.into_iter().for_each(|body| request.body = Body::Memory(body));
-        return Ok(());
-    }
     let Some(text) = expression.output(scope)? else { return Ok(()) };
     match part {
         Rewrite::Path => request.path = as_path(text, expression)?,
