@@ -148,6 +148,8 @@ mod tests {
             ("a+/cd+ef==", "a /cd ef=="),
             ("/pass word", "%2Fpass+word"),
             ("a pass word", "a%2Bpass%2Bword"),
+            ("a pass word", r"a\u002Bpass&#43;word"),
+            ("a+pass+word", r"a\u0020pass&#32;word"),
             (r#"a"b\c&é😀"#, r#"a\"b\\c\u0026\u00e9\ud83d\ude00"#),
             (r#"a"b\c&é😀"#, r"a&quot;b\c&amp;%C3%A9😀"),
             ("100%25sure", "100%25sure"),

@@ -15,6 +15,7 @@ pub struct Reading {
 #[derive(Clone, Copy)]
 enum Decoded {
     Byte(u8),
+    /// One beyond ASCII, and so of several bytes.
     Character(char),
 }
 
@@ -29,7 +30,11 @@ impl Reading {
     }
 
     fn character(character: char, length: u8) -> Self {
-        Self { meaning: Decoded::Character(character), length }
+        if character.is_ascii() {
+            Self::byte(character as u8, length)
+        } else {
+            Self { meaning: Decoded::Character(character), length }
+        }
     }
 
     /// How many bytes it stands for, if `wanted` starts with them.
