@@ -5,7 +5,7 @@ ARG RUNTIME_IMAGE=debian:bookworm-slim
 FROM ${BUILD_IMAGE} AS build
 WORKDIR /source
 COPY Cargo.toml Cargo.lock build.rs ./
-COPY .cargo .cargo
+COPY .cargo/config.toml .cargo/
 COPY benches/*.rs benches/
 COPY docs/*.md docs/
 COPY src src
