@@ -18,8 +18,8 @@ impl Budget {
         Arc::new(Self { limit, used: AtomicU64::new(0), whole: None })
     }
 
-    /// The budget of one of several callers. The last eighth of the whole is kept for callers who hold less than a 32nd of it,
-    /// so that one busy caller cannot shut out the others.
+    /// The budget of one of several callers. The last eighth of the whole is kept for callers whose other shares are less than a
+    /// 32nd of it, so that many requests of one caller cannot shut out the others. One large share may still take it all.
     pub fn part(self: &Arc<Self>) -> Arc<Self> {
         Arc::new(Self { limit: self.limit, used: AtomicU64::new(0), whole: Some(self.clone()) })
     }

@@ -23,7 +23,7 @@ written_as_text!(EndpointPattern, "POST /clients/*/keys");
 
 impl EndpointPattern {
     pub fn matches(&self, request: &Request) -> bool {
-        if self.method.as_ref().is_some_and(|method| !may_act_as(request, method)) {
+        if self.pattern.is_empty() || self.method.as_ref().is_some_and(|method| !may_act_as(request, method)) {
             return false;
         }
         let path = Lenient::new(&request.path);
@@ -87,8 +87,9 @@ impl FromStr for EndpointPattern {
         if segments.iter().any(|segment| segment.contains(&b'<') || segment.contains(&b'>')) {
             return Err("put `<` and `>` around one whole segment");
         }
-        // The pattern `/` guards nothing. No segment has a slash in it, so this never matches.
-        let segments = if segments.is_empty() { vec![b"/".to_vec()] } else { segments };
+        if segments.is_empty() {
+            return Ok(Self { method, pattern: Vec::new() });
+        }
         let after = (!ends_the_path).then_some(Part::Any);
         let pattern = [Part::Any].into_iter().chain(segments.into_iter().map(Part::One)).chain(after).collect();
         Ok(Self { method, pattern })

@@ -1,8 +1,8 @@
 //! Returns freed memory to the system while the process is idle.
 //!
 //! mimalloc gives up a thread's empty pages once in so many allocations, and so never while that thread is idle. Its call to
-//! do so at once needs `unsafe`. So this makes that many allocations, which takes a fraction of a millisecond. The soak fails
-//! if that stops working.
+//! do so at once needs `unsafe`. So this makes that many allocations, which takes a fraction of a millisecond. `cargo bench
+//! --bench soak` fails if that stops working.
 
 use std::{hint::black_box, time::Duration};
 

@@ -99,7 +99,7 @@ fn remove_expired(folder: &Path) -> io::Result<()> {
     let paths = fs::read_dir(folder)?.flatten().take(MAX_SWEPT).map(|entry| entry.path());
     for path in paths.filter(|path| path.extension().is_some_and(|extension| extension == "note")) {
         let file = fs::read(&path).ok().and_then(|content| serde_json::from_slice::<NoteFile>(&content).ok());
-        // One that has only just ended is the likeliest to be written anew meanwhile.
+        // Only notes that ended over an hour ago go, since another process may be rewriting a more recent one.
         if file.is_some_and(|file| file.ends_at_ms < Timestamp::now().as_millisecond() - KEPT_PAST_ITS_END_MS) {
             let _ = fs::remove_file(path);
         }

@@ -48,8 +48,8 @@ impl Store {
         session
     }
 
-    /// `replaced` is the one that was stored when the login began. If the lock was lost, and another replica has stored
-    /// one that it got since the login `began`, that one stays.
+    /// Stores the session, unless in Redis another replica has stored a newer one since this login `began`, which can happen
+    /// when the lock was lost. `replaced` is the session that this one takes the place of.
     pub async fn save_session(
         &self,
         account: Fingerprint,

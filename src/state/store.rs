@@ -27,7 +27,8 @@ impl Store {
         matches!(self, Self::Redis(_) | Self::Folder(Folder { shares_limits: true, .. }))
     }
 
-    /// For a name that holds no credential, and so may stand for another account in another project or `profile`.
+    /// Unrelated projects share the default folder. There, a name with no credential in it also gets the configuration's path and
+    /// the `profile`, so that their counts stay apart.
     pub fn within_project(&self, name: Fingerprint, profile: &str) -> Fingerprint {
         match self {
             Self::Folder(Folder { project: Some(project), .. }) => name.and(project).and(profile),

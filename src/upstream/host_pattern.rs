@@ -30,7 +30,7 @@ impl HostPattern {
 
     /// `host` is in lower case.
     pub fn matches(&self, host: &str) -> bool {
-        wildcard::matches(&self.parts, host.as_bytes(), |own, given| own == given || *own == b'*') && is_name(host)
+        is_name(host) && wildcard::matches(&self.parts, host.as_bytes(), |own, given| own == given || *own == b'*')
     }
 }
 

@@ -49,7 +49,8 @@ impl Step {
         })
     }
 
-    /// `steps` are in order. Nothing that is made from one of the names `per_request` is kept.
+    /// Gives a memo to each step that uses no name in `per_request`, directly or through another step. Each of the `steps` must
+    /// come after those that it uses.
     pub fn remember_where_possible<'a>(steps: &'a mut [Self], mut per_request: Vec<&'a str>) {
         for Self { name, expression, memo, .. } in steps {
             if per_request.iter().any(|input| expression.uses(input)) {

@@ -25,16 +25,16 @@ const JWT_TYPE: &str = "urn:ietf:params:oauth:token-type:jwt";
 pub struct OAuthClient {
     /// Empty for a token exchange that has none.
     pub id: String,
-    /// Covers how the client proves itself.
+    /// A hash of the client's keys.
     pub identity: Fingerprint,
-    /// Covers what a token is asked for.
+    /// A hash of the token URL, the client's id and the form, which together say what a token is for.
     pub audience: Fingerprint,
     pub endpoints: Endpoints,
     sends: TokenClient,
 }
 
 impl OAuthClient {
-    /// Stored names are made from the keys in the order in which they are read here.
+    /// Do not change the order in which the keys are read. Stored names are hashed from them in that order.
     pub fn new(settings: &Settings, flow: Flow, setup: &mut Setup) -> Result<Self, Mistake> {
         let endpoints = Endpoints::new(settings, setup)?;
         let has_a_proof = settings.client_secret.is_some() || settings.private_key.is_some();

@@ -118,7 +118,7 @@ fn takes_a_login(client: &OAuthClient) -> bool {
 
 impl Issuer for Refreshing {
     fn account(&self) -> Fingerprint {
-        // An account has one issuer, so routes that differ in `rotates` each need their own.
+        // Routes with the same fingerprint share one issuer and its settings, so `rotates` must be part of it.
         let rotates = format!("{:?}", self.terms.rotates);
         self.id.and(self.client.audience).and(self.client.identity).and(rotates)
     }

@@ -229,7 +229,7 @@ impl FolderLedger {
 }
 
 impl Unwritten {
-    /// How many requests the next [`FRESH_FOR`] may bring, by what the last one did.
+    /// How many places to count ahead: twice as many as the last batch used, or one if that batch is old.
     fn demand(&self) -> u32 {
         match &self.prepaid {
             Some(Prepaid { taken, left, until, .. }) if Instant::now() < *until + FRESH_FOR => 2 * (taken - left),

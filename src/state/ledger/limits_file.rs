@@ -59,7 +59,7 @@ pub fn path(folder: &Path, account: Fingerprint) -> PathBuf {
 
 impl StoredLimits {
     /// Counts up to `wanted` requests, as arriving at `arrival`, and gives their number. It takes at most a quarter of
-    /// the room that is left, so that other processes find some.
+    /// the room that is left, rounded up, so that other processes find some.
     pub fn take(&mut self, limits: &[(usize, Duration)], wanted: u32, arrival: i64, now: i64) -> Admission<u32> {
         if let Some(left) = self.pause_left("", now) {
             return Admission::Paused(left);
@@ -171,7 +171,8 @@ pub fn update<T>(path: &Path, may_create: bool, change: impl FnOnce(&mut StoredL
     }
     let file = lock(path)?;
     let ((mut limits, size), now) = (read(&file)?, now());
-    // What tidying changes is written too, or each visit would start a wait from the future anew.
+    // This is compared before tidying, so that times which tidying pulls back after a change of the clock are saved. Otherwise
+    // each visit would start the same wait again.
     let stored = limits.clone();
     limits.tidy(now);
     let outcome = change(&mut limits, now);
@@ -179,7 +180,8 @@ pub fn update<T>(path: &Path, may_create: bool, change: impl FnOnce(&mut StoredL
         limits.tidy(now);
         limits.version = VERSION;
         let mut content = serde_json::to_vec(&limits)?;
-        // Spaces after JSON are harmless, so one write replaces it all, and a kill cannot come between two.
+        // Padding with spaces to the old size lets one write replace it all. A kill between a write and a truncation would
+        // leave broken JSON.
         let length = content.len();
         content.resize(length.max(size), b' ');
         file.write_all_at(&content, 0)?;
@@ -197,7 +199,7 @@ fn lock(path: &Path) -> io::Result<File> {
     for _ in 0..LOCK_TRIES {
         let file = folder::open(path)?;
         match file.try_lock() {
-            // Otherwise it was removed while this process waited.
+            // A file with no links was deleted after it was opened here, so the path is opened again.
             Ok(()) if file.metadata()?.nlink() > 0 => return Ok(file),
             Ok(()) | Err(TryLockError::WouldBlock) => thread::sleep(Duration::from_millis(1)),
             Err(TryLockError::Error(error)) => return Err(error),
