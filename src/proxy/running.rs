@@ -47,6 +47,9 @@ impl Proxy {
         metrics.keep_only(&routes.iter().map(|route| route.name.as_str()).collect(), &callers);
         let same_state = previous.map(|previous| &previous.state).filter(|old| old.is_same_place(&state));
         if let (Store::Redis(link), None) = (&state, same_state) {
+            if let Some(Self { state: Store::Redis(old), .. }) = previous {
+                link.take_over(old);
+            }
             link.open().await;
         }
         let state = same_state.cloned().unwrap_or(state);

@@ -10,9 +10,9 @@
 //! by the last such number, so that together they still keep to it.
 //!
 //! A Redis that comes back may be empty, or a replica that missed the last writes. So each process remembers what it has
-//! sent, and adds that first; a request has an id, which makes adding it twice harmless. The counts are whole only once
-//! every replica has done so, which is why the limits stay divided while they regroup; a process's first connection
-//! skips that. The probe comes before all this, since a Redis that answers PING may still refuse writes or scripts.
+//! sent and which pauses it knows, and adds those first; a request has an id, which makes adding it twice harmless. The counts
+//! are whole only once every replica has done so, which is why the limits stay divided while they regroup; a process's first
+//! connection skips that. The probe comes before all this, since a Redis that answers PING may refuse writes or scripts.
 
 use std::{
     mem,
@@ -27,6 +27,7 @@ use redis::{
 use tokio::time::{Instant, sleep, timeout};
 
 use super::{
+    cluster::Cluster,
     sent::Sent,
     topology::{CALL_TIMEOUT, CONNECT_TIMEOUT, RedisConnection, Topology, address_of, within},
 };
@@ -34,6 +35,7 @@ use crate::{secret::Fingerprint, upstream::HostPort};
 
 static PROBE: &str = include_str!("scripts/probe.lua");
 static HEARTBEAT: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("scripts/heartbeat.lua")));
+static PAUSE: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("scripts/pause.lua")));
 static RECOUNT: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("scripts/recount.lua")));
 
 /// One for the process, which may have two links to one Redis for a while after a reload.
@@ -72,11 +74,9 @@ struct LinkHealth {
     sharing_since: Option<Instant>,
     connections_made: u64,
     replicas: usize,
-    /// The server that was last connected to, which Sentinel may have named.
+    /// The server that was last dialled, which Sentinel may have named.
     server: Option<HostPort>,
-    /// A cluster is found again through these when the node in the URL is gone. An old connection would not do, since it
-    /// forgets each node that was silent for a moment.
-    cluster_nodes: Vec<HostPort>,
+    cluster: Option<Cluster>,
     has_warned_of_outage: bool,
     has_warned_of_command: bool,
     has_warned_of_key: bool,
@@ -114,7 +114,6 @@ impl LinkHealth {
 #[derive(Default)]
 struct Watch {
     sentinels: Option<Sentinel>,
-    server: Option<HostPort>,
     /// When the nodes of a cluster were last asked for.
     listed_at: Option<Instant>,
 }
@@ -122,6 +121,15 @@ struct Watch {
 impl Link {
     pub(super) fn new(topology: Topology, identity: Fingerprint) -> Arc<Self> {
         Arc::new(Self { identity, sent: Mutex::default(), topology, health: Mutex::default() })
+    }
+
+    /// A new password leads to the same servers, so what is known of them and of the fleet still holds.
+    pub fn take_over(&self, old: &Self) {
+        let servers = |link: &Self| link.topology.configured().iter().map(address_of).collect::<Vec<_>>();
+        if servers(self) == servers(old) {
+            let (mut health, old) = (self.health.lock(), old.health.lock());
+            (health.cluster, health.replicas) = (old.cluster.clone(), old.replicas);
+        }
     }
 
     /// Connects, and stays connected for as long as the link is in use.
@@ -156,7 +164,7 @@ impl Link {
     /// Every server that is known to be part of it.
     pub fn addresses(&self) -> Vec<HostPort> {
         let health = self.health.lock();
-        let discovered = health.server.iter().chain(&health.cluster_nodes).cloned();
+        let discovered = health.server.iter().chain(health.cluster.iter().flat_map(Cluster::addresses)).cloned();
         self.topology.configured().iter().filter_map(address_of).chain(discovered).collect()
     }
 
@@ -178,6 +186,12 @@ impl Link {
         self.outcome(self.connection()?.ask(command).await)
     }
 
+    /// A pause is only ever lengthened.
+    pub(super) async fn pause(&self, key: &str, length: Duration) {
+        self.sent.lock().pause(key, length);
+        self.run::<()>(PAUSE.key(key).arg(length.as_millis().max(1) as u64)).await;
+    }
+
     fn connection(&self) -> Option<RedisConnection> {
         self.health.lock().connection.clone()
     }
@@ -191,7 +205,7 @@ impl Link {
         let limit = if self.is_up() { CALL_TIMEOUT } else { CONNECT_TIMEOUT };
         let server = within(limit, self.topology.server(&mut watch.sentinels)).await;
         // An old master may take writes for some seconds after a failover.
-        let has_moved = server.as_ref().is_ok_and(|server| address_of(server) != watch.server);
+        let has_moved = server.as_ref().is_ok_and(|server| address_of(server) != self.health.lock().server);
         if has_moved || self.beat().await.is_none() {
             self.reconnect(server, watch).await;
         } else if watch.listed_at.is_none_or(|at| at.elapsed() >= LIST_NODES_EVERY)
@@ -204,9 +218,8 @@ impl Link {
     /// A cluster can replace all of its nodes, one by one, without a single call failing.
     async fn list_nodes(&self, connection: &mut RedisConnection, watch: &mut Watch) {
         watch.listed_at = Some(Instant::now());
-        let nodes = connection.cluster_nodes().await;
-        if !nodes.is_empty() || matches!(connection, RedisConnection::Server(_)) {
-            self.health.lock().cluster_nodes = nodes;
+        if let Some(cluster) = Cluster::behind(connection).await.filter(|cluster| !cluster.serving.is_empty()) {
+            self.health.lock().cluster = Some(cluster);
         }
     }
 
@@ -223,13 +236,13 @@ impl Link {
 
     async fn reconnect(&self, server: RedisResult<ConnectionInfo>, watch: &mut Watch) -> Option<()> {
         let server = self.outcome(server)?;
-        watch.server = address_of(&server);
-        let cluster_nodes = self.health.lock().cluster_nodes.clone();
-        let mut connection = self.outcome(connect(server, &cluster_nodes).await)?;
+        self.health.lock().server = address_of(&server);
+        let cluster = self.health.lock().cluster.clone();
+        let mut connection = self.outcome(connect(server, cluster).await)?;
         self.list_nodes(&mut connection, watch).await;
         {
             let mut health = self.health.lock();
-            (health.connection, health.sharing_since, health.server) = (Some(connection), None, watch.server.clone());
+            (health.connection, health.sharing_since) = (Some(connection), None);
             health.connections_made += 1;
         }
         self.recount().await?;
@@ -242,8 +255,12 @@ impl Link {
     }
 
     async fn recount(&self) -> Option<()> {
-        let all = self.sent.lock().all();
-        for (key, mut log) in all {
+        let Sent { logs, pauses } = self.sent.lock().clone();
+        for (key, end) in pauses {
+            self.pause(&key, end - Instant::now()).await;
+            self.connection()?;
+        }
+        for (key, mut log) in logs {
             for page in log.requests.make_contiguous().chunks(PAGE) {
                 let ages: Vec<_> =
                     page.iter().map(|(id, at)| (*id, at.elapsed().saturating_sub(MARGIN).as_millis() as u64)).collect();
@@ -255,14 +272,16 @@ impl Link {
     }
 }
 
-async fn connect(server: ConnectionInfo, cluster_nodes: &[HostPort]) -> RedisResult<RedisConnection> {
-    let to_the_cluster = async { probed(RedisConnection::open_cluster(server.clone(), cluster_nodes).await?).await };
-    if !cluster_nodes.is_empty()
-        && let Ok(cluster) = within(CONNECT_TIMEOUT, to_the_cluster).await
-    {
-        return Ok(cluster);
-    }
-    within(CONNECT_TIMEOUT, async { probed(RedisConnection::open(server.clone()).await?).await }).await
+/// The configured server has the first say on which cluster is meant.
+async fn connect(server: ConnectionInfo, known: Option<Cluster>) -> RedisResult<RedisConnection> {
+    let outcome = within(CONNECT_TIMEOUT, async { probed(RedisConnection::open(server.clone()).await?).await }).await;
+    let (Err(_), Some(known)) = (&outcome, known) else { return outcome };
+    let through_another_node = async {
+        let mut connection = RedisConnection::open_cluster(server, &known.serving).await.ok()?;
+        Cluster::behind(&mut connection).await.filter(|found| found.is_the_same_as(&known))?;
+        probed(connection).await.ok()
+    };
+    timeout(CONNECT_TIMEOUT, through_another_node).await.ok().flatten().map_or(outcome, Ok)
 }
 
 async fn probed(mut connection: RedisConnection) -> RedisResult<RedisConnection> {

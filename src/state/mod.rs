@@ -1,6 +1,7 @@
 //! What outlives a process, or is shared between processes. One [`Store`] offers the same in a folder as in Redis:
 //! sessions, grants, locks, notes, counts and pauses.
 
+mod cluster;
 mod folder;
 mod grant;
 mod ledger;

@@ -4,7 +4,7 @@ use std::{collections::HashSet, io, net::SocketAddr, time::Duration};
 
 use redis::{
     AsyncConnectionConfig, Client, Cmd, ConnectionAddr, ConnectionInfo, FromRedisValue, IntoConnectionInfo,
-    RedisConnectionInfo, RedisResult, Script, ScriptInvocation, TlsMode, Value,
+    RedisConnectionInfo, RedisResult, Script, ScriptInvocation, TlsMode,
     aio::MultiplexedConnection,
     cluster::ClusterClientBuilder,
     cluster_async::ClusterConnection,
@@ -126,7 +126,7 @@ impl RedisConnection {
             .invoke_async::<()>(&mut single)
             .await;
         if two_slots.is_err_and(|error| matches!(error.code(), Some("CROSSSLOT" | "MOVED" | "CLUSTERDOWN"))) {
-            match Self::open_cluster(server, &[]).await {
+            match Self::open_cluster(server, &HashSet::new()).await {
                 Ok(cluster) => return Ok(cluster),
                 Err(error) if error.to_string().contains("permission") => return Err(error),
                 // Some services shard behind one address, and have no cluster commands.
@@ -137,7 +137,7 @@ impl RedisConnection {
     }
 
     /// Dials `server` and the `other_nodes`, all with the settings of `server`. It is enough that one of them answers.
-    pub async fn open_cluster(server: ConnectionInfo, other_nodes: &[HostPort]) -> RedisResult<Self> {
+    pub async fn open_cluster(server: ConnectionInfo, other_nodes: &HashSet<HostPort>) -> RedisResult<Self> {
         let at = |node: &HostPort| {
             let mut address = server.addr().clone();
             if let ConnectionAddr::Tcp(host, port) | ConnectionAddr::TcpTls { host, port, .. } = &mut address {
@@ -169,32 +169,6 @@ impl RedisConnection {
             Self::Cluster(cluster) => within(CALL_TIMEOUT, command.query_async(cluster)).await,
         }
     }
-
-    /// Every address that a node of the cluster is known by. Empty for a single server, and if the cluster does not answer.
-    pub async fn cluster_nodes(&mut self) -> Vec<HostPort> {
-        let Self::Cluster(_) = self else { return Vec::new() };
-        // This lists every node, by its IP address.
-        let lines: String = self.ask(redis::cmd("CLUSTER").arg("NODES")).await.unwrap_or_default();
-        let members = lines.lines().filter_map(|line| {
-            let (host, port) = line.split([' ', '@']).nth(1)?.rsplit_once(':')?;
-            node_at(host, port.parse().ok()?)
-        });
-        // This has only those that serve slots, but by the names that their certificates are for. Each range is its first and
-        // last slot, and then a list for each node that starts with its host and port.
-        let ranges: Vec<Vec<Value>> = self.ask(redis::cmd("CLUSTER").arg("SLOTS")).await.unwrap_or_default();
-        let named = |node: &Value| match node.as_sequence()? {
-            [Value::BulkString(host), Value::Int(port), ..] => node_at(str::from_utf8(host).ok()?, *port),
-            _ => None,
-        };
-        let nodes: HashSet<HostPort> = members.chain(ranges.iter().flatten().filter_map(named)).collect();
-        nodes.into_iter().collect()
-    }
-}
-
-/// Redis writes an empty host, or `?`, for a node whose address it does not know or does not tell.
-fn node_at(host: &str, port: i64) -> Option<HostPort> {
-    let port = u16::try_from(port).ok().filter(|_| !matches!(host, "" | "?"))?;
-    Some(HostPort { host: host.to_ascii_lowercase(), port })
 }
 
 pub async fn within<T>(limit: Duration, work: impl Future<Output = RedisResult<T>>) -> RedisResult<T> {

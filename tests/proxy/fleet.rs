@@ -33,6 +33,25 @@ fn without_redis_each_keeps_to_its_share_and_that_is_counted_afterwards() {
 }
 
 #[test]
+fn a_pause_that_redis_missed_or_lost_reaches_the_others_when_it_returns() {
+    for is_lost in [false, true] {
+        let (mut redis, vendor) = (Some(Redis::start()), Mock::ok());
+        let (setting, port) = redis.as_ref().map(|redis| (redis.setting(), redis.port)).unwrap();
+        let fleet = [(); 2].map(|()| Proxy::start(&(setting.clone() + &route("v", &vendor.url, BEARER, ""))));
+        await_status(&fleet, true, 2);
+        redis.take_if(|_| !is_lost);
+        vendor.script([reply(429, "Retry-After: 600", "")]);
+        assert_eq!(fleet[0].get("/v/x").status(), 429);
+        drop(redis);
+        await_status(&fleet, false, 2);
+
+        let _empty = Redis::on(port, &[]);
+        await_status(&fleet, true, 2);
+        assert_eq!((fleet[1].get("/v/x").status(), vendor.seen().len()), (429, 1));
+    }
+}
+
+#[test]
 fn a_share_is_never_less_than_one_request() {
     let (redis, vendor) = (Redis::start(), Mock::ok());
     let fleet = [(); 2]
@@ -91,6 +110,44 @@ fn no_tunnel_leads_to_a_node_of_the_cluster_though_it_has_no_slot_or_joins_later
     assert!(!is_refused(&newcomer));
     nodes.iter().for_each(|node| node.ask(&["CLUSTER", "MEET", "127.0.0.1", &newcomer.port.to_string(), &bus]));
     eventually("the new node is off limits", || is_refused(&newcomer));
+}
+
+#[test]
+fn a_new_password_finds_the_cluster_too_and_is_not_shown_to_a_node_that_has_left() {
+    let (mut nodes, (leaver, bus)) = (cluster(), cluster_node());
+    let port = leaver.port;
+    nodes.iter().for_each(|node| node.ask(&["CLUSTER", "MEET", "127.0.0.1", &port.to_string(), &bus]));
+    drop(leaver);
+    let stranger = std::net::TcpListener::bind(("127.0.0.1", port)).unwrap();
+    stranger.set_nonblocking(true).unwrap();
+    let config = nodes[0].setting() + &route("v", "https://api.test", BEARER, "");
+    let fleet = [Proxy::start(&config)];
+    await_status(&fleet, true, 1);
+    drop(nodes.remove(0));
+    fleet[0].reload(&config.replace("redis://", "redis://default:new@"));
+    await_status(&fleet, true, 1);
+    assert!(stranger.accept().is_err());
+}
+
+#[test]
+fn another_cluster_at_the_address_of_a_node_is_not_joined() {
+    let nodes = cluster();
+    let (config, port) = (nodes[0].setting() + &route("v", "https://api.test", BEARER, ""), nodes[1].port);
+    let fleet = [Proxy::start(&config)];
+    await_status(&fleet, true, 1);
+    drop(nodes);
+    let other = Redis::on(port, &["--cluster-enabled", "yes", "--cluster-port", &reserved_port().to_string()]);
+    other.ask::<()>(&["CLUSTER", "ADDSLOTSRANGE", "0", "16383"]);
+    eventually("a cluster", || other.ask::<String>(&["CLUSTER", "INFO"]).contains("cluster_state:ok"));
+    let has_been_asked_often = || {
+        let statistics: String = other.ask(&["INFO", "commandstats"]);
+        let calls = statistics.split("cluster|slots:calls=").nth(1).and_then(|rest| rest.split(',').next());
+        calls.is_some_and(|calls| calls.parse::<u32>().unwrap() >= 6)
+    };
+    other.ask::<()>(&["CONFIG", "RESETSTAT"]);
+    let keys = || other.ask::<usize>(&["DBSIZE"]);
+    eventually("the proxy has looked at it several times", || has_been_asked_often() || keys() > 0);
+    assert_eq!(keys(), 0);
 }
 
 #[test]

@@ -18,7 +18,6 @@ static TAKE: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("../sc
 static SETTLE: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("../scripts/settle.lua")));
 static HANDOVER: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("../scripts/handover.lua")));
 static USED: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("../scripts/used.lua")));
-static PAUSE: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("../scripts/pause.lua")));
 
 pub struct RedisLedger {
     link: Arc<Link>,
@@ -54,7 +53,10 @@ impl RedisLedger {
             }
             None | Some((0, 0)) => Admission::Go(None),
             Some((0, wait)) => Admission::Full(from_millis(wait)),
-            Some((pause, _)) => Admission::Paused(from_millis(pause)),
+            Some((pause, _)) => {
+                self.link.sent.lock().pause(&self.pause_key, from_millis(pause));
+                Admission::Paused(from_millis(pause))
+            }
         };
         entry.keys.clear();
         admission
@@ -69,7 +71,7 @@ impl RedisLedger {
     }
 
     pub async fn pause(&self, length: Duration) {
-        self.link.run::<()>(PAUSE.key(&self.pause_key).arg(millis(length).max(1))).await;
+        self.link.pause(&self.pause_key, length).await;
     }
 
     pub fn for_bucket(&self, name: Fingerprint) -> Self {
