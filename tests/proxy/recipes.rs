@@ -296,12 +296,19 @@ fn only_what_is_a_form_or_becomes_one_has_its_fields_edited() {
         );
     }
     assert_eq!(proxy.send("POST /v/x", form, ("a=1&".repeat(300_000) + "x=1").as_bytes()).status(), 413);
+    for (name, status) in [("content", 200), ("x", 413)] {
+        let head = format!("--b\r\nContent-Disposition: form-data; name={name}\r\n\r\n");
+        let body = head + &"text".repeat(400_000) + "\r\n--b--\r\n";
+        let sent = proxy.send("POST /v/x", "Content-Type: multipart/form-data; boundary=b", body.as_bytes());
+        assert_eq!(sent.status(), status, "{name}");
+    }
 
     let outputs = r#"rewrite.content_type = '"application/x-www-form-urlencoded"', fields = [{ name = 'x', value = 'sent_fields | join' }]"#;
     let (vendor, proxy) = pair(&with_outputs(outputs), "");
     proxy.send("POST /v/x", "Content-Type: text/plain\nContent-MD5: old", b"a=1&x=old");
     assert_eq!((&*vendor.last().text(), vendor.last().header("content-md5")), ("a=1&x=a1", None));
-    for other in [&b"{\"a\":1,}"[..], b"[1]", b"\x89PNG\r\n\x1a"] {
+    let files = [&b"\x89PNG\r\n\x1a"[..], b"log level = debug", b"level=debug\nport=80\n", b"SELECT * WHERE id=1"];
+    for other in files.into_iter().chain([&b"{\"a\":1,}"[..], b"[1]"]) {
         assert_eq!(proxy.send("POST /v/x", form, other).status(), 400);
     }
 }
@@ -309,17 +316,20 @@ fn only_what_is_a_form_or_becomes_one_has_its_fields_edited() {
 #[test]
 fn an_upload_keeps_its_bytes_under_a_base_path_and_gets_no_field() {
     let form = "Content-Type: application/x-www-form-urlencoded";
-    let auth =
-        with_outputs("drop = { fields = ['x'], uploads_under = '/upload/' }, fields = [{ name = 'k', value = 's' }]");
+    let outputs = "fields = [{ name = 'k', value = 's' }], headers.X = 'sent_fields | join'";
+    let auth = with_outputs(&format!("drop = {{ fields = ['x'], uploads_under = '/upload/' }}, {outputs}"));
     let vendor = Mock::ok();
     let proxy = Proxy::start(&route("v", &format!("{}/base", vendor.url), &auth, ""));
     for file in [&b"x=1\nb=2\n"[..], b"\x89PNG\r\n"] {
         assert_eq!(proxy.send("POST /v/upload/a", &format!("{form}\nContent-MD5: sum"), file).status(), 200);
         assert_eq!((&vendor.last().body[..], vendor.last().header("content-md5")), (file, Some("sum")));
+        assert_eq!(vendor.last().header("x"), Some(""));
     }
     assert_eq!(proxy.send("POST /v/a", form, b"ID3=\0\x01").status(), 400, "a binary file never gets the secret");
-    let said = Home::with(&route("v", &vendor.url, &auth.replace("'/upload/'", "'upload/'"), "")).run(&["check"]).1;
-    assert!(said.contains("uploads_under: write a path that starts with `/`"), "{said}");
+    for mistake in ["upload/", "/upload/?a=1"] {
+        let said = Home::with(&route("v", &vendor.url, &auth.replace("/upload/", mistake), "")).run(&["check"]).1;
+        assert!(said.contains("uploads_under: write a path"), "{said}");
+    }
 }
 
 #[test]
@@ -332,6 +342,10 @@ fn forms_and_json_are_told_from_text_that_only_starts_like_them() {
         (form, "first name=a&x=1", "first name=a", "a"),
         (text, r#"{"a":"b","x":1}"#, r#"{"a":"b"}"#, "b"),
         (text, "{\"x\":1}\n{\"x\":2}\n", "{\"x\":1}\n{\"x\":2}\n", ""),
+        (form, "\u{feff}{\"a\":\"?b=1&x=2\"}", "\u{feff}{\"a\":\"?b=1&x=2\"}", "?b=1&x=2"),
+        ("", "Open https://a.test/?id=1&x=2 now\n", "Open https://a.test/?id=1&x=2 now\n", ""),
+        ("", "x=abc\nregion=eu\n", "x=abc\nregion=eu\n", ""),
+        ("Content-Type: application/x-ndjson", "{\"x\":1}\n", "{\"x\":1}\n", ""),
         (text, "{name} says hi", "{name} says hi", ""),
     ] {
         assert_eq!(proxy.send("POST /v/x", kind, given.as_bytes()).status(), 200, "{given}");

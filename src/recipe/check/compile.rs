@@ -207,7 +207,10 @@ fn outputs(parts: &Parts, known: &Known) -> Result<Outputs, Mistake> {
 }
 
 fn dropped(dropped: Option<&Dropped>) -> Result<Vec<Place>, Mistake> {
-    let Some(Dropped { headers, parameters, fields, .. }) = dropped else { return Ok(Vec::new()) };
+    let Some(Dropped { headers, parameters, fields, uploads_under }) = dropped else { return Ok(Vec::new()) };
+    if uploads_under.as_ref().is_some_and(|start| start.0.contains('?')) {
+        return Err("write a path with no query").at("uploads_under");
+    }
     let headers = headers.iter().map(|name| headers::settable(name).map(Place::Header).at("headers"));
     let parameters = parameters.iter().map(|name| Place::Parameter(name.clone().into()));
     headers.chain(parameters.chain(fields.iter().cloned().map(Place::Field)).map(Ok)).collect()

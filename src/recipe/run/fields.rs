@@ -13,6 +13,9 @@ use crate::{
 const FORM: &str = "application/x-www-form-urlencoded";
 const MAX_EDITED: u64 = 1 << 20;
 
+/// Parts of the content types for one JSON document after another.
+const JSON_SEQUENCES: [&str; 3] = ["ndjson", "jsonl", "json-seq"];
+
 /// Enough of a body to tell its kind by.
 const START: u64 = 1024;
 
@@ -41,13 +44,15 @@ pub fn kind_of(request: &Request) -> Result<BodyKind, SignError> {
     }
     let kind = media_type(request);
     let start = request.body.start(START)?;
+    let start = start.strip_prefix("\u{FEFF}".as_bytes()).unwrap_or(&start);
     // curl and urllib call any body a form, unless they are told otherwise, and `fetch` calls it text.
     Ok(match kind.as_str() {
+        kind if JSON_SEQUENCES.iter().any(|word| kind.contains(word)) => BodyKind::Other,
         kind if kind.contains("json") => BodyKind::Json,
         // A PUT with no type, or as plain text, uploads a raw file.
         "" | "text/plain" if request.method == Method::PUT && !start.is_empty() => BodyKind::Other,
-        FORM | "" | "text/plain" if is_a_json_object(&request.body, &start)? => BodyKind::Json,
-        FORM | "" if starts_as_a_form(&start) => BodyKind::Form,
+        FORM | "" | "text/plain" if is_a_json_object(&request.body, start)? => BodyKind::Json,
+        FORM | "" if starts_as_a_form(start) => BodyKind::Form,
         _ => BodyKind::Other,
     })
 }
@@ -58,12 +63,15 @@ fn is_a_json_object(body: &Body, start: &[u8]) -> Result<bool, SignError> {
         && (body.len() > MAX_EDITED || Object::parse(&body.start(MAX_EDITED)?).is_some()))
 }
 
-/// Callers do not always encode a name. But one with a space or an accent could be any text, unless `=` follows it.
+/// Callers do not always encode a form, so a name such as `first name` counts if `=` follows it. Lines with no `&` among
+/// them are a file, such as one of settings.
 fn starts_as_a_form(start: &[u8]) -> bool {
     let name = start.split(|byte| b"=&".contains(byte)).next().unwrap_or_default();
-    let is_one_line = str::from_utf8(name).is_ok_and(|name| !name.contains(char::is_control));
-    let is_a_name = name.iter().all(u8::is_ascii_graphic) || (is_one_line && start.get(name.len()) == Some(&b'='));
-    is_a_name && !matches!(name.trim_ascii_start().first(), Some(b'[' | b'<' | b'{'))
+    let is_encoded = name.iter().all(u8::is_ascii_graphic) && !matches!(name.first(), Some(b'[' | b'<' | b'{'));
+    let is_a_word = |word: &str| !word.is_empty() && word.chars().all(|c| c.is_alphanumeric() || "_-.[]".contains(c));
+    let is_in_words = str::from_utf8(name).is_ok_and(|name| name.split(' ').all(is_a_word));
+    let is_a_file = start.trim_ascii_end().contains(&b'\n') && !start.contains(&b'&');
+    (is_encoded || (is_in_words && start.get(name.len()) == Some(&b'='))) && !is_a_file
 }
 
 /// Whether a body that is too large to parse seems to have the field.
@@ -74,9 +82,7 @@ fn may_have(body: &Body, kind: BodyKind, name: &str) -> Result<bool, SignError> 
             [format!("\"{last_step}\":"), format!("\"{last_step}\" :")]
         }
         BodyKind::Form => [format!("&{name}="), format!("&{}=", query::encode(name.as_bytes()))],
-        BodyKind::Multipart(boundary) => {
-            return Ok(multipart::text_fields(body, boundary)?.iter().any(|(own, _)| own == name));
-        }
+        BodyKind::Multipart(boundary) => return multipart::has_text_field(body, boundary, name),
         BodyKind::Other => return Ok(false),
     };
     let longest = spellings.iter().map(String::len).max().unwrap_or_default();
@@ -86,15 +92,12 @@ fn may_have(body: &Body, kind: BodyKind, name: &str) -> Result<bool, SignError> 
     Ok(search(&first) || body.holds(longest, search)?)
 }
 
-fn too_large(name: &str) -> SignError {
-    SignError::TooLarge(format!("the field `{name}` can be set or taken out only in a body of up to 1 MiB"))
-}
-
 /// A body of any other kind has no such field. This blocks if the body is in a file.
 pub fn remove(request: &mut Request, name: &str) -> Result<(), SignError> {
     let kind = kind_of(request)?;
-    if request.body.len() > MAX_EDITED || matches!(kind, BodyKind::Other) {
-        return if may_have(&request.body, kind, name)? { Err(too_large(name)) } else { Ok(()) };
+    if request.body.len() > MAX_EDITED {
+        let refusal = || format!("the field `{name}` can be taken out only of a body of up to 1 MiB, so leave it out");
+        return if may_have(&request.body, kind, name)? { Err(SignError::TooLarge(refusal())) } else { Ok(()) };
     }
     let bytes = request.body.start(MAX_EDITED)?;
     let edited = match kind {
@@ -114,18 +117,21 @@ pub fn remove(request: &mut Request, name: &str) -> Result<(), SignError> {
 pub fn set(request: &mut Request, name: &str, value: &Value) -> Result<(), SignError> {
     let invalid = |what: &str| SignError::Invalid(format!("fields.{name}: the body is {what}"));
     if request.body.len() > MAX_EDITED {
-        return Err(too_large(name));
+        return Err(SignError::TooLarge(format!("the field `{name}` can be set only in a body of up to 1 MiB")));
     }
     let bytes = request.body.start(MAX_EDITED)?;
     let (edited, kind) = match kind_of(request)? {
         BodyKind::Json => (in_json(&bytes, name, Some(value)).map_err(invalid)?, "application/json"),
-        // A binary file may start like a form by chance, and must not get a secret at its end.
-        BodyKind::Form if !bytes.iter().any(|byte| byte.is_ascii_control() && !byte.is_ascii_whitespace()) => {
+        // A file may start like a form by chance, and must not get a secret at its end.
+        BodyKind::Form if bytes.trim_ascii_end().iter().any(|byte| byte.is_ascii_control() && *byte != b'\t') => {
+            return Err(invalid("not URL-encoded, since it has a line break or a control character"));
+        }
+        BodyKind::Form => {
             let (others, mut pair) = (without_pair(&bytes, name), String::new());
             query::append(&mut pair, name, exact_json::as_text(&value.to_string()).as_bytes());
             (Some([&others[..], if others.is_empty() { b"" } else { b"&" }, pair.as_bytes()].concat()), FORM)
         }
-        BodyKind::Form | BodyKind::Multipart(_) | BodyKind::Other => {
+        BodyKind::Multipart(_) | BodyKind::Other => {
             return Err(invalid(
                 "neither JSON nor a URL-encoded form; check its Content-Type, or send this among `parameters`",
             ));

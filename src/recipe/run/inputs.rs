@@ -43,7 +43,11 @@ impl Input {
 
     /// Every input that is made from the body says so in its name.
     pub fn reads_the_body(&self) -> bool {
-        self.name.contains("body") || self.name.contains("form") || self.name.ends_with("fields")
+        self.name.contains("body") || self.reads_fields()
+    }
+
+    pub fn reads_fields(&self) -> bool {
+        self.name == "form" || self.name.ends_with("fields")
     }
 }
 

@@ -78,9 +78,18 @@ pub fn without_field(body: &[u8], boundary: &str, name: &str) -> Vec<u8> {
 
 /// This blocks if the body is in a file.
 pub fn text_fields(body: &Body, boundary: String) -> Result<TextFields, SignError> {
+    read(body, boundary, true)
+}
+
+/// No value is held, so the fields may be of any size. This blocks if the body is in a file.
+pub fn has_text_field(body: &Body, boundary: String, name: &str) -> Result<bool, SignError> {
+    Ok(read(body, boundary, false)?.iter().any(|(own, _)| own == name))
+}
+
+fn read(body: &Body, boundary: String, with_values: bool) -> Result<TextFields, SignError> {
     let feed = Mutex::new(Feed::default());
     // The parser is written for a stream. It gets one that has a single piece ready each time that it is polled.
-    let mut parsing = pin!(parse(&feed, boundary));
+    let mut parsing = pin!(parse(&feed, boundary, with_values));
     let mut outcome = None;
     let mut poll = |outcome: &mut Option<_>| {
         if let Poll::Ready(done) = parsing.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
@@ -104,7 +113,7 @@ pub fn text_fields(body: &Body, boundary: String) -> Result<TextFields, SignErro
     outcome.unwrap_or_else(|| Err(malformed()))
 }
 
-async fn parse(feed: &Mutex<Feed>, boundary: String) -> Result<TextFields, SignError> {
+async fn parse(feed: &Mutex<Feed>, boundary: String, with_values: bool) -> Result<TextFields, SignError> {
     let pieces = stream::poll_fn(|_| {
         let mut next = feed.lock();
         match next.piece.take() {
@@ -118,7 +127,9 @@ async fn parse(feed: &Mutex<Feed>, boundary: String) -> Result<TextFields, SignE
         let mut value = Vec::new();
         while let Some(piece) = part.chunk().await.map_err(|_| malformed())? {
             feed.lock().held = 0;
-            value.extend(name.iter().flat_map(|_| &piece));
+            if with_values && name.is_some() {
+                value.extend_from_slice(&piece);
+            }
             if size + value.len() > MAX_HELD {
                 return Err(too_large());
             }

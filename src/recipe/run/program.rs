@@ -41,7 +41,7 @@ pub struct Program {
     pub from_login: Vec<(Operand, String)>,
     /// What is taken out of the caller's request: whatever the recipe sets or drops.
     pub cleared: Vec<Place>,
-    /// Where a body is a file, whatever it looks like, and so has no field set or taken out.
+    /// Where a body is a file, whatever it looks like, and so has no field to read, set or take out.
     pub uploads_under: Option<String>,
     pub rewrite_inputs: Inputs,
     pub rewrites: Vec<(Rewrite, Expression)>,
@@ -94,10 +94,10 @@ impl Program {
             let value = value.ok_or_else(|| SignError::Invalid(format!("there is no `{name}` to sign with")))?;
             Arc::make_mut(&mut scope).set(operand, value.into());
         }
-        let edits_fields = !self.is_an_upload(draft);
-        self.prepare(draft, &mut scope, edits_fields)?;
+        let has_fields = !self.is_an_upload(draft);
+        self.prepare(draft, &mut scope, has_fields)?;
         for Stage { inputs, steps, outputs } in &self.stages {
-            read(inputs, draft, &mut scope)?;
+            read(inputs, draft, &mut scope, has_fields)?;
             for step in steps {
                 let value = step.value(&scope)?;
                 allowance.spend(&value).map_err(|error| step.expression.explain(&error))?;
@@ -108,7 +108,7 @@ impl Program {
                 Arc::make_mut(&mut scope).set(&step.result, value);
             }
             for (place, expression) in
-                outputs.iter().filter(|(place, _)| edits_fields || !matches!(place, Place::Field(_)))
+                outputs.iter().filter(|(place, _)| has_fields || !matches!(place, Place::Field(_)))
             {
                 output(place, expression, &scope, &self.identifiers, draft)?;
             }
@@ -122,14 +122,14 @@ impl Program {
     }
 
     /// Clears and rewrites the request before any step, so that no step signs something that is then replaced.
-    fn prepare(&self, draft: &mut Draft, scope: &mut Arc<Scope>, edits_fields: bool) -> Result<(), SignError> {
+    fn prepare(&self, draft: &mut Draft, scope: &mut Arc<Scope>, has_fields: bool) -> Result<(), SignError> {
         let given_type = draft.request.headers.get(header::CONTENT_TYPE).cloned();
         // Fields go first, while the caller's Content-Type is still there.
-        if edits_fields {
+        if has_fields {
             self.clear_fields(&mut draft.request)?;
         }
         self.clear_head(&mut draft.request);
-        read(&self.rewrite_inputs, draft, scope)?;
+        read(&self.rewrite_inputs, draft, scope, has_fields)?;
         let mut has_the_callers_body = true;
         for (part, expression) in &self.rewrites {
             match part {
@@ -143,7 +143,7 @@ impl Program {
         }
         // A rewrite of Content-Type may have turned the caller's bytes into a form, whose fields must be cleared too.
         let has_another_type = draft.request.headers.get(header::CONTENT_TYPE) != given_type.as_ref();
-        if edits_fields && has_the_callers_body && has_another_type {
+        if has_fields && has_the_callers_body && has_another_type {
             self.clear_fields(&mut draft.request)?;
         }
         Ok(())
@@ -177,10 +177,12 @@ impl Program {
     }
 }
 
-fn read(inputs: &Inputs, draft: &mut Draft, scope: &mut Arc<Scope>) -> Result<(), SignError> {
-    inputs
-        .iter()
-        .try_for_each(|(operand, input)| (input.read)(draft).map(|value| Arc::make_mut(scope).set(operand, value)))
+fn read(inputs: &Inputs, draft: &mut Draft, scope: &mut Arc<Scope>, has_fields: bool) -> Result<(), SignError> {
+    for (operand, input) in inputs {
+        let value = if !has_fields && input.reads_fields() { Vec::<Value>::new().into() } else { (input.read)(draft)? };
+        Arc::make_mut(scope).set(operand, value);
+    }
+    Ok(())
 }
 
 fn rewrite_head(
