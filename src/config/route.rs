@@ -202,9 +202,15 @@ impl RouteSettings {
         let missing =
             sources.route.missing.take().map(|mistake| format!("the route {name} has no credential: {mistake}"));
         let usual_redact = if scheme.profile().echoes_credentials { Redact::All } else { Redact::Errors };
+        let prefix = prefix(&self.prefix.unwrap_or_else(|| format!("/{name}"))).at("prefix")?;
+        let in_rules = self.replies.iter().filter_map(|rule| Some(("replies", rule.endpoint.as_ref()?)));
+        for (key, endpoint) in in_rules.chain(self.credential_endpoints.0.iter().map(|it| ("credential_endpoints", it)))
+        {
+            sources.warnings.extend(endpoint.doubt(&prefix).map(|doubt| format!("routes.{name}.{key}: {doubt}")));
+        }
         Ok(RouteConfig {
             name: name.to_owned(),
-            prefix: prefix(&self.prefix.unwrap_or_else(|| format!("/{name}"))).at("prefix")?,
+            prefix,
             scheme_name,
             commands: std::mem::take(&mut sources.route.printed),
             client_variables,

@@ -14,6 +14,7 @@ use crate::{
 #[derive(Clone, Debug)]
 pub struct EndpointPattern {
     method: Option<Method>,
+    written_path: String,
     /// `*` is any one segment, and a name also stands for those that continue it after a dot. A name ends at its first
     /// dot, unless it was written in angle brackets.
     pattern: Vec<Part<Vec<u8>>>,
@@ -36,6 +37,18 @@ impl EndpointPattern {
             let written: Vec<Lenient> = request.path.split('/').map(Lenient::new).collect();
             self.occurs_in(&written.iter().filter_map(|segment| segment.names().next()).collect::<Vec<_>>())
         }
+    }
+
+    /// A likely slip by which it would match nothing, on the route with this `prefix`.
+    pub fn doubt(&self, prefix: &str) -> Option<String> {
+        let path = &self.written_path;
+        let is_a_variable = |it: &&str| it.starts_with(['{', ':']) || (it.starts_with('<') && !it.contains('.'));
+        if let Some(variable) = path.split('/').find(is_a_variable) {
+            return Some(format!("`{variable}` in `{path}` is read as a fixed name; for any one segment, write `*`"));
+        }
+        let has_the_prefix = !prefix.is_empty() && path.strip_prefix(prefix).is_some_and(|rest| rest.starts_with('/'));
+        has_the_prefix
+            .then(|| format!("`{path}` starts with the route's prefix, which is no part of the vendor's path"))
     }
 
     fn occurs_in(&self, names: &[&[u8]]) -> bool {
@@ -88,11 +101,11 @@ impl FromStr for EndpointPattern {
             return Err("put `<` and `>` around one whole segment");
         }
         if segments.is_empty() {
-            return Ok(Self { method, pattern: Vec::new() });
+            return Ok(Self { method, written_path: path.into(), pattern: Vec::new() });
         }
         let after = (!ends_the_path).then_some(Part::Any);
         let pattern = [Part::Any].into_iter().chain(segments.into_iter().map(Part::One)).chain(after).collect();
-        Ok(Self { method, pattern })
+        Ok(Self { method, written_path: path.into(), pattern })
     }
 }
 

@@ -26,7 +26,7 @@ const NEVER_JSON: [&str; 8] = ["event-stream", "grpc", "ndjson", "jsonl", "json-
 pub struct ReplyRule {
     status: u16,
     /// The requests that the rule is for. The default is all.
-    endpoint: Option<EndpointPattern>,
+    pub endpoint: Option<EndpointPattern>,
     /// A header's name, and after a colon its value if that matters.
     header: Option<HeaderTest>,
     /// Text in the body, in any letter case.

@@ -110,6 +110,14 @@ fn check_names_the_slip_and_blames_nothing_else() {
         (bearer("https://a.test", "token\u{a0}"), 0, "no-break"),
         (bearer("https://a.test", "./broken.json"), 0, "is a path"),
         (bearer("https://api.example.invalid", "t"), 0, "warning: routes.v.upstream"),
+        (bearer("https://a.test", "t") + "credential_endpoints = ['/users/{id}/keys']", 0, "write `*`"),
+        (bearer("https://a.test", "t") + "credential_endpoints = ['/users/:id/keys']", 0, "write `*`"),
+        (bearer("https://a.test", "t") + "credential_endpoints = ['/users/<id>/keys']", 0, "write `*`"),
+        (
+            bearer("https://a.test", "t") + "replies = [{ status = 429, endpoint = '/v/run', means = 'partly_done' }]",
+            0,
+            "routes.v.replies: `/v/run` starts with the route's prefix",
+        ),
     ] {
         let home = Home::with(&config);
         home.write("broken.json", "{\"type\": \"service_account\"");
