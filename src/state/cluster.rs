@@ -5,16 +5,16 @@
 
 use std::collections::HashSet;
 
-use redis::Value;
+use redis::{ConnectionAddr, ConnectionInfo, RedisResult, Value};
 
-use super::topology::RedisConnection;
+use super::topology::{CONNECT_TIMEOUT, RedisConnection, within};
 use crate::upstream::HostPort;
 
 #[derive(Clone, Default)]
 pub struct Cluster {
     /// The nodes that serve slots, by the names that their certificates are for. Only these are dialled, since the address
     /// of a node that has left may be a stranger's by now, who would be sent the password.
-    pub serving: HashSet<HostPort>,
+    serving: HashSet<HostPort>,
     /// The ids of those nodes, which outlast a restart and a change of address.
     ids: HashSet<Vec<u8>>,
     /// Every node, by its IP address.
@@ -22,12 +22,12 @@ pub struct Cluster {
 }
 
 impl Cluster {
-    /// `None` for a single server, and if the cluster does not answer.
-    pub async fn behind(connection: &mut RedisConnection) -> Option<Self> {
-        let RedisConnection::Cluster(_) = connection else { return None };
+    /// `None` for a single server, and for a cluster that tells no address of its nodes.
+    pub async fn behind(connection: &mut RedisConnection) -> RedisResult<Option<Self>> {
+        let RedisConnection::Cluster(_) = connection else { return Ok(None) };
         let mut cluster = Self::default();
         // Each range is its first and last slot, and then a list for each node that starts with its host, port and id.
-        let ranges: Vec<Vec<Value>> = connection.ask(redis::cmd("CLUSTER").arg("SLOTS")).await.ok()?;
+        let ranges: Vec<Vec<Value>> = connection.ask(redis::cmd("CLUSTER").arg("SLOTS")).await?;
         for node in ranges.iter().flatten().filter_map(Value::as_sequence) {
             if let [Value::BulkString(host), Value::Int(port), Value::BulkString(id), ..] = node {
                 cluster.serving.extend(node_at(&String::from_utf8_lossy(host), *port));
@@ -40,12 +40,22 @@ impl Cluster {
             let (host, port) = line.split([' ', '@']).nth(1)?.rsplit_once(':')?;
             node_at(host, port.parse().ok()?)
         }));
-        Some(cluster)
+        Ok(Some(cluster).filter(|cluster| !cluster.serving.is_empty()))
     }
 
-    /// Addresses prove nothing here, since another cluster may have taken them over.
-    pub fn is_the_same_as(&self, other: &Self) -> bool {
-        !self.ids.is_disjoint(&other.ids)
+    /// Connects with the settings of `server`. `None` if it is gone: no node answers, or another cluster has their addresses.
+    pub async fn rejoin(&self, server: &ConnectionInfo) -> RedisResult<Option<RedisConnection>> {
+        let at = |node: &HostPort| {
+            let mut address = server.addr().clone();
+            if let ConnectionAddr::Tcp(host, port) | ConnectionAddr::TcpTls { host, port, .. } = &mut address {
+                (*host, *port) = (node.host.clone(), node.port);
+            }
+            server.clone().set_addr(address)
+        };
+        let opening = RedisConnection::open_cluster(self.serving.iter().map(at).collect());
+        let Ok(mut connection) = within(CONNECT_TIMEOUT, opening).await else { return Ok(None) };
+        let found = Self::behind(&mut connection).await?;
+        Ok(found.filter(|found| !found.ids.is_disjoint(&self.ids)).map(|_| connection))
     }
 
     pub fn addresses(&self) -> impl Iterator<Item = &HostPort> {

@@ -123,13 +123,14 @@ impl Link {
         Arc::new(Self { identity, sent: Mutex::default(), topology, health: Mutex::default() })
     }
 
-    /// A new password leads to the same servers, so what is known of them and of the fleet still holds.
+    /// For a reload that changes the password or the address. The new link then starts as if Redis had failed and returned.
     pub fn take_over(&self, old: &Self) {
+        *self.sent.lock() = old.sent.lock().clone();
         let servers = |link: &Self| link.topology.configured().iter().map(address_of).collect::<Vec<_>>();
-        if servers(self) == servers(old) {
-            let (mut health, old) = (self.health.lock(), old.health.lock());
-            (health.cluster, health.replicas) = (old.cluster.clone(), old.replicas);
-        }
+        let has_the_same_servers = servers(self) == servers(old);
+        let (mut health, old) = (self.health.lock(), old.health.lock());
+        (health.replicas, health.connections_made) = (old.replicas, old.connections_made);
+        health.cluster = old.cluster.clone().filter(|_| has_the_same_servers);
     }
 
     /// Connects, and stays connected for as long as the link is in use.
@@ -218,8 +219,8 @@ impl Link {
     /// A cluster can replace all of its nodes, one by one, without a single call failing.
     async fn list_nodes(&self, connection: &mut RedisConnection, watch: &mut Watch) {
         watch.listed_at = Some(Instant::now());
-        if let Some(cluster) = Cluster::behind(connection).await.filter(|cluster| !cluster.serving.is_empty()) {
-            self.health.lock().cluster = Some(cluster);
+        if let Ok(cluster) = Cluster::behind(connection).await {
+            self.health.lock().cluster = cluster;
         }
     }
 
@@ -272,16 +273,16 @@ impl Link {
     }
 }
 
-/// The configured server has the first say on which cluster is meant.
+/// A known cluster comes first, since the node in the URL may be silent, or its address a stranger's by now.
 async fn connect(server: ConnectionInfo, known: Option<Cluster>) -> RedisResult<RedisConnection> {
-    let outcome = within(CONNECT_TIMEOUT, async { probed(RedisConnection::open(server.clone()).await?).await }).await;
-    let (Err(_), Some(known)) = (&outcome, known) else { return outcome };
-    let through_another_node = async {
-        let mut connection = RedisConnection::open_cluster(server, &known.serving).await.ok()?;
-        Cluster::behind(&mut connection).await.filter(|found| found.is_the_same_as(&known))?;
-        probed(connection).await.ok()
+    let rejoined = match known {
+        Some(cluster) => cluster.rejoin(&server).await?,
+        None => None,
     };
-    timeout(CONNECT_TIMEOUT, through_another_node).await.ok().flatten().map_or(outcome, Ok)
+    match rejoined {
+        Some(connection) => probed(connection).await,
+        None => within(CONNECT_TIMEOUT, async { probed(RedisConnection::open(server).await?).await }).await,
+    }
 }
 
 async fn probed(mut connection: RedisConnection) -> RedisResult<RedisConnection> {

@@ -1,6 +1,6 @@
 //! Finds Redis: one server, a cluster from any of its nodes, or the master that Sentinel names.
 
-use std::{collections::HashSet, io, net::SocketAddr, time::Duration};
+use std::{io, net::SocketAddr, time::Duration};
 
 use redis::{
     AsyncConnectionConfig, Client, Cmd, ConnectionAddr, ConnectionInfo, FromRedisValue, IntoConnectionInfo,
@@ -126,7 +126,7 @@ impl RedisConnection {
             .invoke_async::<()>(&mut single)
             .await;
         if two_slots.is_err_and(|error| matches!(error.code(), Some("CROSSSLOT" | "MOVED" | "CLUSTERDOWN"))) {
-            match Self::open_cluster(server, &HashSet::new()).await {
+            match Self::open_cluster(vec![server]).await {
                 Ok(cluster) => return Ok(cluster),
                 Err(error) if error.to_string().contains("permission") => return Err(error),
                 // Some services shard behind one address, and have no cluster commands.
@@ -136,16 +136,9 @@ impl RedisConnection {
         Ok(Self::Server(single))
     }
 
-    /// Dials `server` and the `other_nodes`, all with the settings of `server`. It is enough that one of them answers.
-    pub async fn open_cluster(server: ConnectionInfo, other_nodes: &HashSet<HostPort>) -> RedisResult<Self> {
-        let at = |node: &HostPort| {
-            let mut address = server.addr().clone();
-            if let ConnectionAddr::Tcp(host, port) | ConnectionAddr::TcpTls { host, port, .. } = &mut address {
-                (*host, *port) = (node.host.clone(), node.port);
-            }
-            server.clone().set_addr(address)
-        };
-        let client = ClusterClientBuilder::new(other_nodes.iter().map(at).chain([server.clone()]))
+    /// It is enough that one of the `nodes` answers.
+    pub async fn open_cluster(nodes: Vec<ConnectionInfo>) -> RedisResult<Self> {
+        let client = ClusterClientBuilder::new(nodes)
             .async_dns_resolver(Resolver)
             .connection_timeout(CALL_TIMEOUT * 2)
             .response_timeout(CALL_TIMEOUT)

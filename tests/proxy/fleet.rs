@@ -52,6 +52,26 @@ fn a_pause_that_redis_missed_or_lost_reaches_the_others_when_it_returns() {
 }
 
 #[test]
+fn a_reload_to_another_redis_keeps_the_shares_the_counts_and_the_pauses() {
+    let (redis, vendor, port) = (Redis::start(), Mock::ok(), reserved_port());
+    let routes =
+        route("v", &vendor.url, BEARER, "rate_limit = ['7/hour']") + &route("p", &vendor.url, BEARER, "quota = 'p'");
+    let fleet = [(); 2].map(|()| Proxy::start(&(redis.setting() + &routes)));
+    await_status(&fleet, true, 2);
+    vendor.script([reply(429, "Retry-After: 600", "")]);
+    assert_eq!((fleet[0].get("/p/x").status(), fleet[0].get("/v/x").status()), (429, 200));
+    let moved = format!("state.redis = 'redis://127.0.0.1:{port}'\n{routes}");
+    fleet.iter().for_each(|proxy| proxy.reload(&moved));
+    await_status(&fleet, false, 2);
+    assert_eq!(spend(&fleet), 5, "three each, less the one that was sent before");
+
+    let _other = Redis::on(port, &[]);
+    await_status(&fleet, true, 2);
+    let newcomer = [Proxy::start(&moved)];
+    assert_eq!((newcomer[0].get("/p/x").status(), spend(&newcomer)), (429, 1));
+}
+
+#[test]
 fn a_share_is_never_less_than_one_request() {
     let (redis, vendor) = (Redis::start(), Mock::ok());
     let fleet = [(); 2]
@@ -113,7 +133,7 @@ fn no_tunnel_leads_to_a_node_of_the_cluster_though_it_has_no_slot_or_joins_later
 }
 
 #[test]
-fn a_new_password_finds_the_cluster_too_and_is_not_shown_to_a_node_that_has_left() {
+fn a_new_password_finds_the_cluster_too_and_is_not_shown_to_a_node_that_serves_no_slot() {
     let (mut nodes, (leaver, bus)) = (cluster(), cluster_node());
     let port = leaver.port;
     nodes.iter().for_each(|node| node.ask(&["CLUSTER", "MEET", "127.0.0.1", &port.to_string(), &bus]));
@@ -125,6 +145,33 @@ fn a_new_password_finds_the_cluster_too_and_is_not_shown_to_a_node_that_has_left
     await_status(&fleet, true, 1);
     drop(nodes.remove(0));
     fleet[0].reload(&config.replace("redis://", "redis://default:new@"));
+    await_status(&fleet, true, 1);
+    assert!(stranger.accept().is_err());
+}
+
+#[test]
+fn a_cluster_is_kept_to_when_another_redis_takes_its_url_and_forgotten_once_it_is_gone() {
+    let mut nodes = cluster();
+    let fleet = [Proxy::start(&(nodes[0].setting() + &route("v", "https://api.test", BEARER, "")))];
+    let connections = || fleet[0].log().matches("sharing limits").count();
+    await_status(&fleet, true, 1);
+    let port = nodes.remove(0).port;
+    eventually("it shares again", || connections() >= 2);
+    let (other, before) = (Redis::on(port, &[]), connections());
+    nodes[0].process.signal("STOP");
+    await_status(&fleet, false, 1);
+    nodes[0].process.signal("CONT");
+    eventually("it shares again", || connections() > before);
+    assert_eq!(other.ask::<usize>(&["DBSIZE"]), 0);
+
+    let former = nodes[0].port;
+    drop(nodes);
+    eventually("it follows the URL", || other.ask(&["EXISTS", "countersign:v1:replicas"]));
+    let stranger = std::net::TcpListener::bind(("127.0.0.1", former)).unwrap();
+    stranger.set_nonblocking(true).unwrap();
+    drop(other);
+    await_status(&fleet, false, 1);
+    let _again = Redis::on(port, &[]);
     await_status(&fleet, true, 1);
     assert!(stranger.accept().is_err());
 }
