@@ -287,6 +287,9 @@ fn only_what_is_a_form_or_becomes_one_has_its_fields_edited() {
         proxy.send(&format!("POST /v{path}"), form, b"x=1&a=one\ntwo");
         assert_eq!(vendor.last().text(), sent);
     }
+    let text = format!("text={}", "a line\n".repeat(200));
+    proxy.send("POST /v/x", form, format!("{text}&x=1").as_bytes());
+    assert_eq!(vendor.last().text(), text);
     proxy.send("PUT /v/x", "", b"x=1");
     assert_eq!(vendor.last().text(), "x=1");
     for file in ["a line\n&x=1&\n".to_owned(), "a line\n&x=1&\n".repeat(100_000), "a=1&".repeat(300_000)] {
@@ -308,7 +311,7 @@ fn only_what_is_a_form_or_becomes_one_has_its_fields_edited() {
     proxy.send("POST /v/x", "Content-Type: text/plain\nContent-MD5: old", b"a=1&x=old");
     assert_eq!((&*vendor.last().text(), vendor.last().header("content-md5")), ("a=1&x=a1", None));
     let files = [&b"\x89PNG\r\n\x1a"[..], b"log level = debug", b"level=debug\nport=80\n", b"SELECT * WHERE id=1"];
-    for other in files.into_iter().chain([&b"{\"a\":1,}"[..], b"[1]"]) {
+    for other in files.into_iter().chain([&b"{\"a\":1,}"[..], b"[1]", "\u{feff}name,age".as_bytes()]) {
         assert_eq!(proxy.send("POST /v/x", form, other).status(), 400);
     }
 }
@@ -338,6 +341,7 @@ fn forms_and_json_are_told_from_text_that_only_starts_like_them() {
     let (vendor, proxy) =
         pair(&with_outputs("drop.fields = ['x'], headers.X = 'sent_fields | map(\"last\") | join'"), "");
     for (kind, given, sent, signed) in [
+        (form, "user's ชื่อ=a&x=1", "user's ชื่อ=a", "a"),
         (form, "prénom=a&x=1", "prénom=a", "a"),
         (form, "first name=a&x=1", "first name=a", "a"),
         (text, r#"{"a":"b","x":1}"#, r#"{"a":"b"}"#, "b"),

@@ -13,8 +13,8 @@ use crate::{
 const FORM: &str = "application/x-www-form-urlencoded";
 const MAX_EDITED: u64 = 1 << 20;
 
-/// Parts of the content types for one JSON document after another.
-const JSON_SEQUENCES: [&str; 3] = ["ndjson", "jsonl", "json-seq"];
+/// How the content types end that stand for one JSON document after another.
+const JSON_SEQUENCES: [&str; 4] = ["ndjson", "jsonl", "jsonlines", "json-seq"];
 
 /// Enough of a body to tell its kind by.
 const START: u64 = 1024;
@@ -44,34 +44,38 @@ pub fn kind_of(request: &Request) -> Result<BodyKind, SignError> {
     }
     let kind = media_type(request);
     let start = request.body.start(START)?;
-    let start = start.strip_prefix("\u{FEFF}".as_bytes()).unwrap_or(&start);
     // curl and urllib call any body a form, unless they are told otherwise, and `fetch` calls it text.
     Ok(match kind.as_str() {
-        kind if JSON_SEQUENCES.iter().any(|word| kind.contains(word)) => BodyKind::Other,
+        kind if JSON_SEQUENCES.iter().any(|end| kind.ends_with(end)) => BodyKind::Other,
         kind if kind.contains("json") => BodyKind::Json,
         // A PUT with no type, or as plain text, uploads a raw file.
         "" | "text/plain" if request.method == Method::PUT && !start.is_empty() => BodyKind::Other,
-        FORM | "" | "text/plain" if is_a_json_object(&request.body, start)? => BodyKind::Json,
-        FORM | "" if starts_as_a_form(start) => BodyKind::Form,
+        FORM | "" | "text/plain" if is_a_json_object(&request.body, &start)? => BodyKind::Json,
+        FORM | "" if starts_as_a_form(&start) && !is_a_file_of_lines(&request.body, &start)? => BodyKind::Form,
         _ => BodyKind::Other,
     })
 }
 
 /// A body that is too large to parse is judged by its start.
 fn is_a_json_object(body: &Body, start: &[u8]) -> Result<bool, SignError> {
+    let start = start.strip_prefix("\u{FEFF}".as_bytes()).unwrap_or(start);
     Ok(start.trim_ascii_start().starts_with(b"{")
         && (body.len() > MAX_EDITED || Object::parse(&body.start(MAX_EDITED)?).is_some()))
 }
 
-/// Callers do not always encode a form, so a name such as `first name` counts if `=` follows it. Lines with no `&` among
-/// them are a file, such as one of settings.
+/// Callers do not always encode a form, so a name such as `first name` counts if `=` follows it.
 fn starts_as_a_form(start: &[u8]) -> bool {
     let name = start.split(|byte| b"=&".contains(byte)).next().unwrap_or_default();
     let is_encoded = name.iter().all(u8::is_ascii_graphic) && !matches!(name.first(), Some(b'[' | b'<' | b'{'));
-    let is_a_word = |word: &str| !word.is_empty() && word.chars().all(|c| c.is_alphanumeric() || "_-.[]".contains(c));
+    let is_a_letter = |it: char| !it.is_ascii() || it.is_ascii_alphanumeric() || "_-.[]'".contains(it);
+    let is_a_word = |word: &str| !word.is_empty() && word.chars().all(is_a_letter);
     let is_in_words = str::from_utf8(name).is_ok_and(|name| name.split(' ').all(is_a_word));
-    let is_a_file = start.trim_ascii_end().contains(&b'\n') && !start.contains(&b'&');
-    (is_encoded || (is_in_words && start.get(name.len()) == Some(&b'='))) && !is_a_file
+    is_encoded || (is_in_words && start.get(name.len()) == Some(&b'='))
+}
+
+/// A file of settings starts like a form, but has a pair on each line and no `&`.
+fn is_a_file_of_lines(body: &Body, start: &[u8]) -> Result<bool, SignError> {
+    Ok(start.trim_ascii_end().contains(&b'\n') && !body.holds(1, |piece| piece.contains(&b'&'))?)
 }
 
 /// Whether a body that is too large to parse seems to have the field.
@@ -123,17 +127,15 @@ pub fn set(request: &mut Request, name: &str, value: &Value) -> Result<(), SignE
     let (edited, kind) = match kind_of(request)? {
         BodyKind::Json => (in_json(&bytes, name, Some(value)).map_err(invalid)?, "application/json"),
         // A file may start like a form by chance, and must not get a secret at its end.
-        BodyKind::Form if bytes.trim_ascii_end().iter().any(|byte| byte.is_ascii_control() && *byte != b'\t') => {
-            return Err(invalid("not URL-encoded, since it has a line break or a control character"));
-        }
-        BodyKind::Form => {
+        BodyKind::Form if !bytes.trim_ascii_end().iter().any(|byte| byte.is_ascii_control() && *byte != b'\t') => {
             let (others, mut pair) = (without_pair(&bytes, name), String::new());
             query::append(&mut pair, name, exact_json::as_text(&value.to_string()).as_bytes());
             (Some([&others[..], if others.is_empty() { b"" } else { b"&" }, pair.as_bytes()].concat()), FORM)
         }
-        BodyKind::Multipart(_) | BodyKind::Other => {
+        BodyKind::Form | BodyKind::Multipart(_) | BodyKind::Other => {
             return Err(invalid(
-                "neither JSON nor a URL-encoded form; check its Content-Type, or send this among `parameters`",
+                "not known to be JSON or a URL-encoded form. Label JSON as `application/json`, and encode the line breaks \
+                 in a form. For other bodies, the recipe must send this among `parameters`",
             ));
         }
     };
