@@ -206,7 +206,8 @@ impl RouteSettings {
         let in_rules = self.replies.iter().filter_map(|rule| Some(("replies", rule.endpoint.as_ref()?)));
         for (key, endpoint) in in_rules.chain(self.credential_endpoints.0.iter().map(|it| ("credential_endpoints", it)))
         {
-            sources.warnings.extend(endpoint.doubt(&prefix).map(|doubt| format!("routes.{name}.{key}: {doubt}")));
+            let warning = endpoint.warning(Some(prefix.as_str()).filter(|prefix| !upstream.base().contains(prefix)));
+            sources.warnings.extend(warning.map(|warning| format!("routes.{name}.{key}: {warning}")));
         }
         Ok(RouteConfig {
             name: name.to_owned(),

@@ -39,16 +39,18 @@ impl EndpointPattern {
         }
     }
 
-    /// A likely slip by which it would match nothing, on the route with this `prefix`.
-    pub fn doubt(&self, prefix: &str) -> Option<String> {
+    /// For a pattern that loads, but was probably meant otherwise. `prefix` is a start that the vendor's paths seem to lack.
+    pub fn warning(&self, prefix: Option<&str>) -> Option<String> {
         let path = &self.written_path;
-        let is_a_variable = |it: &&str| it.starts_with(['{', ':']) || (it.starts_with('<') && !it.contains('.'));
+        let is_a_variable =
+            |it: &&str| it.contains('{') || it.starts_with(':') || (it.starts_with('<') && !it.contains('.'));
         if let Some(variable) = path.split('/').find(is_a_variable) {
             return Some(format!("`{variable}` in `{path}` is read as a fixed name; for any one segment, write `*`"));
         }
-        let has_the_prefix = !prefix.is_empty() && path.strip_prefix(prefix).is_some_and(|rest| rest.starts_with('/'));
-        has_the_prefix
-            .then(|| format!("`{path}` starts with the route's prefix, which is no part of the vendor's path"))
+        let has_the_prefix = path.strip_prefix(prefix?)?.starts_with('/');
+        has_the_prefix.then(|| {
+            format!("`{path}` starts with the route's prefix; leave that out, unless the vendor's path has it too")
+        })
     }
 
     fn occurs_in(&self, names: &[&[u8]]) -> bool {

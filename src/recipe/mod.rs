@@ -115,6 +115,11 @@ impl Recipe {
         let program = prepare(Parts::of_call(&text))?;
         let login_program = text.login.as_ref().map(|login| prepare(Parts::of_login(login))).transpose().at("login")?;
         examples::run(&text)?;
+        let endpoints = text.replies.iter().flat_map(|rule| &rule.endpoint).chain(&text.credential_endpoints);
+        endpoints
+            .filter_map(|endpoint| endpoint.warning(None))
+            .filter(|_| warns)
+            .for_each(|warning| setup.warn(warning));
 
         let (has_login, stand_in) = (text.login.is_some(), compile::stand_in(&program, "token"));
         let login = text.login.take().zip(login_program).filter(|_| is_complete);

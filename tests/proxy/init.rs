@@ -99,6 +99,7 @@ fn init_writes_hosts_only_for_the_vendors_own_upstream_and_variables_by_the_rout
 fn check_names_the_slip_and_blames_nothing_else() {
     let google =
         |key: &str| format!("routes.g.auth = {{ scheme = 'google-service-account', scope = 's', key = {key} }}");
+    let recipe = r#"{ scheme = 'recipe', recipe = { credential_endpoints = ['/{id}/keys'], headers.X = '"x"' } }"#;
     let bearer = |upstream, token| route("v", upstream, &format!("{{ scheme = 'bearer', token = '{token}' }}"), "");
     for (config, status, wanted) in [
         (google("{ file = 'broken.json' }"), 1, "JSON file of a service account"),
@@ -110,7 +111,8 @@ fn check_names_the_slip_and_blames_nothing_else() {
         (bearer("https://a.test", "token\u{a0}"), 0, "no-break"),
         (bearer("https://a.test", "./broken.json"), 0, "is a path"),
         (bearer("https://api.example.invalid", "t"), 0, "warning: routes.v.upstream"),
-        (bearer("https://a.test", "t") + "credential_endpoints = ['/users/{id}/keys']", 0, "write `*`"),
+        (route("v", "https://a.test", recipe, ""), 0, "routes.v.auth: `{id}`"),
+        (bearer("https://a.test", "t") + "credential_endpoints = ['/keys/key_{id}']", 0, "write `*`"),
         (bearer("https://a.test", "t") + "credential_endpoints = ['/users/:id/keys']", 0, "write `*`"),
         (bearer("https://a.test", "t") + "credential_endpoints = ['/users/<id>/keys']", 0, "write `*`"),
         (
@@ -128,6 +130,8 @@ fn check_names_the_slip_and_blames_nothing_else() {
             "{said}"
         );
     }
+    let said = Home::with(&(bearer("https://a.test/v", "t") + "credential_endpoints = ['/v/keys']")).run(&["check"]).1;
+    assert!(said.contains("is valid") && !said.contains("warning"), "{said}");
 }
 
 #[test]
