@@ -22,8 +22,9 @@ use crate::account::grant::refreshes;
 /// Each serving thread has these for hashing and spooling. More would only add memory.
 const MAX_BLOCKING_THREADS: usize = 32;
 
-/// The check for changed files uses one of these threads each second, so about three stay alive after a burst.
-const KEEP_IDLE_THREADS: Duration = Duration::from_secs(3);
+/// A thread gives its memory back only when it ends. The check for changed files uses one of these each second, so a longer
+/// time would keep a few of them alive for good, with all that they once used.
+const KEEP_IDLE_THREADS: Duration = Duration::from_millis(500);
 
 /// A thread that is stuck on a disk or a name server must not hold up the exit.
 const MAX_SHUTDOWN: Duration = Duration::from_millis(500);
