@@ -22,7 +22,7 @@ pub struct Cluster {
 }
 
 impl Cluster {
-    /// `None` for a single server, and for a cluster that tells no address of its nodes.
+    /// `None` for a single server.
     pub async fn behind(connection: &mut RedisConnection) -> RedisResult<Option<Self>> {
         let RedisConnection::Cluster(_) = connection else { return Ok(None) };
         let mut cluster = Self::default();
@@ -40,10 +40,10 @@ impl Cluster {
             let (host, port) = line.split([' ', '@']).nth(1)?.rsplit_once(':')?;
             node_at(host, port.parse().ok()?)
         }));
-        Ok(Some(cluster).filter(|cluster| !cluster.serving.is_empty()))
+        Ok(Some(cluster))
     }
 
-    /// Connects with the settings of `server`. `None` if it is gone: no node answers, or another cluster has their addresses.
+    /// Connects with the settings of `server`. `None` if no serving node is known or answers, or another cluster has their addresses.
     pub async fn rejoin(&self, server: &ConnectionInfo) -> RedisResult<Option<RedisConnection>> {
         let at = |node: &HostPort| {
             let mut address = server.addr().clone();

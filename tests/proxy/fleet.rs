@@ -133,6 +133,17 @@ fn no_tunnel_leads_to_a_node_of_the_cluster_though_it_has_no_slot_or_joins_later
 }
 
 #[test]
+fn no_tunnel_leads_to_a_node_of_a_cluster_that_names_no_hosts_for_its_slots() {
+    let nodes = cluster();
+    let hide_hosts = ["CONFIG", "SET", "cluster-preferred-endpoint-type", "unknown-endpoint"];
+    nodes.iter().for_each(|node| node.ask(&hide_hosts));
+    let settings = nodes[0].setting() + "forward_proxy.other_hosts = 'tunnel'\n";
+    let fleet = [Proxy::start(&(settings + &route("v", "https://api.test", BEARER, "")))];
+    await_status(&fleet, true, 1);
+    assert_eq!(fleet[0].tunnel(&format!("127.0.0.1:{}", nodes[1].port), "").1.status(), 403);
+}
+
+#[test]
 fn a_new_password_finds_the_cluster_too_and_is_not_shown_to_a_node_that_serves_no_slot() {
     let (mut nodes, (leaver, bus)) = (cluster(), cluster_node());
     let port = leaver.port;
