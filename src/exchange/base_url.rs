@@ -28,7 +28,7 @@ pub fn follow(call: &Call, base_url: &str) -> Result<Option<Arc<(Client, Request
             base.origin()
         )));
     }
-    let path = base.path_to(call.request.path.strip_prefix(upstream.base()).unwrap_or(&call.request.path));
+    let path = base.path_to(upstream.relative(&call.request.path));
     let client = call.client.to_base(base).map_err(|cause| refuse(cause.into()))?;
     Ok(Some(Arc::new((client, Request { path, ..call.request.clone() }))))
 }

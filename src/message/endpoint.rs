@@ -39,7 +39,7 @@ impl EndpointPattern {
         }
     }
 
-    /// For a pattern that loads, but was probably meant otherwise. `prefix` is a start that the vendor's paths seem to lack.
+    /// For a pattern that loads, but was probably meant otherwise. `prefix` is the route's, unless the base path has it too.
     pub fn warning(&self, prefix: Option<&str>) -> Option<String> {
         let path = &self.written_path;
         let is_a_variable =

@@ -23,7 +23,7 @@ pub struct Cluster {
 
 impl Cluster {
     /// `None` for a single server.
-    pub async fn behind(connection: &mut RedisConnection) -> RedisResult<Option<Self>> {
+    pub async fn discover(connection: &mut RedisConnection) -> RedisResult<Option<Self>> {
         let RedisConnection::Cluster(_) = connection else { return Ok(None) };
         let mut cluster = Self::default();
         // Each range is its first and last slot, and then a list for each node that starts with its host, port and id.
@@ -54,7 +54,7 @@ impl Cluster {
         };
         let opening = RedisConnection::open_cluster(self.serving.iter().map(at).collect());
         let Ok(mut connection) = within(CONNECT_TIMEOUT, opening).await else { return Ok(None) };
-        let found = Self::behind(&mut connection).await?;
+        let found = Self::discover(&mut connection).await?;
         Ok(found.filter(|found| !found.ids.is_disjoint(&self.ids)).map(|_| connection))
     }
 

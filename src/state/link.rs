@@ -219,7 +219,7 @@ impl Link {
     /// A cluster can replace all of its nodes, one by one, without a single call failing.
     async fn list_nodes(&self, connection: &mut RedisConnection, watch: &mut Watch) {
         watch.listed_at = Some(Instant::now());
-        if let Ok(cluster) = Cluster::behind(connection).await {
+        if let Ok(cluster) = Cluster::discover(connection).await {
             self.health.lock().cluster = cluster;
         }
     }

@@ -88,6 +88,11 @@ impl Address {
         &self.base
     }
 
+    /// The `path` without the base path. One that does not start with it stays whole.
+    pub fn relative<'a>(&self, path: &'a str) -> &'a str {
+        path.strip_prefix(self.base()).unwrap_or(path)
+    }
+
     /// `rest` under the base path.
     pub fn path_to(&self, rest: &str) -> String {
         if self.base.is_empty() && rest.is_empty() { "/".to_owned() } else { [&self.base, rest].concat() }

@@ -67,8 +67,8 @@ fn is_a_json_object(body: &Body, start: &[u8]) -> Result<bool, SignError> {
 fn starts_as_a_form(start: &[u8]) -> bool {
     let name = start.split(|byte| b"=&".contains(byte)).next().unwrap_or_default();
     let is_encoded = name.iter().all(u8::is_ascii_graphic) && !matches!(name.first(), Some(b'[' | b'<' | b'{'));
-    let is_a_letter = |it: char| !it.is_ascii() || it.is_ascii_alphanumeric() || "_-.[]'".contains(it);
-    let is_a_word = |word: &str| !word.is_empty() && word.chars().all(is_a_letter);
+    let may_be_in_a_word = |it: char| !it.is_ascii() || it.is_ascii_alphanumeric() || "_-.[]'".contains(it);
+    let is_a_word = |word: &str| !word.is_empty() && word.chars().all(may_be_in_a_word);
     let is_in_words = str::from_utf8(name).is_ok_and(|name| name.split(' ').all(is_a_word));
     is_encoded || (is_in_words && start.get(name.len()) == Some(&b'='))
 }

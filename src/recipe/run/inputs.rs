@@ -61,10 +61,7 @@ pub static SHADOWABLE: [Input; 12] = [
     input("form_fields", form_fields),
     input("urlencoded_fields", form),
     input("base_path", |draft| Ok(draft.upstream.base().into())),
-    input("relative_path", |draft| {
-        let path = &draft.request.path;
-        Ok(path.strip_prefix(draft.upstream.base()).unwrap_or(path).into())
-    }),
+    input("relative_path", |draft| Ok(draft.upstream.relative(&draft.request.path).into())),
     input("port", |draft| Ok(draft.upstream.port().into())),
     input("form", form),
     input("rising_nonce", |draft| {

@@ -117,8 +117,7 @@ impl Program {
     }
 
     fn is_an_upload(&self, Draft { request, upstream, .. }: &Draft) -> bool {
-        let path = request.path.strip_prefix(upstream.base()).unwrap_or(&request.path);
-        self.uploads_under.as_ref().is_some_and(|start| path.starts_with(start))
+        self.uploads_under.as_ref().is_some_and(|start| upstream.relative(&request.path).starts_with(start))
     }
 
     /// Clears and rewrites the request before any step, so that no step signs something that is then replaced.
